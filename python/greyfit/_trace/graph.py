@@ -1,0 +1,95 @@
+"""Scalar expression graphs as plain data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from greyfit._errors import TraceError
+
+# ("input", position), ("const", value), or an operation and the indices of earlier nodes.
+Node = tuple[Any, ...]
+
+MAX_NODES = 2_000_000
+
+# Comparisons and logic give 1.0 or 0.0, and any non-zero value counts as true.
+# "select" is (condition, if true, if false); "fma" is a * b + c; "min" and "max" pass NaN on.
+_BY_ARITY = {
+    1: "neg abs sqrt floor rint not exp expm1 log log1p sin cos tan tanh sinh cosh "
+    "asin acos atan asinh acosh atanh cbrt erf",
+    2: "add sub mul div min max lt le eq ne and or pow atan2 hypot fmod copysign",
+    3: "select fma",
+}
+ARITY = {op: arity for arity, ops in _BY_ARITY.items() for op in ops.split()}
+
+
+@dataclass(frozen=True)
+class Function:
+    """A finished graph: `n_inputs` numbers in, one number out per entry of `outputs`."""
+
+    n_inputs: int
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+    # Where the user's code made a node: its index -> (file, line).
+    origins: dict[int, tuple[str, int]] = field(default_factory=dict, compare=False, repr=False)
+
+
+class Graph:
+    """A graph under construction, in which equal nodes are shared."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.n_inputs = 0
+        self.origins: dict[int, tuple[str, int]] = {}
+        self._index: dict[Node, int] = {}
+
+    def add(self, node: Node) -> int:
+        """The index of `node`, which is appended if it is new."""
+        key = node
+        if node[0] == "const" and (node[1] == 0 or math.isnan(node[1])):
+            key = ("const", repr(node[1]))  # 0.0 equals -0.0, and NaN not even itself
+        index = self._index.get(key)
+        if index is None:
+            index = self._index[key] = len(self.nodes)
+            if index >= MAX_NODES:
+                raise TraceError(
+                    f"the model takes more than {MAX_NODES:,} operations per step; "
+                    "use fewer substeps or a smaller model, or Model.from_callbacks"
+                )
+            self.nodes.append(node)
+        return index
+
+    def new_input(self) -> int:
+        self.n_inputs += 1
+        return self.add(("input", self.n_inputs - 1))
+
+    def constant(self, value: float) -> int:
+        return self.add(("const", float(value)))
+
+    def inline(self, function: Function, arguments: Sequence[int]) -> list[int]:
+        """Copy `function` in, applied to the nodes `arguments`; return its output nodes."""
+        copies: list[int] = []
+        for node in function.nodes:
+            if node[0] == "input":
+                copies.append(arguments[node[1]])
+            elif node[0] == "const":
+                copies.append(self.add(node))
+            else:
+                copies.append(self.add((node[0], *[copies[i] for i in node[1:]])))
+        return [copies[i] for i in function.outputs]
+
+    def finish(self, outputs: Sequence[int]) -> Function:
+        """The function that computes `outputs`, without the nodes they do not need."""
+        needed = set(outputs)
+        for index in range(len(self.nodes) - 1, -1, -1):
+            if index in needed and self.nodes[index][0] in ARITY:
+                needed.update(self.nodes[index][1:])
+        renumbered = {old: new for new, old in enumerate(sorted(needed))}
+        nodes = tuple(
+            (node[0], *[renumbered[i] for i in node[1:]]) if node[0] in ARITY else node
+            for node in map(self.nodes.__getitem__, renumbered)
+        )
+        origins = {renumbered[i]: place for i, place in self.origins.items() if i in renumbered}
+        return Function(self.n_inputs, nodes, tuple(renumbered[i] for i in outputs), origins)
