@@ -1,0 +1,213 @@
+"""NumPy functions whose own code would branch on symbols or force them into floats."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from greyfit._trace import linalg, products
+from greyfit._trace.array import elementwise, holds_symbols, lift, objects
+from greyfit._trace.interp import interp
+from greyfit._trace.symbol import Symbol, select
+from greyfit._trace.ufuncs import call_ufunc
+
+
+def _symbols(value: Any) -> Any:
+    return lift(objects(value))
+
+
+def _array(object: Any, dtype: Any = None, *, ndmin: int = 0, **options: Any) -> Any:
+    array = lift(np.array(objects(object), ndmin=ndmin))
+    return array if dtype is None else array.astype(dtype)
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None, order: Any = None) -> Any:
+    return _array(np.broadcast_to(objects(fill_value), shape), dtype)
+
+
+def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+    shape = np.shape(a) if shape is None else shape
+    if holds_symbols(fill_value):
+        return _full(shape, fill_value, dtype)
+    return lift(np.full(shape, objects(fill_value), dtype or float))
+
+
+def _filled_like(value: float) -> Callable[..., Any]:
+    return lambda a, dtype=None, **options: _full_like(a, value, dtype, **options)
+
+
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    start = _symbols(start)
+    return start + np.multiply.outer(np.linspace(0, 1, num, endpoint), _symbols(stop) - start)
+
+
+def _reduction(ufunc: np.ufunc, *positional: str) -> Callable[..., Any]:
+    def function(a: Any, *args: Any, **options: Any) -> Any:
+        options = {"axis": None, **dict(zip(("axis", *positional), args, strict=False)), **options}
+        return call_ufunc(ufunc, "reduce", _symbols(a), **options)
+
+    return function
+
+
+def _accumulation(ufunc: np.ufunc) -> Callable[..., Any]:
+    def function(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+        a = _symbols(a)
+        return ufunc.accumulate(a.ravel() if axis is None else a, axis=axis or 0)
+
+    return function
+
+
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+    a = _symbols(a)
+    total = np.sum(a, axis=axis, keepdims=keepdims)
+    return total / (a.size // total.size)
+
+
+def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+    a = _symbols(a)
+    total = np.sum((a - _mean(a, axis, keepdims=True)) ** 2, axis=axis, keepdims=keepdims)
+    return total / (a.size // total.size - ddof)
+
+
+def _average(a: Any, axis: int | None = None, weights: Any = None) -> Any:
+    if weights is None:
+        return _mean(a, axis)
+    a, weights = _symbols(a), _symbols(weights)
+    if a.shape != weights.shape:
+        if axis is None:
+            raise TypeError("axis must be given when the shapes of a and weights differ")
+        return np.moveaxis(a, axis, -1) @ weights / weights.sum()
+    return np.sum(a * weights, axis=axis) / np.sum(weights, axis=axis)
+
+
+def _where(condition: Any, *choices: Any) -> Any:
+    if not choices:
+        return np.nonzero(objects(condition).astype(bool))  # branches on every entry
+    if_true, if_false = choices
+    return elementwise(select, condition, if_true, if_false)
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
+    result = default
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        result = _where(condition, choice, result)
+    return result
+
+
+def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
+    x, conditions = _symbols(x), objects(condlist)
+    if conditions.ndim == x.ndim:
+        conditions = conditions[None]
+    pieces = [piece(x, *args, **kwargs) if callable(piece) else piece for piece in funclist]
+    default = pieces.pop() if len(pieces) > len(conditions) else 0.0
+    return _select(conditions[::-1], pieces[::-1], default)  # here the last match wins
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    result = _array(a)
+    if low is not None:
+        result = np.maximum(result, low)
+    return result if high is None else np.minimum(result, high)
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    a, scale = _symbols(a), 10.0 ** abs(decimals)
+    if decimals == 0:
+        return np.rint(a)
+    return np.rint(a * scale) / scale if decimals > 0 else np.rint(a / scale) * scale
+
+
+def _sinc(x: Any) -> Any:
+    x = _symbols(x)
+    angle = math.pi * _where(x == 0.0, 1e-20, x)
+    return np.sin(angle) / angle
+
+
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    a, b = _symbols(a), _symbols(b)
+    return (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b) | (a == b)
+
+
+def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    x, largest = _symbols(x), sys.float_info.max
+    high, low = (largest if posinf is None else posinf), (-largest if neginf is None else neginf)
+    return _select([x != x, x == math.inf, x == -math.inf], [nan, high, low], x)
+
+
+def _polyval(p: Any, x: Any) -> Any:
+    x, coefficients = _symbols(x), objects(p)
+    result = _full(x.shape, coefficients[0])[()]
+    for coefficient in coefficients[1:]:
+        result = result * x + coefficient
+    return result
+
+
+def _sort(a: Any, axis: int | None = -1) -> Any:
+    result = _array(a).ravel() if axis is None else _array(a)
+    lines = np.moveaxis(result, axis or 0, 0)
+    for end in range(1, len(lines)):
+        for i in range(end, 0, -1):
+            first, second = lines[i - 1], lines[i]
+            swap = second < first
+            lines[i - 1], lines[i] = _where(swap, second, first), _where(swap, first, second)
+    return result
+
+
+_sum = _reduction(np.add, "dtype", "out", "keepdims")
+_max = _reduction(np.maximum, "out", "keepdims")
+_min = _reduction(np.minimum, "out", "keepdims")
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.array: _array,
+    np.copy: _array,
+    np.isscalar: lambda element: type(element) is Symbol,
+    np.full: _full,
+    np.full_like: _full_like,
+    np.zeros_like: _filled_like(0.0),
+    np.empty_like: _filled_like(0.0),
+    np.ones_like: _filled_like(1.0),
+    np.linspace: _linspace,
+    np.sum: _sum,
+    np.prod: _reduction(np.multiply, "dtype", "out", "keepdims"),
+    np.max: _max,
+    np.amax: _max,
+    np.min: _min,
+    np.amin: _min,
+    np.ptp: lambda a, axis=None: _max(a, axis) - _min(a, axis),
+    np.any: _reduction(np.logical_or, "out", "keepdims"),
+    np.all: _reduction(np.logical_and, "out", "keepdims"),
+    np.count_nonzero: lambda a, axis=None: _sum(_symbols(a) != 0.0, axis),
+    np.cumsum: _accumulation(np.add),
+    np.cumprod: _accumulation(np.multiply),
+    np.mean: _mean,
+    np.average: _average,
+    np.var: _var,
+    np.std: lambda *args, **kwargs: np.sqrt(_var(*args, **kwargs)),
+    np.where: _where,
+    np.select: _select,
+    np.piecewise: _piecewise,
+    np.clip: _clip,
+    np.round: _round,
+    np.around: _round,
+    np.fix: lambda x: np.trunc(_symbols(x)),
+    np.real: lambda val: _symbols(val)[()],
+    np.sinc: _sinc,
+    np.isclose: _isclose,
+    np.allclose: lambda *args, **kwargs: np.all(_isclose(*args, **kwargs)),
+    np.nan_to_num: _nan_to_num,
+    np.polyval: _polyval,
+    np.sort: _sort,
+    np.interp: interp,
+    np.dot: products.dot,
+    np.vdot: lambda a, b: products.dot(objects(a).ravel(), objects(b).ravel()),
+    np.linalg.solve: linalg.solve,
+    np.linalg.inv: linalg.inv,
+    np.linalg.det: linalg.det,
+    np.linalg.norm: linalg.norm,
+    np.linalg.matrix_power: linalg.matrix_power,
+}

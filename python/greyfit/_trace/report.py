@@ -1,0 +1,70 @@
+"""Turn a failure during tracing into an error with the user's line and the fix."""
+
+from __future__ import annotations
+
+import dis
+from types import TracebackType
+
+from greyfit._errors import InputError, TraceError
+from greyfit._trace.paths import Paths
+from greyfit._trace.source import Place, installed_package, is_user_file, quote
+from greyfit._trace.symbol import INDEXING
+
+_LAST_RESORT = "\nCode that cannot be changed can still be fitted with Model.from_callbacks."
+_RAISES = (
+    "Every branch is traced, whether the data reach it or not, so none may raise or assert. "
+    "Remove the check: bound parameters with Param(min=, max=) and states with np.clip"
+)
+_UNSET = "Every branch is traced, so each must set this variable. Is an `else` missing?"
+_SCIPY = (
+    "SciPy's routines cannot take traced values. Write the step with NumPy's functions, "
+    "such as np.interp or np.linalg.solve"
+)
+_BAD_INDEX = ("only integers, slices", "arrays used as indices")
+
+
+def explain(error: Exception, paths: Paths, role: str, definition: Place | None) -> InputError:
+    """The error to raise for `error`. `definition` is quoted if no line of the user's failed."""
+    entries = _entries(error.__traceback__)
+    own = [entry for entry in entries if is_user_file(_file(entry))]
+    place = (_file(own[-1]), own[-1].tb_lineno) if own else definition
+    if paths.refusal is not None:  # NumPy or the user's code may have replaced the first error
+        error, place = paths.refusal[0], paths.refusal[1] or place
+    if isinstance(error, InputError) and not isinstance(error, TraceError):
+        error.args = (f"{error}{quote(place)}", *error.args[1:])
+        return error
+
+    branch = paths.last_branch()
+    original = f"{type(error).__name__}: {error}".removesuffix(": ")
+    ending = _LAST_RESORT
+    if any(installed_package(_file(entry)) == "scipy" for entry in entries):
+        message = _SCIPY if isinstance(error, TraceError) else f"{original}. {_SCIPY}"
+    elif isinstance(error, TraceError):
+        message = str(error)
+        if not own and paths.refusal is None:  # the function ran, but its result is of no use
+            ending = branch
+    elif isinstance(error, IndexError) and str(error).startswith(_BAD_INDEX):
+        message = f"{original}. Note that {INDEXING}"
+    elif branch and own and _is_raise(own[-1]):
+        message, ending = f"{original}. {_RAISES}", branch + _LAST_RESORT
+    elif branch and isinstance(error, UnboundLocalError):
+        message, ending = f"{original}. {_UNSET}", branch
+    else:
+        message, ending = original, branch
+    return TraceError(f"cannot trace the {role} function: {message}{quote(place)}{ending}")
+
+
+def _entries(traceback: TracebackType | None) -> list[TracebackType]:
+    entries = []
+    while traceback is not None:
+        entries.append(traceback)
+        traceback = traceback.tb_next
+    return entries
+
+
+def _file(entry: TracebackType) -> str:
+    return entry.tb_frame.f_code.co_filename
+
+
+def _is_raise(entry: TracebackType) -> bool:
+    return entry.tb_frame.f_code.co_code[entry.tb_lasti] == dis.opmap["RAISE_VARARGS"]
