@@ -11,7 +11,6 @@ import scipy.interpolate
 import scipy.linalg
 import scipy.special
 from graph_eval import traced
-
 from greyfit._errors import InputError, TraceError
 from greyfit._trace import Graph, new_inputs, trace
 
@@ -19,6 +18,7 @@ RNG = np.random.default_rng(0)
 FOREIGN = new_inputs(Graph(), 1)[0]
 SPLINE = scipy.interpolate.CubicSpline([0, 1, 2], [0, 1, 0])
 CALLS = count()
+PREVIOUS = np.zeros(4)
 
 
 def halving(x):
@@ -69,6 +69,12 @@ def integer_buffer(x):
     return dx
 
 
+def delay(x):
+    change = x - PREVIOUS
+    PREVIOUS[:] = x
+    return change
+
+
 def too_long(x):
     x[0] = x[1:]  # here
     return x
@@ -92,7 +98,8 @@ CASES = [
     (lambda x: x + np.random.default_rng().normal(), "random numbers"),
     (lambda x: x + RNG.normal(), "random numbers"),
     (lambda x: x + random.random(), "random numbers"),
-    (lambda x: 1 if x[0] > next(CALLS) else 0, "another course"),
+    (lambda x: 1 if x[0] > next(CALLS) else 0, "behaved differently"),
+    (delay, "remember earlier calls"),
     (lambda x: x[0] + FOREIGN, "another trace"),
     (lambda x: FOREIGN, "another trace"),
     (lambda x: x if x[0] > 0 else x[:2], "different lengths.* 4 where .* 2 where"),

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 from graph_eval import assert_matches_numpy, evaluate, traced
-from scipy import special
-
 from greyfit._trace import Graph, Symbol, SymbolArray, as_nodes, as_symbols, new_inputs
+from scipy import special
 
 A = np.random.default_rng(1).normal(size=(4, 4))
 KNOTS = np.linspace(-2, 2, 300)
@@ -73,6 +72,7 @@ EXPRESSIONS = [
     lambda x: [A @ x, x @ A, x @ x, matrix(x) @ matrix(x), A.dot(x), x.dot(A), np.dot(x[0], x)],
     lambda x: [np.stack([A, matrix(x)]) @ x, x @ np.stack([A, A]), np.dot(x, np.stack([A, A]))],
     lambda x: [np.cross(x[:3], x[1:]), np.cross([x[0], 0, 1], A[0, :3]), np.cross(A[:, :3], x[1:])],
+    lambda x: [np.cross(matrix(x)[:3], A[:3], axis=0), np.cross([0, 0, 1], x[:3])],
     lambda x: [np.outer(x, A[0]), np.inner(x, x), np.vdot(x, x), np.kron(x, [1, 2])],
     lambda x: [np.einsum("ij,j->i", A, x), np.einsum("i,ij,j", x, A, x), np.tensordot(A, x, 1)],
     lambda x: [np.sum(x), x.sum(), sum(x), np.sum([x[0], 1]), matrix(x).sum(0), np.sum(x > 0)],

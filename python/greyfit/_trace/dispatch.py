@@ -29,7 +29,7 @@ _ALIASING = _named(
 _GENERIC = _named(
     "shape ndim size result_type iterable iscomplexobj isrealobj concatenate stack hstack "
     "vstack dstack column_stack append insert delete block roll tile repeat take pad broadcast_to "
-    "broadcast_arrays meshgrid diag diagflat diagonal trace tril triu diff ediff1d cross outer "
+    "broadcast_arrays meshgrid diag diagflat diagonal trace tril triu diff ediff1d outer "
     "inner kron tensordot einsum convolve trapz trapezoid argmax argmin"
 ) | {np.linalg.multi_dot}
 

@@ -48,7 +48,7 @@ class Facts:
             values = [self.value(operand, depth - 1) for operand in operands]
             if op == "not":
                 return None if values[0] is None else not values[0]
-            decisive = op == "or"
+            decisive: bool = op == "or"
             if decisive in values:
                 return decisive
             return None if None in values else not decisive

@@ -205,6 +205,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.interp: interp,
     np.dot: products.dot,
     np.vdot: lambda a, b: products.dot(objects(a).ravel(), objects(b).ravel()),
+    np.cross: linalg.cross,
     np.linalg.solve: linalg.solve,
     np.linalg.inv: linalg.inv,
     np.linalg.det: linalg.det,

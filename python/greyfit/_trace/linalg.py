@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._trace.array import Objects, lift, objects
+from greyfit._trace.array import Objects, elementwise, lift, objects
 from greyfit._trace.products import is_zero, matmul
 from greyfit._trace.symbol import known, select
 from greyfit._trace.ufuncs import unsupported
@@ -63,6 +63,23 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
         sums = np.sum(abs(x), axis=axes[0] if abs(ord) == 1 else axes[1], keepdims=True)
         return (np.max if ord > 0 else np.min)(sums, **over)
     raise unsupported(f"np.linalg.norm with ord={ord!r} over {len(axes)} axes")
+
+
+def cross(
+    a: Any, b: Any, axisa: int = -1, axisb: int = -1, axisc: int = -1, axis: int | None = None
+) -> Any:
+    if axis is not None:
+        axisa = axisb = axisc = axis
+    a, b = np.moveaxis(objects(a), axisa, 0), np.moveaxis(objects(b), axisb, 0)
+    if not {len(a), len(b)} <= {2, 3}:
+        raise ValueError(f"cross: expected vectors of length 3, not {len(a)} and {len(b)}")
+    p, q = [*a, 0.0], [*b, 0.0]
+    parts = [elementwise(_cross_term, p[i], q[j], p[j], q[i]) for i, j in ((1, 2), (2, 0), (0, 1))]
+    return parts[2] if len(a) == len(b) == 2 else lift(np.stack(parts, axis=axisc))
+
+
+def _cross_term(a: Any, b: Any, c: Any, d: Any) -> Any:
+    return _minus_product(0.0 if is_zero(a) or is_zero(b) else a * b, c, d)
 
 
 def _square(a: Any) -> Objects:

@@ -25,7 +25,7 @@ _ENDLESS = (
     "For many separate branches, use np.where(condition, a, b)"
 )
 _UNREPEATABLE = (
-    "the function took another course when it was called again with the same arguments. "
+    "the function behaved differently when it was called again with the same arguments. "
     "It must not draw random numbers or remember earlier calls: make such values inputs or states"
 )
 
@@ -45,12 +45,12 @@ class Paths:
         self.graph = graph
         self.forks: list[_Fork] = []
         self.refusal: tuple[TraceError, Place | None] | None = None
-        self._n_paths = 0
+        self._first_result: list[int] | None = None
+        self._n_paths = 1
         self._n_decisions = 0
         self._start_run()
 
     def _start_run(self) -> None:
-        self._n_paths += 1
         self._depth = 0
         self._facts = Facts(self.graph)
 
@@ -80,10 +80,18 @@ class Paths:
         """Take one run's result. Return the merged whole, or None if another run is needed."""
         if self._depth != len(self.forks):
             raise refuse(_UNREPEATABLE)
+        if self._first_result is None:
+            # One run alone would freeze a remembered value into a constant, without any sign.
+            self._first_result = result
+            self._start_run()
+            return None
+        if self._n_paths == 1 and result != self._first_result:
+            raise refuse(_UNREPEATABLE)
         while self.forks:
             fork = self.forks[-1]
             if fork.other_side is None:
                 fork.other_side, fork.taken = result, not fork.taken
+                self._n_paths += 1
                 self._start_run()
                 return None
             sides = (result, fork.other_side) if fork.taken else (fork.other_side, result)

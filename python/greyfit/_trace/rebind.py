@@ -20,12 +20,13 @@ from types import (
     MethodType,
     ModuleType,
     SimpleNamespace,
+    new_class,
 )
 from typing import Any
 
 import numpy as np
 
-from greyfit._trace.array import SymbolArray, lift
+from greyfit._trace.array import lift
 from greyfit._trace.source import installed_package, is_user_file
 from greyfit._trace.standins import BUILTINS, standin, vectorize
 
@@ -66,7 +67,7 @@ class _Module(ModuleType):
 
 
 class Clone:
-    """`function`, with everything it can reach rebound."""
+    """Holds a copy of `function` in which everything it can reach is rebound."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._root = code_of(function)
@@ -75,14 +76,8 @@ class Clone:
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._globals: dict[int, dict[str, Any]] = {}
         self._classes: dict[type, type] = {}
-        self._arrays: list[tuple[Any, SymbolArray]] = []
         self._builtins = {**vars(builtins), **BUILTINS, "__import__": self._import}
-        self._function = self._rebind(function)
-
-    def __call__(self, *args: Any) -> Any:
-        for original, copy in self._arrays:  # the last run may have used one as a buffer
-            np.copyto(copy.view(np.ndarray), original)
-        return self._function(*args)
+        self.function: Callable[..., Any] = self._rebind(function)
 
     def _import(self, *args: Any, **kwargs: Any) -> Any:
         return self._rebind(builtins.__import__(*args, **kwargs))
@@ -152,8 +147,7 @@ class Clone:
         """Lets `A = A0.copy(); A[0, 1] = x[0]` and preallocated buffers work."""
         if array.dtype.kind != "f" or array.size > MAX_COPIED_ITEMS:
             return array
-        self._arrays.append((array, lift(array)))
-        return self._arrays[-1][1]
+        return lift(array)
 
     def _copy_container(self, container: Any) -> Any:
         named = vars(container) if type(container) is SimpleNamespace else container
@@ -192,7 +186,7 @@ class Clone:
         cls = type(instance)
         is_new = cls not in self._classes
         if is_new:
-            self._classes[cls] = type(cls)(cls.__name__, (cls,), {"__slots__": ()})
+            self._classes[cls] = new_class(cls.__name__, (cls,))
         copy = self._remember(instance, object.__new__(self._classes[cls]))
         if is_new:
             for name, member in self._methods(cls).items():

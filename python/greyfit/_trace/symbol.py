@@ -126,8 +126,8 @@ class Symbol:
     __gt__ = _operator(np.less, "lt", reflected=True)
     __le__ = _operator(np.less_equal, "le")
     __ge__ = _operator(np.less_equal, "le", reflected=True)
-    __eq__ = _operator(np.equal, "eq")  # type: ignore[assignment]
-    __ne__ = _operator(np.not_equal, "ne")  # type: ignore[assignment]
+    __eq__ = _operator(np.equal, "eq")
+    __ne__ = _operator(np.not_equal, "ne")
     __and__ = __rand__ = _operator(np.logical_and, "and")
     __or__ = __ror__ = _operator(np.logical_or, "or")
     __xor__ = __rxor__ = _operator(np.logical_xor)

@@ -23,11 +23,12 @@ def trace(
     """The nodes of `function(*make_arguments())`, flattened, with its branches made selects.
 
     The arguments are made anew for each run, since functions change them in place.
+    The first path runs twice, to catch a function that remembers earlier calls.
     `role` names the function in messages.
     """
     paths = Paths(graph)
     try:
-        clone = Clone(function)
+        clone = Clone(function).function
     except Exception:  # it reaches something that resists copying; the original may still trace
         return _trace_unmodified(paths, function, make_arguments, role)
     try:
