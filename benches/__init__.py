@@ -1,0 +1,1 @@
+"""Benchmarks of greyfit against its peers. Start at `python -m benches.compare --help`."""

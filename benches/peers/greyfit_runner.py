@@ -1,0 +1,47 @@
+"""greyfit through its public interface, with default settings."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import greyfit as gf
+import numpy as np
+
+from benches.cases import Case, make_case
+from benches.peers.exchange import serve
+from benches.trials import Measure, Trial, time_best
+from benches.workloads import WARM_UP
+
+
+def define(case: Case) -> gf.Problem:
+    """Build everything anew, down to the callback, so that nothing compiled is reused."""
+    workload = case.workload
+
+    def dynamics(x: Any, u: Any, p: Any) -> Any:
+        return workload.dynamics(x, u, p, np)
+
+    params = {name: gf.Param(value) for name, value in workload.params.items()}
+    x0 = list(workload.x0)
+    if workload.method == "rk4":
+        model = gf.Model.from_ode(dynamics, params=params, x0=x0, method="rk4", substeps=1)
+    else:
+        model = gf.Model(dynamics, params=params, x0=x0)
+    return gf.Problem(model, gf.Data(y=case.y, u=case.u if case.u.size else None, dt=workload.dt))
+
+
+def run(case: Case) -> Iterator[Trial]:
+    warm_up = make_case(WARM_UP, steps=10)
+    define(warm_up).value_and_grad(warm_up.point)
+    point, batch = case.point, case.batch
+    yield time_best(Measure.FIRST_GRADIENT, "auto", lambda: define(case).value_and_grad(point))
+
+    problem = define(case)
+    yield time_best(Measure.SINGLE, "auto", lambda: problem.value_and_grad(point))
+    yield time_best(Measure.SIMULATION, "auto", lambda: (problem.value(point), None))
+    yield time_best(Measure.BATCH_CALL, "auto", lambda: problem.value_and_grad(batch))
+    gf.set_threads(1)
+    yield time_best(Measure.BATCH_ONE_CORE, "auto", lambda: problem.value_and_grad(batch))
+
+
+if __name__ == "__main__":
+    serve(version("greyfit"), run)

@@ -1,0 +1,39 @@
+"""A plain NumPy loop: the source of the data, and the referee of every contender."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benches.workloads import Array, Workload
+
+
+def simulate(workload: Workload, v: NDArray[Any], u: Array) -> NDArray[Any]:
+    """The states, one row per row of `u`. Takes a real or a complex `v`."""
+    p, x = workload.unpack(v)
+    dt = workload.dt
+
+    def f(state: NDArray[Any], held: Array) -> NDArray[Any]:
+        return np.array(workload.dynamics(state, held, p, np))
+
+    states = [x]
+    for held in u[:-1]:
+        if workload.method == "rk4":
+            k1 = f(x, held)
+            k2 = f(x + dt / 2 * k1, held)
+            k3 = f(x + dt / 2 * k2, held)
+            k4 = f(x + dt * k3, held)
+            x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        else:
+            x = f(x, held)
+        states.append(x)
+    return np.array(states)
+
+
+def cost_and_slope(
+    workload: Workload, v: Array, direction: Array, y: Array, u: Array
+) -> tuple[float, float]:
+    """The cost at `v` and its derivative along `direction`, by complex step."""
+    step = 1e-40
+    cost = np.sum((simulate(workload, v + 1j * step * direction, u) - y) ** 2)
+    return float(cost.real), float(cost.imag / step)
