@@ -1,0 +1,21 @@
+//! The engine of greyfit: it compiles the graph of one model step into loops that simulate a
+//! record and differentiate its cost. It knows nothing of Python.
+
+mod backend;
+pub mod counters;
+mod engine;
+mod error;
+mod evaluator;
+mod graph;
+mod kernel;
+mod matrix;
+mod pool;
+pub mod recursion;
+mod tape;
+
+pub use backend::Backend;
+pub use engine::{Block, Engine, Mode, Normal, Problem, Record, Series, Signature};
+pub use error::{Error, Result};
+pub use evaluator::Evaluator;
+pub use graph::{Function, Node, Op};
+pub use pool::{Watch, set_threads, threads};

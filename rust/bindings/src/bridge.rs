@@ -1,0 +1,73 @@
+//! Errors, signals and arrays between Python and the core.
+
+use greyfit_core::{Error, Watch};
+use numpy::{PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
+use pyo3::exceptions::{PyKeyboardInterrupt, PyRuntimeError};
+use pyo3::prelude::*;
+use std::sync::OnceLock;
+
+pyo3::import_exception!(greyfit._errors, InputError);
+
+pub type Array<'py> = Bound<'py, PyArrayDyn<f64>>;
+
+pub fn raise(error: Error) -> PyErr {
+    match error {
+        Error::Invalid(message) => InputError::new_err(message),
+        Error::Codegen(_) => PyRuntimeError::new_err(error.to_string()),
+        Error::Interrupted => PyKeyboardInterrupt::new_err(()),
+    }
+}
+
+/// Runs `work` without the GIL. If a signal handler raises, the work stops and that error is raised.
+pub fn released<T: Send>(
+    py: Python,
+    work: impl FnOnce(&Watch) -> greyfit_core::Result<T> + Send,
+) -> PyResult<T> {
+    let raised = OnceLock::new();
+    let should_stop = || {
+        let signalled = Python::try_attach(|py| py.check_signals().err()).flatten();
+        signalled.is_some_and(|error| raised.set(error).is_ok())
+    };
+    let result = py.detach(|| work(&Watch::new(&should_stop)));
+    raised.into_inner().map_or_else(|| result.map_err(raise), Err)
+}
+
+pub fn require_c_order(array: &Array) -> PyResult<()> {
+    if array.is_c_contiguous() && array.data().is_aligned() {
+        Ok(())
+    } else {
+        Err(InputError::new_err("an array is not aligned and in C order"))
+    }
+}
+
+/// A NumPy array that the core reads for as long as it likes.
+pub struct Shared {
+    _owner: Py<PyArrayDyn<f64>>,
+    address: usize,
+    len: usize,
+}
+
+impl Shared {
+    pub fn new(array: &Array) -> PyResult<Self> {
+        require_c_order(array)?;
+        let address = array.data().expose_provenance();
+        Ok(Self { _owner: array.clone().unbind(), address, len: array.len() })
+    }
+}
+
+impl AsRef<[f64]> for Shared {
+    fn as_ref(&self) -> &[f64] {
+        // SAFETY: the owner keeps these aligned, contiguous numbers alive, and NumPy refuses to
+        // resize an array that is referenced. As for any NumPy routine that releases the GIL,
+        // other threads must not write to them during a call.
+        unsafe {
+            std::slice::from_raw_parts(std::ptr::with_exposed_provenance(self.address), self.len)
+        }
+    }
+}
+
+/// Lends the numbers of a writable array to `work`.
+pub fn filling<T>(array: &Array, work: impl FnOnce(&mut [f64]) -> PyResult<T>) -> PyResult<T> {
+    require_c_order(array)?;
+    work(array.try_readwrite()?.as_slice_mut()?)
+}

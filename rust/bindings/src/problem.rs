@@ -1,0 +1,173 @@
+//! Compiled stages and the problems that run them on records.
+
+use crate::bridge::{Array, Shared, filling, raise, released};
+use crate::function::{PlainFunction, read_function};
+use greyfit_core::{Backend, Block, Mode, Record, Series, Signature};
+use numpy::PyArray1;
+use pyo3::prelude::*;
+use std::sync::Arc;
+
+type Vector<'py> = Bound<'py, PyArray1<f64>>;
+
+#[derive(FromPyObject)]
+struct PlainSignature {
+    n_states: usize,
+    n_params: usize,
+    n_constants: usize,
+    widths: Vec<usize>,
+    columns: Vec<(usize, usize)>,
+    n_residuals: usize,
+    n_squared: usize,
+    n_outputs: usize,
+    free_states: Vec<usize>,
+}
+
+#[pyclass(frozen, module = "greyfit._core")]
+pub struct Engine(Arc<greyfit_core::Engine>);
+
+#[pymethods]
+impl Engine {
+    #[new]
+    fn new(
+        py: Python,
+        function: PlainFunction,
+        signature: PlainSignature,
+        backend: &str,
+    ) -> PyResult<Self> {
+        let function = read_function(function)?;
+        let signature = Signature {
+            n_states: signature.n_states,
+            n_params: signature.n_params,
+            n_constants: signature.n_constants,
+            widths: signature.widths,
+            columns: signature.columns,
+            n_residuals: signature.n_residuals,
+            n_squared: signature.n_squared,
+            n_outputs: signature.n_outputs,
+            free_states: signature.free_states,
+        };
+        let engine = released(py, |_| {
+            greyfit_core::Engine::new(&function, signature, Backend::from_name(backend)?)
+        });
+        Ok(Self(Arc::new(engine?)))
+    }
+}
+
+#[derive(FromPyObject)]
+struct PlainRecord<'py> {
+    blocks: Vec<(usize, Vec<Array<'py>>)>,
+    constants: Vec<f64>,
+    x0: Vec<f64>,
+    x0_places: Vec<Option<usize>>,
+}
+
+impl PlainRecord<'_> {
+    fn share(self) -> PyResult<Record> {
+        let share = |array| Ok(Arc::new(Shared::new(array)?) as Series);
+        let blocks = self.blocks.iter().map(|(rows, arrays)| {
+            Ok(Block { rows: *rows, series: arrays.iter().map(share).collect::<PyResult<_>>()? })
+        });
+        let blocks = blocks.collect::<PyResult<_>>()?;
+        Ok(Record { blocks, constants: self.constants, x0: self.x0, x0_places: self.x0_places })
+    }
+}
+
+#[pyclass(frozen, module = "greyfit._core")]
+pub struct Problem(greyfit_core::Problem);
+
+#[pymethods]
+impl Problem {
+    #[new]
+    fn new(engine: &Engine, records: Vec<PlainRecord>, n_unknowns: usize) -> PyResult<Self> {
+        let records = records.into_iter().map(PlainRecord::share).collect::<PyResult<_>>()?;
+        greyfit_core::Problem::new(engine.0.clone(), records, n_unknowns).map(Self).map_err(raise)
+    }
+
+    fn cost(&self, py: Python, v: &Array) -> PyResult<f64> {
+        let (v, mut cost) = (Shared::new(v)?, [0.0]);
+        released(py, |watch| self.0.costs(v.as_ref(), &mut cost, watch))?;
+        Ok(cost[0])
+    }
+
+    fn gradient<'py>(
+        &self,
+        py: Python<'py>,
+        v: &Array,
+        mode: &str,
+    ) -> PyResult<(f64, Vector<'py>)> {
+        let (v, mut cost) = (Shared::new(v)?, [0.0]);
+        let mut gradient = vec![0.0; v.as_ref().len()];
+        released(py, |watch| {
+            self.0.gradients(
+                v.as_ref(),
+                Mode::from_name(mode)?,
+                false,
+                (&mut cost, &mut gradient),
+                watch,
+            )
+        })?;
+        Ok((cost[0], PyArray1::from_slice(py, &gradient)))
+    }
+
+    fn costs(&self, py: Python, v: &Array, costs: &Array) -> PyResult<()> {
+        let v = Shared::new(v)?;
+        filling(costs, |costs| released(py, |watch| self.0.costs(v.as_ref(), costs, watch)))
+    }
+
+    fn gradients(
+        &self,
+        py: Python,
+        v: &Array,
+        mode: &str,
+        costs: &Array,
+        gradients: &Array,
+    ) -> PyResult<()> {
+        let (v, mode) = (Shared::new(v)?, Mode::from_name(mode).map_err(raise)?);
+        filling(costs, |costs| {
+            filling(gradients, |gradients| {
+                released(py, |watch| {
+                    self.0.gradients(v.as_ref(), mode, true, (costs, gradients), watch)
+                })
+            })
+        })
+    }
+
+    fn trajectory(
+        &self,
+        py: Python,
+        record: usize,
+        v: &Array,
+        states: &Array,
+        outputs: &Array,
+    ) -> PyResult<()> {
+        let v = Shared::new(v)?;
+        filling(states, |states| {
+            filling(outputs, |outputs| {
+                released(py, |watch| self.0.trajectory(record, v.as_ref(), states, outputs, watch))
+            })
+        })
+    }
+
+    fn residuals(&self, py: Python, record: usize, v: &Array, out: &Array) -> PyResult<()> {
+        let v = Shared::new(v)?;
+        filling(out, |out| released(py, |watch| self.0.residuals(record, v.as_ref(), out, watch)))
+    }
+
+    fn jacobian(&self, py: Python, record: usize, v: &Array, out: &Array) -> PyResult<()> {
+        let v = Shared::new(v)?;
+        filling(out, |out| released(py, |watch| self.0.jacobian(record, v.as_ref(), out, watch)))
+    }
+
+    /// For each record: its cost, its gradient and its flattened JᵀJ.
+    fn normals<'py>(
+        &self,
+        py: Python<'py>,
+        v: &Array,
+    ) -> PyResult<Vec<(f64, Vector<'py>, Vector<'py>)>> {
+        let v = Shared::new(v)?;
+        let normals = released(py, |watch| self.0.normals(v.as_ref(), watch))?.into_iter();
+        Ok(normals
+            .map(|n| (n.cost, PyArray1::from_vec(py, n.gradient), PyArray1::from_vec(py, n.gram)))
+            .collect())
+    }
+}

@@ -1,0 +1,75 @@
+//! Runs one stage (a row's loss, and the step to the next row) along records.
+
+mod adjoint;
+mod problem;
+mod record;
+mod rollout;
+mod stage;
+mod tangent;
+
+pub use problem::{Mode, Problem};
+pub use record::{Block, Record, Series};
+pub use stage::Signature;
+pub use tangent::Normal;
+
+use crate::backend::Backend;
+use crate::error::Result;
+use crate::graph::Function;
+use crate::graph::derive::Care;
+use crate::tape::plan::Shape;
+use rustc_hash::FxHashMap;
+use stage::{Lanes, Stage};
+use std::hash::Hash;
+use std::sync::{Arc, Mutex, PoisonError};
+
+/// A stage and its kernels, each compiled when first needed and good for any record length.
+pub struct Engine {
+    stage: Stage,
+    backend: Backend,
+    rollouts: Cache<(Lanes, rollout::Output), rollout::Rollout>,
+    tangents: Cache<(Lanes, tangent::Output, Care), tangent::Tangent>,
+    adjoints: Cache<(Lanes, Care), adjoint::Adjoint>,
+}
+
+impl Engine {
+    pub fn new(function: &Function, signature: Signature, backend: Backend) -> Result<Self> {
+        Ok(Self {
+            stage: Stage::new(function, signature)?,
+            backend,
+            rollouts: Cache::default(),
+            tangents: Cache::default(),
+            adjoints: Cache::default(),
+        })
+    }
+
+    pub fn signature(&self) -> &Signature {
+        &self.stage.signature
+    }
+
+    fn shape(&self, lanes: Lanes) -> Shape {
+        match lanes {
+            Lanes::One => Shape { width: self.backend.scalar_width(), vectors: 1 },
+            Lanes::Members { vectors } => Shape { width: self.backend.width(), vectors },
+        }
+    }
+}
+
+struct Cache<K, V>(Mutex<FxHashMap<K, Arc<V>>>);
+
+impl<K, V> Default for Cache<K, V> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<K: Eq + Hash, V> Cache<K, V> {
+    /// Builds outside the lock, so a slow compilation holds up no other thread.
+    fn get(&self, key: K, build: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
+        let entries = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = entries().get(&key) {
+            return Ok(known.clone());
+        }
+        let built = Arc::new(build()?);
+        Ok(entries().entry(key).or_insert(built).clone())
+    }
+}

@@ -1,0 +1,274 @@
+//! The cost of several records as a function of one vector: it picks kernels and deals out jobs.
+
+use super::record::{Members, Outcome, Record, Run};
+use super::stage::Lanes;
+use super::{Engine, Normal, rollout, tangent};
+use crate::error::{Error, Result, ensure};
+use crate::graph::derive::Care;
+use crate::pool::{self, Watch};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// The largest kernel, in operations, that spells out every column of Λ for a batch.
+const MAX_UNROLLED: usize = 20_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Forward,
+    Adjoint,
+    Auto,
+}
+
+impl Mode {
+    pub fn from_name(name: &str) -> Result<Self> {
+        match name {
+            "forward" => Ok(Self::Forward),
+            "adjoint" => Ok(Self::Adjoint),
+            "auto" => Ok(Self::Auto),
+            _ => Err(Error::Invalid(format!(
+                "mode must be 'forward', 'adjoint' or 'auto', got '{name}'"
+            ))),
+        }
+    }
+}
+
+/// The unknowns are the parameters, followed by the free initial states.
+pub struct Problem {
+    engine: Arc<Engine>,
+    records: Vec<Record>,
+    n_unknowns: usize,
+    /// For each record and direction, the unknown that it is, if it is one.
+    places: Vec<Vec<Option<usize>>>,
+    /// Whether the forward and the adjoint recursion have needed `Care::Guarded` before.
+    needs_care: [AtomicBool; 2],
+}
+
+impl Problem {
+    pub fn new(engine: Arc<Engine>, records: Vec<Record>, n_unknowns: usize) -> Result<Self> {
+        let signature = engine.signature();
+        ensure!(
+            signature.n_params <= n_unknowns && !records.is_empty(),
+            "a problem needs a record, and an unknown for each parameter"
+        );
+        let mut places = Vec::new();
+        for record in &records {
+            record.validate(signature, n_unknowns)?;
+            let states = signature.free_states.iter().map(|&state| record.x0_places[state]);
+            places.push((0..signature.n_params).map(Some).chain(states).collect());
+        }
+        Ok(Self { engine, records, n_unknowns, places, needs_care: Default::default() })
+    }
+
+    pub fn n_unknowns(&self) -> usize {
+        self.n_unknowns
+    }
+
+    fn run<'a>(&'a self, record: usize, members: Members<'a>, watch: &'a Watch) -> Run<'a> {
+        let (signature, record) = (self.engine.signature(), &self.records[record]);
+        Run { signature, record, members, watch, diverged: 0 }
+    }
+
+    fn single<'a>(&'a self, record: usize, v: &'a [f64], watch: &'a Watch) -> Result<Run<'a>> {
+        ensure!(record < self.records.len(), "there is no record {record}");
+        ensure!(
+            v.len() == self.n_unknowns,
+            "expected {} unknowns, got {}",
+            self.n_unknowns,
+            v.len()
+        );
+        Ok(self.run(record, Members { values: v, count: 1 }, watch))
+    }
+
+    /// Operations of one simulation of every record.
+    fn work(&self) -> usize {
+        self.records.iter().map(Record::rows).sum::<usize>() * self.engine.stage.size
+    }
+
+    /// Enough vectors to keep the arithmetic units busy during the step's latency, for a kernel
+    /// that does `effort` simulations' worth of work, but not so many that a core goes idle.
+    fn member_lanes(&self, count: usize, effort: usize) -> Lanes {
+        let stage = &self.engine.stage;
+        let wanted =
+            (3 * stage.latency).div_ceil(effort * stage.size).clamp(1, 4).next_power_of_two();
+        let available = (count / self.engine.backend.width() / pool::threads()).max(1);
+        Lanes::Members { vectors: wanted.min(1 << available.ilog2()) }
+    }
+
+    /// The recursion that `Mode::Auto` takes, for one member or for a batch.
+    pub fn auto_mode(&self, batch: bool) -> Mode {
+        let directions = self.engine.signature().directions();
+        let cheap = if batch { 2 } else { 2 * self.engine.backend.width() };
+        if directions <= cheap { Mode::Forward } else { Mode::Adjoint }
+    }
+
+    /// Runs `job` for each block of members on each record, and adds up the records in order, so
+    /// that no result depends on the number of threads.
+    fn sum_jobs(
+        &self,
+        v: &[f64],
+        lanes: Lanes,
+        (costs, gradients): (&mut [f64], &mut [f64]),
+        watch: &Watch,
+        job: impl Fn(Run) -> Result<Outcome> + Sync,
+    ) -> Result<()> {
+        let (count, n, records) = (costs.len(), self.n_unknowns, self.records.len());
+        ensure!(v.len() == count * n, "expected {count} vectors of {n} unknowns");
+        let block = if lanes == Lanes::One { 1 } else { self.engine.shape(lanes).lanes() };
+        let blocks = count.div_ceil(block);
+        let outcomes = pool::map(blocks * records, 2 * blocks * self.work(), watch, |index| {
+            let first = index / records * block;
+            let count = block.min(count - first);
+            job(self.run(
+                index % records,
+                Members { values: &v[first * n..][..count * n], count },
+                watch,
+            ))
+        })?;
+        costs.fill(0.0);
+        gradients.fill(0.0);
+        for (index, outcome) in outcomes.iter().enumerate() {
+            let (first, places) = (index / records * block, &self.places[index % records]);
+            costs[first..].iter_mut().zip(&outcome.costs).for_each(|(sum, cost)| *sum += cost);
+            for (member, slopes) in outcome.gradients.chunks(places.len().max(1)).enumerate() {
+                for (place, slope) in places.iter().zip(slopes) {
+                    if let Some(place) = place {
+                        gradients[(first + member) * n + place] += slope;
+                    }
+                }
+            }
+        }
+        for (cost, gradient) in costs.iter().zip(gradients.chunks_mut(n.max(1))) {
+            if !cost.is_finite() {
+                gradient.fill(f64::NAN);
+            }
+        }
+        Ok(())
+    }
+
+    /// One cost for each vector of unknowns in `v`; infinite if the member diverged.
+    pub fn costs(&self, v: &[f64], costs: &mut [f64], watch: &Watch) -> Result<()> {
+        let lanes = if costs.len() == 1 { Lanes::One } else { self.member_lanes(costs.len(), 1) };
+        let rollout = self.engine.rollout(lanes, rollout::Output::Cost)?;
+        self.sum_jobs(v, lanes, (costs, &mut []), watch, |run| rollout.cost(run))
+    }
+
+    /// Costs and gradients. A diverged member's gradient is NaN.
+    ///
+    /// `batch` says that `v` is part of a batch, however small, so that a member's result does
+    /// not depend on its company.
+    pub fn gradients(
+        &self,
+        v: &[f64],
+        mode: Mode,
+        batch: bool,
+        (costs, gradients): (&mut [f64], &mut [f64]),
+        watch: &Watch,
+    ) -> Result<()> {
+        ensure!(gradients.len() == v.len(), "the gradients must be shaped like the unknowns");
+        let mode = if mode == Mode::Auto { self.auto_mode(batch) } else { mode };
+        let directions = self.engine.signature().directions();
+        let lanes = match mode {
+            _ if !batch => Lanes::One,
+            Mode::Forward if directions * self.engine.stage.size > MAX_UNROLLED => Lanes::One,
+            Mode::Forward => self.member_lanes(costs.len(), 1 + directions),
+            _ => self.member_lanes(costs.len(), 1),
+        };
+        self.sum_jobs(v, lanes, (costs, gradients), watch, |run| {
+            let attempt = |care| match mode {
+                Mode::Forward => self.forward(run, lanes, care),
+                _ => self.engine.adjoint(lanes, care)?.gradient(run),
+            };
+            self.carefully(mode, attempt, |outcome: &Outcome| {
+                let members = outcome.costs.iter().zip(outcome.gradients.chunks(directions.max(1)));
+                members.filter(|(cost, slopes)| cost.is_finite() && !all_finite(slopes)).count()
+            })
+        })
+    }
+
+    fn forward(&self, run: Run, lanes: Lanes, care: Care) -> Result<Outcome> {
+        let tangent = self.engine.tangent(lanes, tangent::Output::Gradient, care)?;
+        let work = tangent.passes * run.record.rows() * self.engine.stage.size;
+        let passes =
+            pool::map(tangent.passes, work, run.watch, |pass| tangent.gradient(run, pass))?;
+        let mut passes = passes.into_iter();
+        let mut outcome = passes.next().expect("there is always a first pass");
+        outcome.gradients.extend(passes.flat_map(|pass| pass.gradients));
+        outcome.gradients.truncate(run.members.count * run.signature.directions());
+        Ok(outcome)
+    }
+
+    /// Tries the plain chain rule, and the guarded one if a finite cost has a non-finite
+    /// derivative; `failures` counts those. Once guarding has helped, it comes first.
+    fn carefully<T>(
+        &self,
+        mode: Mode,
+        mut attempt: impl FnMut(Care) -> Result<T>,
+        failures: impl Fn(&T) -> usize,
+    ) -> Result<T> {
+        let needs_care = &self.needs_care[usize::from(mode == Mode::Adjoint)];
+        if needs_care.load(Relaxed) {
+            return attempt(Care::Guarded);
+        }
+        let plain = attempt(Care::Plain)?;
+        if failures(&plain) == 0 {
+            return Ok(plain);
+        }
+        let guarded = attempt(Care::Guarded)?;
+        needs_care.fetch_or(failures(&guarded) < failures(&plain), Relaxed);
+        Ok(guarded)
+    }
+
+    /// Fills `states` and `outputs` with a row for each row of the record.
+    pub fn trajectory(
+        &self,
+        record: usize,
+        v: &[f64],
+        states: &mut [f64],
+        outputs: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
+        rollout.write(self.single(record, v, watch)?, states, outputs)
+    }
+
+    pub fn residuals(
+        &self,
+        record: usize,
+        v: &[f64],
+        out: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        let rollout = self.engine.rollout(Lanes::One, rollout::Output::Residuals)?;
+        rollout.write(self.single(record, v, watch)?, out, &mut [])
+    }
+
+    /// The derivatives of a record's residuals in each of the signature's directions.
+    pub fn jacobian(&self, record: usize, v: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
+        let (run, signature) = (self.single(record, v, watch)?, self.engine.signature());
+        let len = run.record.rows() * signature.n_residuals * signature.directions();
+        ensure!(out.len() == len, "the Jacobian's array has the wrong size");
+        let attempt = |care| {
+            let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
+            Ok(tangent.jacobian(run, out)?.costs[0].is_finite() && !all_finite(out))
+        };
+        self.carefully(Mode::Forward, attempt, |&failed| usize::from(failed)).map(drop)
+    }
+
+    /// The Gauss-Newton model of each record, in the signature's directions.
+    pub fn normals(&self, v: &[f64], watch: &Watch) -> Result<Vec<Normal>> {
+        pool::map(self.records.len(), 4 * self.work(), watch, |record| {
+            let run = self.single(record, v, watch)?;
+            let attempt = |care| {
+                self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?.normal(run)
+            };
+            self.carefully(Mode::Forward, attempt, |normal: &Normal| {
+                let finite = all_finite(&normal.gradient) && all_finite(&normal.gram);
+                usize::from(normal.cost.is_finite() && !finite)
+            })
+        })
+    }
+}
+
+fn all_finite(values: &[f64]) -> bool {
+    values.iter().all(|value| value.is_finite())
+}

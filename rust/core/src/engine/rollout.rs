@@ -1,0 +1,66 @@
+//! Simulation without derivatives.
+
+use super::Engine;
+use super::record::{Outcome, Run};
+use super::stage::{Lanes, Ports};
+use crate::error::{Result, ensure};
+use crate::kernel::Kernel;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Output {
+    Cost,
+    /// Each row's state, and its outputs.
+    Trajectory,
+    Residuals,
+}
+
+pub(super) struct Rollout {
+    kernel: Kernel,
+    ports: Ports,
+}
+
+impl Engine {
+    pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Arc<Rollout>> {
+        self.rollouts.get((lanes, output), || {
+            let mut draft = self.stage.draft(lanes);
+            match output {
+                Output::Cost => {}
+                Output::Trajectory => {
+                    draft.plan.write(0, &draft.ports.states, 1);
+                    draft.plan.write(1, &draft.outputs, 1);
+                }
+                Output::Residuals => draft.plan.write(0, &draft.residuals, 1),
+            }
+            draft.count_rows();
+            let kernel = Kernel::compile(&draft.plan, self.shape(lanes), self.backend)?;
+            Ok(Rollout { kernel, ports: draft.ports })
+        })
+    }
+}
+
+impl Rollout {
+    pub fn cost(&self, mut run: Run) -> Result<Outcome> {
+        let mut frame = self.kernel.frame();
+        run.start(&mut frame, &self.ports);
+        run.advance_all(&mut frame, &self.ports)?;
+        Ok(Outcome { costs: run.costs(&frame, &self.ports), gradients: Vec::new() })
+    }
+
+    /// Fills `first` and `second` with the kernel's two outputs, to the end of the record.
+    pub fn write(&self, mut run: Run, first: &mut [f64], second: &mut [f64]) -> Result<()> {
+        let (rows, widths) = (run.record.rows(), [0, 1].map(|index| self.kernel.written(index)));
+        ensure!(
+            first.len() == rows * widths[0] && second.len() == rows * widths[1],
+            "an output array has the wrong size"
+        );
+        let mut frame = self.kernel.frame();
+        run.start(&mut frame, &self.ports);
+        for piece in run.pieces(&frame, 0..rows) {
+            let mut writes =
+                [&mut first[piece.first * widths[0]..], &mut second[piece.first * widths[1]..]];
+            run.advance(&mut frame, &self.ports, &piece, &mut writes)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! The function that describes one row, and the part of a plan that all kernels share.
+
+use crate::error::{Result, ensure};
+use crate::graph::simplify::{Pace, simplify};
+use crate::graph::{Function, Id, Node, Op};
+use crate::tape::plan::{Plan, READ_STREAMS, Source};
+
+/// The last read stream is kept for the adjoint's stored trajectory.
+pub(super) const DATA_STREAMS: usize = READ_STREAMS - 1;
+
+/// What the inputs and outputs of a stage function mean.
+///
+/// Inputs: the state, the parameters, the record's constants, the row's number, the `columns`.
+/// Outputs: the next state, the residuals, one extra cost, the model's outputs.
+/// The row costs the sum of squares of the first `n_squared` residuals, plus the extra cost;
+/// the other residuals only lend their curvature to JᵀJ.
+#[derive(Clone, Debug, Default)]
+pub struct Signature {
+    pub n_states: usize,
+    pub n_params: usize,
+    pub n_constants: usize,
+    /// Numbers per row in each data stream.
+    pub widths: Vec<usize>,
+    /// (stream, offset). An offset past the stream's width reaches into the following rows.
+    pub columns: Vec<(usize, usize)>,
+    pub n_residuals: usize,
+    pub n_squared: usize,
+    pub n_outputs: usize,
+    /// The states whose initial value some record estimates.
+    pub free_states: Vec<usize>,
+}
+
+impl Signature {
+    /// How many derivatives a record has: the parameters, then the free states.
+    pub fn directions(&self) -> usize {
+        self.n_params + self.free_states.len()
+    }
+}
+
+/// What the lanes of a kernel hold, unless they hold the directions of a derivative.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Lanes {
+    One,
+    /// Parameter vectors, all on one record.
+    Members {
+        vectors: usize,
+    },
+}
+
+pub(super) struct Stage {
+    pub signature: Signature,
+    function: Function,
+    /// Operations per row, and the cycles that the slowest state takes to reach the next row.
+    pub size: usize,
+    pub latency: usize,
+}
+
+/// The ports that every kernel has.
+#[derive(Clone)]
+pub(super) struct Ports {
+    pub states: Vec<Id>,
+    pub params: Vec<Id>,
+    pub constants: Vec<Id>,
+    pub row: Id,
+    pub cost: Id,
+}
+
+/// A plan that simulates and sums the cost, for a kernel to add its own work to.
+#[derive(Clone)]
+pub(super) struct Draft {
+    pub plan: Plan,
+    pub ports: Ports,
+    pub next: Vec<Id>,
+    pub residuals: Vec<Id>,
+    pub extra: Id,
+    pub outputs: Vec<Id>,
+}
+
+/// Roughly the primitives that an operation lowers to, and their latency in cycles.
+fn weight(op: Op) -> (usize, usize) {
+    match op {
+        Op::Neg => (0, 0),
+        Op::Abs | Op::Select | Op::And | Op::Or | Op::Not => (1, 1),
+        Op::Div | Op::Sqrt => (8, 16),
+        _ if op.is_costly() => (28, 50),
+        _ => (1, 4),
+    }
+}
+
+impl Stage {
+    pub fn new(function: &Function, signature: Signature) -> Result<Self> {
+        let s = &signature;
+        let counts = [
+            (Pace::State, s.n_states),
+            (Pace::Run, s.n_params + s.n_constants),
+            (Pace::Data, 1 + s.columns.len()),
+        ];
+        ensure!(
+            function.n_inputs() == counts.iter().map(|&(_, count)| count).sum()
+                && function.outputs().len() == s.n_states + s.n_residuals + 1 + s.n_outputs
+                && s.n_squared <= s.n_residuals
+                && s.widths.len() <= DATA_STREAMS
+                && s.columns.iter().all(|&(stream, _)| stream < s.widths.len())
+                && s.free_states.iter().all(|&state| state < s.n_states),
+            "the stage function does not match its signature"
+        );
+        let paces: Vec<Pace> =
+            counts.into_iter().flat_map(|(pace, n)| std::iter::repeat_n(pace, n)).collect();
+        let function = simplify(function, &paces);
+
+        // `ready` is `None` for a node that does not wait for the state.
+        let (mut size, mut ready) = (1, Vec::new());
+        for node in function.nodes() {
+            let waits = node.args().iter().filter_map(|&arg| ready[arg]).max();
+            ready.push(match *node {
+                Node::Input(position) if position < s.n_states => Some(0),
+                Node::Apply(op, _) if waits.is_some() => {
+                    size += weight(op).0;
+                    waits.map(|cycles| cycles + weight(op).1)
+                }
+                _ => None,
+            });
+        }
+        let next = &function.outputs()[..s.n_states];
+        let latency = next.iter().filter_map(|&id| ready[id]).max().unwrap_or(0);
+        Ok(Self { signature, function, size, latency })
+    }
+
+    pub fn draft(&self, lanes: Lanes) -> Draft {
+        let s = &self.signature;
+        let varying = lanes != Lanes::One;
+        let mut plan = Plan::default();
+        plan.strides[..s.widths.len()].copy_from_slice(&s.widths);
+        let ports = Ports {
+            states: plan.ports(s.n_states, Source::Carried, varying),
+            params: plan.ports(s.n_params, Source::Fixed, varying),
+            constants: plan.ports(s.n_constants, Source::Fixed, false),
+            row: plan.port(Source::Carried, false),
+            cost: plan.port(Source::Carried, varying),
+        };
+        let mut inputs =
+            [&ports.states[..], &ports.params, &ports.constants, &[ports.row]].concat();
+        for &(stream, offset) in &s.columns {
+            inputs.push(plan.port(Source::Load { stream, offset }, false));
+        }
+        let mut next = plan.graph.inline(&self.function, &inputs);
+        let mut residuals = next.split_off(s.n_states);
+        let mut outputs = residuals.split_off(s.n_residuals);
+        let extra = outputs.remove(0);
+
+        let graph = &mut plan.graph;
+        let loss = residuals[..s.n_squared]
+            .iter()
+            .fold(extra, |sum, &r| graph.apply(Op::Fma, &[r, r, sum]));
+        let cost = match graph.matches(loss, Op::Mul) {
+            Some([a, b, _]) => graph.apply(Op::Fma, &[a, b, ports.cost]),
+            None => graph.apply(Op::Add, &[ports.cost, loss]),
+        };
+        plan.updates.extend(ports.states.iter().copied().zip(next.iter().copied()));
+        plan.updates.push((ports.cost, cost));
+        Draft { plan, ports, next, residuals, extra, outputs }
+    }
+}
+
+impl Draft {
+    /// Finishes the plan: if it uses the row's number, it now counts rows.
+    pub fn count_rows(&mut self) {
+        let (plan, row) = (&mut self.plan, self.ports.row);
+        if plan.graph.needed(plan.turn_outputs(), |id| plan.ports.contains_key(&id))[row] {
+            let step = plan.graph.constant(if plan.backward { -1.0 } else { 1.0 });
+            let next = plan.graph.apply(Op::Add, &[row, step]);
+            plan.updates.push((row, next));
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Evaluates a function on many independent rows, a vector of rows at a time.
+
+use crate::backend::Backend;
+use crate::error::{Result, ensure};
+use crate::graph::Function;
+use crate::kernel::Kernel;
+use crate::pool::Watch;
+use crate::tape::plan::{Plan, Shape, Source};
+
+pub struct Evaluator {
+    kernel: Kernel,
+    pub n_inputs: usize,
+    pub n_outputs: usize,
+}
+
+impl Evaluator {
+    pub fn new(function: &Function, backend: Backend) -> Result<Self> {
+        let (width, n_inputs) = (backend.width(), function.n_inputs());
+        let mut plan = Plan::default();
+        let inputs: Vec<_> = (0..n_inputs)
+            .map(|i| plan.port(Source::Load { stream: 0, offset: i * width }, true))
+            .collect();
+        let outputs = plan.graph.inline(function, &inputs);
+        plan.write(0, &outputs, width);
+        let kernel = Kernel::compile(&plan, Shape { width, vectors: 1 }, backend)?;
+        Ok(Self { kernel, n_inputs, n_outputs: outputs.len() })
+    }
+
+    /// `inputs` and `outputs` hold `rows` rows each.
+    pub fn run(
+        &self,
+        rows: usize,
+        inputs: &[f64],
+        outputs: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        let (width, n_in, n_out) = (self.kernel.shape.width, self.n_inputs, self.n_outputs);
+        ensure!(
+            inputs.len() == rows * n_in && outputs.len() == rows * n_out,
+            "expected {rows} rows of {n_in} inputs and {n_out} outputs"
+        );
+        let mut frame = self.kernel.frame();
+        frame.prepare();
+        let (mut lanes_in, mut lanes_out) = (vec![0.0; n_in * width], vec![0.0; n_out * width]);
+        for first in (0..rows).step_by(width) {
+            let lanes = width.min(rows - first);
+            for (lane, i) in (0..lanes).flat_map(|lane| (0..n_in).map(move |i| (lane, i))) {
+                lanes_in[i * width + lane] = inputs[(first + lane) * n_in + i];
+            }
+            frame.run(1, &[&lanes_in], &mut [&mut lanes_out]);
+            for (lane, i) in (0..lanes).flat_map(|lane| (0..n_out).map(move |i| (lane, i))) {
+                outputs[(first + lane) * n_out + i] = lanes_out[i * width + lane];
+            }
+            watch.check()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,163 @@
+//! A compiled loop behind a safe interface.
+
+use crate::backend::{Backend, Loop, interpreter, with_subnormals_as_zero};
+use crate::counters;
+use crate::error::{Result, ensure};
+use crate::graph::Id;
+use crate::tape::Value;
+use crate::tape::plan::{Plan, READ_STREAMS, STREAMS, Shape};
+use crate::tape::program::{Layout, assemble};
+use std::ops::Range;
+
+/// Offsets into frames and streams must fit the 32-bit displacements of machine code.
+const MAX_OFFSET: usize = 1 << 27;
+const LINE: usize = 64 / size_of::<f64>();
+
+pub(crate) struct Kernel {
+    pub shape: Shape,
+    pub strides: [usize; STREAMS],
+    /// Primitives executed per turn.
+    pub work: usize,
+    layout: Layout,
+    /// The frame range of each port, by node.
+    ports: Vec<Range<usize>>,
+    body: Box<dyn Loop>,
+    /// How far into each stream one turn reaches.
+    reach: [usize; STREAMS],
+    backward: bool,
+}
+
+impl Kernel {
+    pub fn compile(plan: &Plan, shape: Shape, backend: Backend) -> Result<Self> {
+        let (layout, body) = assemble(plan, shape);
+        let mut reach = [0; STREAMS];
+        let loads = body.values.iter().filter_map(|value| match *value {
+            Value::Load { stream, offset, splat } => Some((stream, offset, splat)),
+            _ => None,
+        });
+        let writes = body.writes.iter().map(|w| (w.stream, w.offset, w.scalar));
+        for (stream, offset, scalar) in loads.chain(writes) {
+            reach[stream] = reach[stream].max(offset + if scalar { 1 } else { shape.width });
+        }
+        let largest = body.scratch + body.values.len() * shape.width;
+        ensure!(
+            reach.iter().chain(&plan.strides).chain([&largest]).all(|&len| len < MAX_OFFSET),
+            "the model is too large to compile: {} operations per step",
+            body.values.len()
+        );
+        let mut ports = vec![0..0; layout.ports.keys().max().map_or(0, |id| id + 1)];
+        layout.ports.iter().for_each(|(&id, range)| ports[id] = range.clone());
+        counters::COMPILED.add(1);
+        Ok(Self {
+            shape,
+            strides: plan.strides,
+            work: body.values.iter().filter(|value| !value.args().is_empty()).count(),
+            body: backend.compile(&body)?,
+            layout,
+            ports,
+            reach,
+            backward: plan.backward,
+        })
+    }
+
+    /// Numbers that each turn writes to output `index`.
+    pub fn written(&self, index: usize) -> usize {
+        self.strides[READ_STREAMS + index]
+    }
+
+    /// Working memory for one run, with every port at zero.
+    pub fn frame(&self) -> Frame<'_> {
+        // The extra line lets scalar code read 16 bytes at the last slot.
+        let mut memory = Aligned::zeros(self.body.frame_len() + LINE);
+        for &(slot, value) in &self.layout.constants {
+            memory[slot..slot + self.shape.width].fill(value);
+        }
+        Frame { kernel: self, memory }
+    }
+}
+
+/// Numbers that start on a cache line.
+#[derive(Default)]
+pub(crate) struct Aligned {
+    numbers: Vec<f64>,
+    range: Range<usize>,
+}
+
+impl Aligned {
+    pub fn zeros(len: usize) -> Self {
+        let numbers = vec![0.0; len + LINE];
+        let start = (numbers.as_ptr() as usize).wrapping_neg() % 64 / size_of::<f64>();
+        Self { numbers, range: start..start + len }
+    }
+}
+
+impl std::ops::Deref for Aligned {
+    type Target = [f64];
+    fn deref(&self) -> &[f64] {
+        &self.numbers[self.range.clone()]
+    }
+}
+
+impl std::ops::DerefMut for Aligned {
+    fn deref_mut(&mut self) -> &mut [f64] {
+        &mut self.numbers[self.range.clone()]
+    }
+}
+
+pub(crate) struct Frame<'k> {
+    pub kernel: &'k Kernel,
+    memory: Aligned,
+}
+
+impl Frame<'_> {
+    /// The lanes of a fixed or carried port. Those of a uniform port must stay equal.
+    pub fn port(&self, id: Id) -> &[f64] {
+        &self.memory[self.kernel.ports[id].clone()]
+    }
+
+    pub fn port_mut(&mut self, id: Id) -> &mut [f64] {
+        &mut self.memory[self.kernel.ports[id].clone()]
+    }
+
+    /// Computes what depends on the fixed ports alone. Call it after setting them.
+    pub fn prepare(&mut self) {
+        let Kernel { layout, shape, .. } = self.kernel;
+        with_subnormals_as_zero(&mut || {
+            interpreter::run_ops(&layout.setup, &mut self.memory, shape.width);
+        });
+    }
+
+    /// Computes the plan's results, and returns them one after another with all their lanes.
+    pub fn results(&mut self) -> &[f64] {
+        let Kernel { layout, shape, .. } = self.kernel;
+        interpreter::run_ops(&layout.finish, &mut self.memory, shape.width);
+        &self.memory[layout.results..]
+    }
+
+    /// Runs the loop over the first `turns` strides of each stream.
+    pub fn run(&mut self, turns: usize, reads: &[&[f64]], writes: &mut [&mut [f64]]) {
+        let kernel = self.kernel;
+        let Some(last) = turns.checked_sub(1) else {
+            return;
+        };
+        let mut pointers = [std::ptr::null_mut::<f64>(); STREAMS];
+        for stream in (0..STREAMS).filter(|&stream| kernel.reach[stream] > 0) {
+            let (pointer, len) = match stream.checked_sub(READ_STREAMS) {
+                None => (reads[stream].as_ptr().cast_mut(), reads[stream].len()),
+                Some(index) => (writes[index].as_mut_ptr(), writes[index].len()),
+            };
+            let last_turn = last.saturating_mul(kernel.strides[stream]);
+            assert!(
+                last_turn.saturating_add(kernel.reach[stream]) <= len,
+                "stream {stream} is short"
+            );
+            pointers[stream] = pointer.wrapping_add(if kernel.backward { last_turn } else { 0 });
+        }
+        counters::OPERATIONS.add(turns * kernel.work * kernel.shape.width);
+        with_subnormals_as_zero(&mut || {
+            // SAFETY: the frame is aligned and was sized for this body, each stream was just
+            // checked against the body's reach, and only the `writes` are stored to.
+            unsafe { kernel.body.run(&mut self.memory, &pointers, turns) }
+        });
+    }
+}

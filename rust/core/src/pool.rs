@@ -1,0 +1,134 @@
+//! Spreads independent jobs over the cores, and lets the caller interrupt them.
+
+use crate::error::{Error, Result};
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, TryLockError, mpsc};
+use std::thread::{self, ThreadId};
+use std::time::{Duration, Instant};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// Below this many operations, waking a thread takes longer than the work.
+const PARALLEL_WORK: usize = 200_000;
+
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+/// The workers, and the process that owns them: a forked child inherits none of the threads.
+static POOL: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
+
+/// Sets how many threads compute, the caller's included. Zero restores the default.
+pub fn set_threads(count: usize) {
+    THREADS.store(count, Relaxed);
+}
+
+/// The default follows CPU affinity and container limits.
+pub fn threads() -> usize {
+    if THREADS.load(Relaxed) == 0 {
+        THREADS.store(thread::available_parallelism().map_or(1, usize::from), Relaxed);
+    }
+    THREADS.load(Relaxed)
+}
+
+/// `None` means that the caller works alone.
+fn workers(count: usize) -> Option<Arc<ThreadPool>> {
+    // Never wait: after a fork, the holder of the lock may not exist.
+    let mut slot = match POOL.try_lock() {
+        Ok(slot) => slot,
+        Err(TryLockError::Poisoned(slot)) => slot.into_inner(),
+        Err(TryLockError::WouldBlock) => return None,
+    };
+    let process = std::process::id();
+    match slot.take() {
+        Some((owner, pool)) if owner != process => std::mem::forget(pool),
+        Some((owner, pool)) if pool.current_num_threads() == count => *slot = Some((owner, pool)),
+        _ => {}
+    }
+    if slot.is_none() {
+        let builder = ThreadPoolBuilder::new().thread_name(|i| format!("greyfit-{i}"));
+        *slot = Some((process, Arc::new(builder.num_threads(count).build().ok()?)));
+    }
+    slot.as_ref().map(|(_, pool)| pool.clone())
+}
+
+/// Asks now and then, on the thread that made it, whether the work should stop.
+pub struct Watch<'a> {
+    should_stop: &'a (dyn Fn() -> bool + Sync),
+    owner: ThreadId,
+    start: Instant,
+    polls: AtomicU64,
+    stopped: AtomicBool,
+}
+
+impl<'a> Watch<'a> {
+    pub fn new(should_stop: &'a (dyn Fn() -> bool + Sync)) -> Self {
+        Self {
+            should_stop,
+            owner: thread::current().id(),
+            start: Instant::now(),
+            polls: AtomicU64::new(0),
+            stopped: AtomicBool::new(false),
+        }
+    }
+
+    pub fn never() -> Self {
+        Self::new(&|| false)
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if !self.stopped.load(Relaxed) && thread::current().id() == self.owner {
+            let due = self.start.elapsed().as_millis() as u64 / POLL_INTERVAL.as_millis() as u64;
+            if self.polls.fetch_max(due, Relaxed) < due && (self.should_stop)() {
+                self.stopped.store(true, Relaxed);
+            }
+        }
+        if self.stopped.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}
+
+/// The results of `job(0..count)`, in order. `work` estimates the operations of them all.
+pub(crate) fn map<T: Send>(
+    count: usize,
+    work: usize,
+    watch: &Watch,
+    job: impl Fn(usize) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let helpers = if work < PARALLEL_WORK { 0 } else { threads().min(count).saturating_sub(1) };
+    let job = |index| {
+        if index > 0 {
+            watch.check()?;
+        }
+        job(index)
+    };
+    let Some(pool) = (helpers > 0).then(|| workers(threads().max(2) - 1)).flatten() else {
+        return (0..count).map(job).collect();
+    };
+    let next = AtomicUsize::new(0);
+    let drain = || -> Result<Vec<(usize, T)>> {
+        let indices = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
+        indices.take_while(|&i| i < count).map(|i| Ok((i, job(i)?))).collect()
+    };
+    let (sender, receiver) = mpsc::channel();
+    let shares = pool.in_place_scope(|scope| {
+        for sender in std::iter::repeat_n(sender, helpers) {
+            let drain = &drain;
+            scope.spawn(move |_| drop(sender.send(drain())));
+        }
+        // The caller works too, so the first job starts at once, and then keeps watch.
+        let mut shares = vec![drain()];
+        loop {
+            match receiver.recv_timeout(POLL_INTERVAL) {
+                Ok(share) => shares.push(share),
+                Err(mpsc::RecvTimeoutError::Timeout) => drop(watch.check()),
+                Err(mpsc::RecvTimeoutError::Disconnected) => return shares,
+            }
+        }
+    });
+    if watch.stopped.load(Relaxed) {
+        return Err(Error::Interrupted);
+    }
+    let mut results = Vec::with_capacity(count);
+    for share in shares {
+        results.extend(share?);
+    }
+    results.sort_unstable_by_key(|&(index, _)| index);
+    Ok(results.into_iter().map(|(_, result)| result).collect())
+}

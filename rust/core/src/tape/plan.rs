@@ -1,0 +1,98 @@
+//! A loop described on a graph: what it reads, carries from turn to turn, and writes.
+
+use crate::graph::{Graph, Id};
+use std::collections::BTreeMap;
+
+/// Streams are arrays that the loop walks through, a fixed stride per turn.
+pub(crate) const READ_STREAMS: usize = 8;
+pub(crate) const STREAMS: usize = READ_STREAMS + 3;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Source {
+    /// Set by the caller before the run.
+    Fixed,
+    /// Set by the caller, then replaced each turn.
+    Carried,
+    Load {
+        stream: usize,
+        offset: usize,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Port {
+    pub source: Source,
+    /// Whether each lane has a value of its own.
+    pub varying: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Store {
+    pub value: Id,
+    pub stream: usize,
+    pub offset: usize,
+    /// Whether all lanes are written, or just one number.
+    pub varying: bool,
+}
+
+/// A value has `vectors` registers of `width` lanes. Several vectors hide each other's latency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Shape {
+    pub width: usize,
+    pub vectors: usize,
+}
+
+impl Shape {
+    pub fn lanes(self) -> usize {
+        self.width * self.vectors
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Plan {
+    pub graph: Graph,
+    /// The nodes whose values come from outside. Any node can be one, not only an input.
+    pub ports: BTreeMap<Id, Port>,
+    /// (carried port, its value in the next turn)
+    pub updates: Vec<(Id, Id)>,
+    pub stores: Vec<Store>,
+    /// Computed on request after a run, from the fixed and carried ports.
+    pub results: Vec<Id>,
+    pub strides: [usize; STREAMS],
+    /// Whether the streams are walked from their last turn to their first.
+    pub backward: bool,
+}
+
+impl Plan {
+    pub fn port(&mut self, source: Source, varying: bool) -> Id {
+        let id = self.graph.input();
+        self.ports.insert(id, Port { source, varying });
+        id
+    }
+
+    pub fn ports(&mut self, count: usize, source: Source, varying: bool) -> Vec<Id> {
+        (0..count).map(|_| self.port(source, varying)).collect()
+    }
+
+    /// Appends `values` to what each turn writes to output `index`, `lanes` numbers apiece.
+    pub fn write(&mut self, index: usize, values: &[Id], lanes: usize) {
+        let stream = READ_STREAMS + index;
+        for &value in values {
+            let offset = self.strides[stream];
+            self.stores.push(Store { value, stream, offset, varying: lanes > 1 });
+            self.strides[stream] += lanes;
+        }
+    }
+
+    /// Marks the nodes that change from turn to turn.
+    pub fn moving(&self) -> Vec<bool> {
+        let sources = self.ports.iter().filter(|(_, port)| port.source != Source::Fixed);
+        self.graph.dependents(sources.map(|(&id, _)| id))
+    }
+
+    /// The values that each turn must produce.
+    pub fn turn_outputs(&self) -> impl Iterator<Item = Id> {
+        let updates = self.updates.iter().map(|&(_, value)| value);
+        updates.chain(self.stores.iter().map(|store| store.value))
+    }
+}

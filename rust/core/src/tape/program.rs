@@ -1,0 +1,170 @@
+//! Splits a lowered plan into what runs before, in and after the loop, and lays out its frame.
+
+use super::lower::{Lowered, lower};
+use super::plan::{Plan, STREAMS, Shape};
+use super::{Prim, Ref, Tape, Value};
+use crate::graph::Id;
+use rustc_hash::FxHashMap;
+use std::ops::Range;
+
+/// One primitive from frame slots to a frame slot.
+#[derive(Clone, Copy)]
+pub(crate) struct SlotOp {
+    pub prim: Prim,
+    pub target: usize,
+    pub args: [usize; 3],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Write {
+    pub value: Ref,
+    pub stream: usize,
+    pub offset: usize,
+    pub scalar: bool,
+}
+
+/// The loop that a back end compiles. Its constants and hoisted values are `Value::Fixed`.
+pub(crate) struct Body {
+    pub width: usize,
+    pub values: Vec<Value>,
+    pub varying: Vec<bool>,
+    pub writes: Vec<Write>,
+    /// (carried value, its successor). Successors are distinct, and each is a `Value::Apply`.
+    pub updates: Vec<(Ref, Ref)>,
+    pub strides: [isize; STREAMS],
+    /// From here on the frame is the back end's.
+    pub scratch: usize,
+}
+
+/// Everything about a compiled loop but the loop itself.
+pub(crate) struct Layout {
+    pub constants: Vec<(usize, f64)>,
+    pub setup: Vec<SlotOp>,
+    pub finish: Vec<SlotOp>,
+    pub ports: FxHashMap<Id, Range<usize>>,
+    /// Where the results start; they follow each other, with all their lanes.
+    pub results: usize,
+}
+
+pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
+    let Lowered { mut tape, values, places, mut frame_len } = lower(plan, shape);
+    let width = shape.width;
+    let mut moving = moving_values(&tape);
+
+    let mut updates = Vec::new();
+    let mut taken = vec![false; tape.values.len()];
+    for &(port, next) in &plan.updates {
+        for values in &values[..places[&port].len() / width] {
+            let mut next = values[next];
+            if !moving[next] || taken[next] || tape.values[next].args().is_empty() {
+                next = tape.push(Value::Apply(Prim::Copy, [next; 3]), tape.varying[next]);
+                moving.push(true);
+            } else {
+                taken[next] = true;
+            }
+            updates.push((values[port], next));
+        }
+    }
+    let mut writes = Vec::new();
+    for store in &plan.stores {
+        let vectors = if store.varying { shape.vectors } else { 1 };
+        writes.extend((0..vectors).map(|vector| Write {
+            value: values[vector][store.value],
+            stream: store.stream,
+            offset: store.offset + vector * width,
+            scalar: !store.varying,
+        }));
+    }
+    let results: Vec<Ref> =
+        (plan.results.iter()).flat_map(|&id| values.iter().map(move |values| values[id])).collect();
+    let in_loop = needed(
+        &tape,
+        (updates.iter().flat_map(|&(old, new)| [old, new])).chain(writes.iter().map(|w| w.value)),
+    );
+    let in_finish = needed(&tape, results.iter().copied());
+
+    let mut layout = Layout {
+        constants: Vec::new(),
+        setup: Vec::new(),
+        finish: Vec::new(),
+        ports: places,
+        results: frame_len,
+    };
+    frame_len += results.len() * width;
+    let mut slots = vec![0; tape.values.len()];
+    for (index, &value) in tape.values.iter().enumerate() {
+        let hoisted = in_loop[index] && !moving[index];
+        match value {
+            Value::Fixed(slot) | Value::Carried(slot) => slots[index] = slot,
+            _ if hoisted || in_finish[index] => {
+                slots[index] = frame_len;
+                frame_len += width;
+            }
+            _ => continue,
+        }
+        let target = slots[index];
+        match value {
+            Value::Const(bits) => layout.constants.push((target, f64::from_bits(bits))),
+            Value::Apply(prim, args) => {
+                let ops = if hoisted { &mut layout.setup } else { &mut layout.finish };
+                ops.push(SlotOp { prim, target, args: args.map(|arg| slots[arg]) });
+            }
+            _ => {}
+        }
+    }
+    layout.finish.extend(results.iter().enumerate().map(|(i, &value)| SlotOp {
+        prim: Prim::Copy,
+        target: layout.results + i * width,
+        args: [slots[value]; 3],
+    }));
+
+    let direction = if plan.backward { -1 } else { 1 };
+    let mut body = Body {
+        width,
+        values: Vec::new(),
+        varying: Vec::new(),
+        writes,
+        updates,
+        strides: plan.strides.map(|stride| direction * stride as isize),
+        scratch: frame_len,
+    };
+    let mut renumbered = vec![0; tape.values.len()];
+    for index in (0..tape.values.len()).filter(|&index| in_loop[index]) {
+        renumbered[index] = body.values.len();
+        body.varying.push(tape.varying[index]);
+        body.values.push(match tape.values[index] {
+            _ if !moving[index] => Value::Fixed(slots[index]),
+            Value::Apply(prim, args) => Value::Apply(prim, args.map(|arg| renumbered[arg])),
+            leaf => leaf,
+        });
+    }
+    for write in &mut body.writes {
+        write.value = renumbered[write.value];
+    }
+    for update in &mut body.updates {
+        *update = (renumbered[update.0], renumbered[update.1]);
+    }
+    (layout, body)
+}
+
+fn moving_values(tape: &Tape) -> Vec<bool> {
+    let mut moving: Vec<bool> = Vec::with_capacity(tape.values.len());
+    for value in &tape.values {
+        moving.push(match value {
+            Value::Carried(_) | Value::Load { .. } => true,
+            _ => value.args().iter().any(|&arg| moving[arg]),
+        });
+    }
+    moving
+}
+
+fn needed(tape: &Tape, roots: impl Iterator<Item = Ref>) -> Vec<bool> {
+    let mut marked = vec![false; tape.values.len()];
+    roots.for_each(|root| marked[root] = true);
+    for (index, value) in tape.values.iter().enumerate().rev() {
+        if marked[index] {
+            value.args().iter().for_each(|&arg| marked[arg] = true);
+        }
+    }
+    marked
+}
