@@ -1,8 +1,9 @@
 """A NumPy evaluator of traced graphs, independent of the compiled engine."""
 
 import numpy as np
-from greyfit._trace import Graph, new_inputs, trace
 from scipy.special import erf
+
+from greyfit._trace import Graph, new_inputs, trace
 
 _RENAMED = {
     "neg": np.negative,

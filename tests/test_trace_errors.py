@@ -10,6 +10,7 @@ import pytest
 import scipy.interpolate
 import scipy.linalg
 import scipy.special
+
 from graph_eval import traced
 from greyfit._errors import InputError, TraceError
 from greyfit._trace import Graph, new_inputs, trace

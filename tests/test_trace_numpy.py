@@ -6,9 +6,10 @@ import inspect
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy import special
+
 from graph_eval import assert_matches_numpy, evaluate, traced
 from greyfit._trace import Graph, Symbol, SymbolArray, as_nodes, as_symbols, new_inputs
-from scipy import special
 
 A = np.random.default_rng(1).normal(size=(4, 4))
 KNOTS = np.linspace(-2, 2, 300)

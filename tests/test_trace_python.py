@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from graph_eval import assert_matches_numpy, evaluate, traced
 from numpy import array, zeros
 from numpy.linalg import norm
+
+from graph_eval import assert_matches_numpy, evaluate, traced
 
 GAINS = np.array([1.0, 2.0, 3.0, 4.0])
 BUFFER = np.zeros(2)

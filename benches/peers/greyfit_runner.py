@@ -4,17 +4,19 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
-import greyfit as gf
 import numpy as np
 
+import greyfit as gf
 from benches.cases import Case, make_case
 from benches.peers.exchange import serve
 from benches.trials import Measure, Trial, time_best
 from benches.workloads import WARM_UP
+from greyfit._stage import compile_stage
 
 
 def define(case: Case) -> gf.Problem:
     """Build everything anew, down to the callback, so that nothing compiled is reused."""
+    compile_stage.cache_clear()
     workload = case.workload
 
     def dynamics(x: Any, u: Any, p: Any) -> Any:

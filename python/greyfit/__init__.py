@@ -1,0 +1,31 @@
+"""Fit the parameters and initial state of dynamical models, written in plain NumPy."""
+
+from greyfit import losses, optimizers
+from greyfit._core import VERSION as __version__
+from greyfit._data import Data
+from greyfit._errors import InputError, TraceError
+from greyfit._fit import fit
+from greyfit._model import Model
+from greyfit._param import Param
+from greyfit._problem import Problem
+from greyfit._result import Result
+from greyfit._sensitivity import sensitivity_gradient
+from greyfit._settings import set_threads
+from greyfit._simulate import Trajectory
+
+__all__ = [
+    "Data",
+    "InputError",
+    "Model",
+    "Param",
+    "Problem",
+    "Result",
+    "TraceError",
+    "Trajectory",
+    "__version__",
+    "fit",
+    "losses",
+    "optimizers",
+    "sensitivity_gradient",
+    "set_threads",
+]

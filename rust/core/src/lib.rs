@@ -12,6 +12,8 @@ mod matrix;
 mod pool;
 pub mod recursion;
 mod tape;
+#[cfg(test)]
+mod tests;
 
 pub use backend::Backend;
 pub use engine::{Block, Engine, Mode, Normal, Problem, Record, Series, Signature};

@@ -1,0 +1,171 @@
+"""The user's functions f(x, u, p[, t]), traced into graphs over the inputs [x, u, p, t]."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from greyfit._arrays import unknown_name
+from greyfit._errors import InputError
+from greyfit._trace import Function, Graph, new_inputs, trace
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class _UnknownParameter(InputError, AttributeError):
+    pass
+
+
+class Parameters:
+    """The `p` that a callback gets: `p.name` or `p["name"]`."""
+
+    def __init__(self, shapes: Shapes, flat: Any) -> None:
+        start = 0
+        for name, shape in shapes:
+            stop = start + math.prod(shape)
+            vars(self)[name] = flat[start:stop].reshape(shape).copy() if shape else flat[start]
+            start = stop
+
+    def __getattr__(self, name: str) -> Any:
+        raise _UnknownParameter(unknown_name(name, "parameter", vars(self)))
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise InputError(
+                f"parameters go by name, as p.name; there are: {', '.join(vars(self))}"
+            )
+        return getattr(self, name)
+
+    def __repr__(self) -> str:
+        return f"Parameters({vars(self)})"
+
+
+def required_arguments(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
+    """The positional arguments that a caller must give, or None if that cannot be told.
+    One with a default counts only if it is named for time."""
+    try:
+        declared = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    if any(argument.kind == argument.VAR_POSITIONAL for argument in declared):
+        return None
+    return [
+        argument
+        for argument in declared
+        if argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
+        and (argument.default is argument.empty or argument.name in ("u", "p", "t", "time"))
+    ]
+
+
+def takes_time(function: Any, role: str) -> bool:
+    if not callable(function):
+        raise InputError(f"{role} must be a function f(x, u, p), got {function!r}")
+    arguments = required_arguments(function)
+    if arguments is None:
+        return False
+    names = [argument.name for argument in arguments]
+    if len(names) not in (3, 4) or names[0] == "t":
+        raise InputError(f"{role} must take (x, u, p) or (x, u, p, t), not ({', '.join(names)})")
+    return len(names) == 4
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How the inputs of a traced function divide into x, u, p and t."""
+
+    n_states: int
+    n_inputs: int
+    shapes: Shapes
+
+    @property
+    def n_params(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.shapes)
+
+    @property
+    def time(self) -> int:
+        return self.n_states + self.n_inputs + self.n_params
+
+    def trace(self, function: Callable[..., Any], role: str) -> Function:
+        graph = Graph()
+        x, u, p, t = (
+            new_inputs(graph, n) for n in (self.n_states, self.n_inputs, self.n_params, 1)
+        )
+        time = (t[0],) if takes_time(function, role) else ()
+        try:
+            outputs = trace(
+                graph,
+                function,
+                lambda: (x.copy(), u.copy(), Parameters(self.shapes, p), *time),
+                role,
+            )
+        except InputError as error:
+            if isinstance(error.__cause__, IndexError | ValueError):
+                sizes = f"x has {self.n_states} states and the data has {self.n_inputs} inputs in u"
+                error.args = (f"{error}\nHere {sizes}.",)
+            raise
+        return graph.finish(outputs)
+
+
+def used_inputs(function: Function) -> set[int]:
+    return {node[1] for node in function.nodes if node[0] == "input"}
+
+
+def plain(function: Function) -> tuple[int, tuple[Any, ...], tuple[int, ...]]:
+    """The form in which the core takes a function."""
+    return function.n_inputs, function.nodes, function.outputs
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A model's step (or right-hand side) and output, for a given number of inputs."""
+
+    sizes: Sizes
+    step: Function
+    output: Function
+
+    def measured_states(self) -> dict[int, int]:
+        """For each state that is an output as it stands, the number of that output."""
+        nodes = [self.output.nodes[index] for index in self.output.outputs]
+        return {
+            node[1]: output
+            for output, node in enumerate(nodes)
+            if node[0] == "input" and node[1] < self.sizes.n_states
+        }
+
+
+def whole_state(x: Any, u: Any, p: Any) -> Any:
+    return x
+
+
+def check_step_length(length: int, states: tuple[str, ...], role: str) -> None:
+    if length != len(states):
+        raise InputError(
+            f"{role} returned {length} values, but x0 has {len(states)} states; "
+            "it must return one value per state"
+        )
+
+
+class Source:
+    """A model's functions, and their graphs for each number of inputs met so far."""
+
+    def __init__(
+        self, functions: Mapping[str, Callable[..., Any]], states: tuple[str, ...]
+    ) -> None:
+        """`functions` maps the roles of the step and the output, in that order, to them."""
+        for role, function in functions.items():
+            takes_time(function, role)
+        self.functions = dict(functions)
+        self.states = states
+        self.traced: dict[int, Equations] = {}
+
+    def equations(self, sizes: Sizes) -> Equations:
+        if sizes.n_inputs not in self.traced:
+            step, output = (
+                sizes.trace(function, role) for role, function in self.functions.items()
+            )
+            check_step_length(len(step.outputs), self.states, next(iter(self.functions)))
+            self.traced[sizes.n_inputs] = Equations(sizes, step, output)
+        return self.traced[sizes.n_inputs]

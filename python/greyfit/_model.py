@@ -1,0 +1,175 @@
+"""Models in discrete time, in continuous time, and from callbacks."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
+
+from greyfit._arrays import Array, as_choice, as_count
+from greyfit._data import Data
+from greyfit._equations import Equations, Sizes, Source, takes_time, whole_state
+from greyfit._errors import InputError
+from greyfit._integrate import HOLDS, MAX_SUBSTEPS, METHODS, Scheme
+from greyfit._param import Param, entry_names, joined, read_params, read_x0, replaced
+
+if TYPE_CHECKING:
+    from greyfit._simulate import Trajectory
+
+Callback = Callable[..., Any]
+
+
+class Model:
+    """A model in discrete time: x[k+1] = step(x[k], u[k], p) and z[k] = output(x[k], u[k], p).
+
+    A function that declares a fourth argument also gets the time. `params` maps names to starting
+    values or `Param`s. `x0` is a list, a dict that also names the states, or one `Param` for the
+    whole vector. Without `output`, the whole state is measured.
+
+    The functions are traced once, when the model first meets data, and never called again.
+    """
+
+    def __init__(
+        self,
+        step: Callback,
+        *,
+        params: Mapping[str, Any],
+        x0: Any,
+        output: Callback | None = None,
+        residual: Any = None,
+    ) -> None:
+        self._define("step", step, params, x0, output, residual)
+
+    def _define(
+        self, role: str, step: Callback, params: Any, x0: Any, output: Any, residual: Any
+    ) -> None:
+        self._params = read_params(params)
+        self._x0, self._states = read_x0(x0)
+        functions = {role: step, "output": whole_state if output is None else output}
+        self._source = Source(functions, self._states)
+        self._residual = residual
+        # None in discrete time. With automatic substeps, it holds the least number.
+        self._scheme: Scheme | None = None
+        self._auto_substeps = False
+        self._untraced = False
+        self._jacobians: Callback | None = None
+        self._check_jacobians = False
+
+    @classmethod
+    def from_ode(
+        cls,
+        rhs: Callback,
+        *,
+        params: Mapping[str, Any],
+        x0: Any,
+        output: Callback | None = None,
+        residual: Any = None,
+        method: str = "rk4",
+        substeps: int | Literal["auto"] = "auto",
+        hold: str = "zero",
+    ) -> Self:
+        """A model in continuous time: dx/dt = rhs(x, u, p).
+
+        `method` is "euler" or "rk4", and takes `substeps` steps from one sample to the next.
+        `hold` fills in the input between samples: "zero", "linear" or "cubic".
+        Gradients are exact for the discretised model.
+        """
+        model = cls.__new__(cls)
+        model._define("rhs", rhs, params, x0, output, residual)
+        model._auto_substeps = isinstance(substeps, str) and substeps == "auto"
+        model._scheme = Scheme(
+            as_choice(method, "method", METHODS),
+            1
+            if model._auto_substeps
+            else as_count(substeps, "substeps, unless 'auto',", 1, MAX_SUBSTEPS),
+            as_choice(hold, "hold", HOLDS),
+        )
+        return model
+
+    @classmethod
+    def from_callbacks(
+        cls,
+        step: Callback,
+        *,
+        params: Mapping[str, Any],
+        x0: Any,
+        output: Callback | None = None,
+        jacobians: Callback | None = None,
+        check_jacobians: bool = False,
+    ) -> Self:
+        """A model in discrete time whose functions cannot be traced. Python calls them each step.
+
+        `jacobians(x, u, p)` returns (∂step/∂x, ∂step/∂p), with a column for each entry of
+        `params` in declared order. Without it, and for `output`, finite differences are used.
+        `check_jacobians` compares the two along the starting trajectory.
+        """
+        model = cls.__new__(cls)
+        model._define("step", step, params, x0, output, None)
+        if jacobians is not None:
+            takes_time(jacobians, "jacobians")
+        elif check_jacobians:
+            raise InputError("check_jacobians needs the jacobians to check")
+        model._untraced, model._jacobians, model._check_jacobians = True, jacobians, check_jacobians
+        return model
+
+    @property
+    def params(self) -> Mapping[str, Param]:
+        return MappingProxyType(self._params)
+
+    @property
+    def x0(self) -> Param:
+        return self._x0
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return self._states
+
+    @overload
+    def simulate(self, data: Data, warmup: int = 0) -> Trajectory: ...
+    @overload
+    def simulate(self, data: Sequence[Data], warmup: int = 0) -> list[Trajectory]: ...
+    def simulate(self, data: Any, warmup: int = 0) -> Any:
+        """Run the model on a record's inputs and times, or on each of a list of records.
+
+        `warmup=n` estimates the initial state from the first `n` rows of outputs, and leaves them
+        out of `.rmse`.
+        """
+        from greyfit._simulate import simulate
+
+        return simulate(self, data, warmup)
+
+    def __repr__(self) -> str:
+        kind = (
+            "discrete time" if self._scheme is None else f"continuous time ({self._scheme.method})"
+        )
+        return f"<Model in {kind}: states {list(self._states)}, params {list(self._params)}>"
+
+    def _flat(self) -> Param:
+        """Every entry of every parameter, fixed ones included."""
+        return joined(self._params.values())
+
+    def _flat_names(self) -> list[str]:
+        return [e for name, p in self._params.items() for e in entry_names(name, p.value.shape)]
+
+    def _sizes(self, n_inputs: int) -> Sizes:
+        shapes = tuple((name, param.value.shape) for name, param in self._params.items())
+        return Sizes(len(self._states), n_inputs, shapes)
+
+    def _equations(self, n_inputs: int) -> Equations:
+        return self._source.equations(self._sizes(n_inputs))
+
+    def _changed(self, **attributes: Any) -> Self:
+        """A copy that shares the traced graphs."""
+        model = copy.copy(self)
+        vars(model).update({f"_{name}": value for name, value in attributes.items()})
+        return model
+
+    def _with_values(self, flat: Array, x0: Param | None = None) -> Self:
+        params, start = {}, 0
+        for name, param in self._params.items():
+            stop = start + param.value.size
+            params[name] = replaced(param, value=flat[start:stop].reshape(param.value.shape))
+            start = stop
+        return self._changed(params=params, x0=self._x0 if x0 is None else x0)

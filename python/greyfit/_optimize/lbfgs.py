@@ -1,0 +1,99 @@
+"""SciPy's L-BFGS-B, scaled, and made to survive a trial step that diverges."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from greyfit._arrays import Array, as_count, as_positive
+from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
+from greyfit._optimize.objective import Objective
+
+
+class LBFGSB(Optimizer):
+    """Quasi-Newton steps within the bounds, from gradients alone.
+
+    It is the default for a loss of your own and for models with many parameters. It has converged
+    when a fresh start lowers the cost by less than `tolerance` of its value. `memory` is the
+    number of past steps that shape the next.
+    """
+
+    _name = "L-BFGS-B"
+    _default_max_iter = 5000
+
+    def __init__(self, *, tolerance: float = 1e-10, memory: int = 20) -> None:
+        self._tolerance = as_positive(tolerance, "tolerance")
+        self._memory = as_count(memory, "memory", 1, 1000)
+
+    def _minimise(self, objective: Objective, monitor: Monitor) -> Status:
+        w = objective.start
+        cost, gradient = objective.value_and_grad(w)
+        monitor.record(objective, w, cost, gradient)
+        if not np.isfinite(gradient).all() or not math.isfinite(cost):
+            return NO_GRADIENT if math.isfinite(cost) else DIVERGED
+        first = abs(cost)
+        # SciPy's test is absolute below a cost of 1, so each run is scaled afresh.
+        while True:
+            run = _Run(objective, monitor, w, cost, gradient)
+            run.minimise(self._tolerance, self._memory)
+            gain, (w, cost, gradient) = cost - run.accepted[1], run.accepted
+            if gain <= self._tolerance * abs(cost) or abs(cost) <= 1e-28 * first:
+                break
+        if objective.is_stationary(w, cost, gradient, first):
+            return Status(True, f"Converged: a fresh start lowered the cost by only {gain:.1e}.")
+        return Status(
+            False,
+            "Stalled: the line search finds no lower cost, though the gradient is not small. The "
+            "cost is rough here; smooth any jump in the model, or start elsewhere.",
+        )
+
+
+class _Run:
+    """One call of SciPy, in coordinates z = (w - origin) / scales."""
+
+    def __init__(
+        self, objective: Objective, monitor: Monitor, w: Array, cost: float, gradient: Array
+    ) -> None:
+        self.objective, self.monitor, self.origin = objective, monitor, w
+        self.scales, self.unit = 0.1 * objective.scales(w), 0.01 * abs(cost) or 1.0
+        self.accepted = self.latest = (w, cost, gradient)
+
+    def evaluate(self, z: Array) -> tuple[float, Array]:
+        self.monitor.check_limits()
+        w = np.clip(self.origin + self.scales * z, self.objective.lower, self.objective.upper)
+        cost, gradient = self.objective.value_and_grad(w)
+        last_w, last_cost, last_gradient = self.accepted
+        if cost <= last_cost + 1e8 * self.unit and np.isfinite(gradient).all():
+            self.latest = (w, cost, gradient)
+        else:
+            # The line search cannot interpolate infinity. Show it a parabola whose minimum is a
+            # tenth of the way to the trial.
+            cost = last_cost + 4 * abs(float(last_gradient @ (w - last_w)))
+            gradient = -9 * last_gradient
+        return cost / self.unit, gradient * self.scales / self.unit
+
+    def accept(self, _: Any) -> None:
+        if self.latest[1] < self.accepted[1]:
+            self.accepted = self.latest
+            self.monitor.record(self.objective, *self.accepted)
+
+    def minimise(self, tolerance: float, memory: int) -> None:
+        from scipy.optimize import Bounds, minimize
+
+        lower, upper = (
+            (b - self.origin) / self.scales for b in (self.objective.lower, self.objective.upper)
+        )
+        options: Any = {"ftol": tolerance, "gtol": 0, "maxcor": memory, "maxls": 40}
+        options |= {"maxiter": 2**30, "maxfun": 2**30}
+        minimize(  # type: ignore[call-overload]
+            self.evaluate,
+            np.zeros(len(self.origin)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(lower, upper),
+            callback=self.accept,
+            options=options,
+        )
+        self.accept(None)

@@ -1,0 +1,126 @@
+"""Levenberg-Marquardt within bounds."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from greyfit._arrays import Array, Mask, as_positive
+from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
+from greyfit._optimize.objective import Objective
+from greyfit._optimize.quadratic import Quadratic
+
+# Damping, relative to the diagonal of JᵀJ. Below the least, JᵀJ itself is rounding error.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-13, 1e16
+# A first step towards a bound goes only this part of the way: on the bound, a rate of zero can
+# switch off the other parameters for good.
+APPROACH = 0.9
+# No step multiplies a log parameter by more than e to this power.
+LOG_STEP = 3.0
+STEP_TOLERANCE = 1e-13
+
+
+def _boxed_step(model: Quadratic, damping: Array, low: Array, high: Array) -> tuple[Array, Mask]:
+    """The damped step within low ≤ s ≤ high, and the entries that the box holds back.
+
+    Entries that leave the box are fixed on it, and the rest is solved again.
+    """
+    gradient = model.gradient
+    held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
+    step = np.zeros(len(gradient))
+    for _ in range(10):
+        fixed = np.where(held, step, 0.0)
+        rhs = -gradient - model.times(fixed) if fixed.any() else -gradient
+        wanted = fixed + model.solve(rhs, damping, ~held)
+        step = np.clip(wanted, low, high)
+        outside = (wanted < low) | (wanted > high)
+        held = held | outside
+        if not outside.any():
+            break
+    return step, held
+
+
+class LevenbergMarquardt(Optimizer):
+    """Damped Gauss-Newton steps within the bounds: the default for least squares.
+
+    It has converged when a full step would lower the cost by less than `tolerance` of its value.
+    The damping follows the diagonal of JᵀJ, so the iterates do not depend on the units.
+    """
+
+    _name = "Levenberg-Marquardt"
+    _default_max_iter = 1000
+
+    def __init__(self, *, tolerance: float = 1e-12) -> None:
+        self._tolerance = as_positive(tolerance, "tolerance")
+
+    def _minimise(self, objective: Objective, monitor: Monitor) -> Status:
+        w = objective.start
+        model = objective.quadratic(w)
+        monitor.record(objective, w, model.cost, model.gradient)
+        if not model.is_finite():
+            return NO_GRADIENT if math.isfinite(model.cost) else DIVERGED
+        damping, metric = FIRST_DAMPING, np.zeros(len(w))
+        pressed = np.zeros(len(w), dtype=bool)
+        while True:
+            # The memory keeps a parameter that is losing its effect from running off.
+            metric = np.maximum(0.1 * metric, model.diagonal())
+            weights = np.where(metric > 0, metric, 1.0)
+            low, high = objective.lower - w, objective.upper - w
+            full, _ = _boxed_step(model, LEAST_DAMPING * weights, low, high)
+            promise = abs(model.decrease(full))
+            negligible = STEP_TOLERANCE**2 * float(metric @ np.where(objective.log, 1.0, w) ** 2)
+            if promise <= self._tolerance * abs(model.cost) or promise <= negligible:
+                return _converged(model.cost, promise, self._tolerance)
+
+            share = np.where(pressed, 1.0, APPROACH)
+            reach = np.where(objective.log, LOG_STEP, np.inf)
+            low, high = np.maximum(share * low, -reach), np.minimum(share * high, reach)
+            growth = 2.0
+            while True:
+                monitor.check_limits()
+                step, held = _boxed_step(model, damping * weights, low, high)
+                expected = model.decrease(step)
+                trial = np.clip(w + step, objective.lower, objective.upper)
+                better = _improved(objective, trial, model.cost) if expected > 0 else None
+                if better is not None:
+                    break
+                if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * abs(model.cost):
+                    return _stalled(model.cost, promise, 1e6 * negligible, objective.n_measured)
+                damping, growth = damping * growth, 2 * growth
+            # Nielsen's rule: the better the model predicted the gain, the less damping.
+            gain = min((model.cost - better.cost) / expected, 1.0)
+            damping = max(damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
+            w, model, pressed = trial, better, held
+            monitor.record(objective, w, model.cost, model.gradient)
+
+
+def _improved(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
+    """The model at `trial`, if the cost is lower there and the derivatives are finite."""
+    if not objective.cheap_quadratic and not objective.value(trial) < cost:
+        return None
+    model = objective.quadratic(trial)
+    return model if model.cost < cost and model.is_finite() else None
+
+
+def _converged(cost: float, promise: float, tolerance: float) -> Status:
+    if promise <= tolerance * abs(cost) and cost != 0:
+        return Status(
+            True,
+            f"Converged: a full step would lower the cost by {promise / abs(cost):.1e} of its "
+            f"value, below the tolerance of {tolerance:.0e}.",
+        )
+    return Status(True, f"Converged: the cost is {cost:.1e}, and the next step is rounding error.")
+
+
+def _stalled(cost: float, promise: float, rounding: float, n_measured: int) -> Status:
+    """No step lowers the cost. At a kink or in rounding noise, that is what a minimum looks like:
+    the step that the gradient still asks for is within a standard error."""
+    share = promise / abs(cost) if cost else 0.0
+    if share <= max(1 / n_measured, 1e-4) or promise <= rounding:
+        return Status(True, f"Converged: no step lowers the cost of {cost:.6g} any further.")
+    return Status(
+        False,
+        f"Stalled: no step lowers the cost, though the gradient promises {share:.1e} of it. The "
+        "cost is rough here; smooth any jump in the model, or start elsewhere.",
+    )

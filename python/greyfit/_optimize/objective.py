@@ -1,0 +1,90 @@
+"""A problem as the optimizers see it: parameters with log=True enter by their logarithm."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from greyfit._arrays import Array
+from greyfit._optimize.quadratic import Dense, Quadratic
+from greyfit._param import Param
+from greyfit._problem import Problem
+
+# Beyond this many unknowns JᵀJ costs far more than a gradient.
+MAX_GAUSS_NEWTON = 300
+_LOG_RANGE = 700.0
+
+
+class Coordinates:
+    """The map between the model's values v and the optimizer's w, which keeps v in its bounds."""
+
+    def __init__(self, vector: Param) -> None:
+        self.vector, self.log = vector, vector.log
+        self.lower = self.encode(
+            np.where(self.log, np.maximum(vector.min, math.exp(-_LOG_RANGE)), vector.min)
+        )
+        self.upper = self.encode(
+            np.where(self.log, np.minimum(vector.max, math.exp(_LOG_RANGE)), vector.max)
+        )
+
+    def encode(self, v: Array) -> Array:
+        w = v.copy()
+        w[self.log] = np.log(v[self.log])
+        return w
+
+    def decode(self, w: Array) -> Array:
+        v = w.copy()
+        v[self.log] = np.exp(w[self.log])
+        return np.clip(v, self.vector.min, self.vector.max)
+
+    def slopes(self, v: Array) -> Array:
+        """dv/dw."""
+        return np.where(self.log, v, 1.0)
+
+
+class Objective(Coordinates):
+    def __init__(self, problem: Problem, vector: Param) -> None:
+        super().__init__(vector)
+        self.problem = problem
+        self.start = self.encode(vector.value)
+        self.n_measured = problem._count_measured()
+        # Whether the Gauss-Newton model costs little more than the value alone.
+        self.cheap_quadratic = problem._unknowns.n_params < 16 and not problem._model._untraced
+
+    def value(self, w: Array) -> float:
+        return float(self.problem.value(self.decode(w)))
+
+    def value_and_grad(self, w: Array) -> tuple[float, Array]:
+        v = self.decode(w)
+        cost, gradient = self.problem.value_and_grad(v)
+        return cost, gradient * self.slopes(v)
+
+    def quadratic(self, w: Array) -> Quadratic:
+        v = self.decode(w)
+        cost, gradient, gram = self.problem._normal(v)
+        slopes = self.slopes(v)
+        return Dense(cost, gradient * slopes, 2 * gram * np.outer(slopes, slopes))
+
+    def _reach(self, w: Array) -> Array:
+        """For each unknown, the change that alone would alter the cost by its own size.
+        It is NaN where that is too costly to tell."""
+        if self.problem._unknowns.n_params > MAX_GAUSS_NEWTON:
+            return np.full(len(w), np.nan)
+        model = self.quadratic(w)
+        return np.sqrt(2 * abs(model.cost) / model.diagonal())
+
+    def scales(self, w: Array) -> Array:
+        """For each unknown, a change that matters, in its own units."""
+        sizes, reach = np.where(self.log, 1.0, np.abs(w)), self._reach(w)
+        largest = np.where(sizes > 0, 1e3 * sizes, np.inf)
+        sizes = np.where(np.isfinite(reach) & (reach > 0), np.minimum(reach, largest), sizes)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def is_stationary(self, w: Array, cost: float, gradient: Array, first_cost: float) -> bool:
+        """Whether no single unknown promises 0.1% of the cost, or the cost is rounding error."""
+        scales = self.scales(w)
+        blocked = ((w <= self.lower) & (gradient > 0)) | ((w >= self.upper) & (gradient < 0))
+        flat = np.abs(gradient * scales) <= 0.06 * abs(cost)
+        rounding = scales <= 1e-9 * np.where(self.log, 1.0, np.abs(w))
+        return bool(np.all(blocked | flat | rounding)) or abs(cost) <= 1e-14 * first_cost

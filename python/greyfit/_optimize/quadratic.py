@@ -1,0 +1,56 @@
+"""Gauss-Newton models of a cost: c + g·s + s·H s / 2."""
+
+from __future__ import annotations
+
+import abc
+import math
+
+import numpy as np
+
+from greyfit._arrays import Array, Mask
+
+
+class Quadratic(abc.ABC):
+    cost: float
+    gradient: Array
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal of H."""
+
+    @abc.abstractmethod
+    def times(self, step: Array) -> Array:
+        """H s."""
+
+    @abc.abstractmethod
+    def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
+        """s with (H + diag(damping)) s = rhs in the free entries, and zero in the others.
+        `damping` is positive. If the system is singular all the same, s is NaN."""
+
+    def is_finite(self) -> bool:
+        arrays = (self.gradient, self.diagonal())
+        return math.isfinite(self.cost) and all(np.isfinite(array).all() for array in arrays)
+
+    def decrease(self, step: Array) -> float:
+        return -float(step @ (self.gradient + self.times(step) / 2))
+
+
+class Dense(Quadratic):
+    def __init__(self, cost: float, gradient: Array, hessian: Array) -> None:
+        self.cost, self.gradient, self.hessian = cost, gradient, hessian
+
+    def diagonal(self) -> Array:
+        return self.hessian.diagonal()
+
+    def times(self, step: Array) -> Array:
+        return self.hessian @ step
+
+    def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
+        # With a unit diagonal, the pivots do not depend on the units.
+        scale = free / np.sqrt(self.diagonal() + damping)
+        matrix = self.hessian * scale * scale[:, None]
+        np.fill_diagonal(matrix, 1.0)
+        try:
+            return np.asarray(scale * np.linalg.solve(matrix, scale * rhs))
+        except np.linalg.LinAlgError:
+            return np.full(len(rhs), np.nan)

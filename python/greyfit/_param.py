@@ -1,0 +1,178 @@
+"""Parameters and initial states: values, bounds, and which of them are estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from greyfit._arrays import Array, Mask, as_floats, read_only, unknown_name
+from greyfit._errors import InputError
+
+FIELDS = ("value", "min", "max", "fixed", "log")
+
+
+class Param:
+    """A scalar or an array to estimate, starting from `value`.
+
+    `min` and `max` bound it, `fixed` pins it, and `log` makes the optimizer move its logarithm,
+    which suits a positive value known only to an order of magnitude. For an array, each option is
+    one value for all entries or an array of the same shape.
+    """
+
+    value: Array
+    min: Array
+    max: Array
+    fixed: Mask
+    log: Mask
+
+    def __init__(
+        self,
+        value: ArrayLike,
+        *,
+        min: ArrayLike | None = None,
+        max: ArrayLike | None = None,
+        fixed: ArrayLike = False,
+        log: ArrayLike = False,
+    ) -> None:
+        start = as_floats(value, "a Param's value")
+        given = (start, -np.inf if min is None else min, np.inf if max is None else max, fixed, log)
+        for name, option in zip(FIELDS, given, strict=True):
+            array = as_floats(option, f"a Param's {name}")
+            try:
+                spread = np.broadcast_to(array, start.shape)
+            except ValueError:
+                raise InputError(
+                    f"a Param's {name} has shape {array.shape}, but its value has {start.shape}"
+                ) from None
+            vars(self)[name] = read_only(spread.astype(bool if name in FIELDS[3:] else float))
+        self._validate()
+
+    def _validate(self) -> None:
+        faults = (
+            (~np.isfinite(self.value), "must start at a finite value, got {value}"),
+            (~(self.min <= self.max), "needs min <= max, got min={min} and max={max}"),
+            (
+                (self.value < self.min) | (self.value > self.max),
+                "starts at {value}, outside its bounds min={min} and max={max}; "
+                "move the start or widen the bounds",
+            ),
+            (self.log & (self.value <= 0), "with log=True must start above zero, got {value}"),
+        )
+        for wrong, message in faults:
+            if wrong.any():
+                at = tuple(np.argwhere(wrong)[0].tolist())
+                details = {name: getattr(self, name)[at] for name in FIELDS}
+                subject = f"entry {list(at)} of a Param" if at else "a Param"
+                raise InputError(f"{subject} {message.format(**details)}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Param cannot be changed; make a new one")
+
+    def __repr__(self) -> str:
+        defaults = {"min": -np.inf, "max": np.inf, "fixed": False, "log": False}
+        options = [
+            f", {name}={getattr(self, name).tolist()}"
+            for name, default in defaults.items()
+            if (getattr(self, name) != default).any()
+        ]
+        return f"Param({self.value.tolist()}{''.join(options)})"
+
+
+def replaced(param: Param, **changes: Any) -> Param:
+    return Param(**{name: changes.get(name, getattr(param, name)) for name in FIELDS})
+
+
+def taken(param: Param, index: Any) -> Param:
+    return Param(**{name: getattr(param, name)[index] for name in FIELDS})
+
+
+def joined(params: Iterable[Param]) -> Param:
+    """One flat vector of all entries."""
+    params = list(params)
+    empty: list[NDArray[Any]] = [np.empty(0)]
+    return Param(
+        **{
+            name: np.concatenate([getattr(param, name).ravel() for param in params] or empty)
+            for name in FIELDS
+        }
+    )
+
+
+def as_param(value: Any, name: str) -> Param:
+    if isinstance(value, Param):
+        return value
+    try:
+        return Param(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """`k` for a scalar; `A[0,0]`, `A[0,1]`, … for an array."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def read_params(params: Any) -> dict[str, Param]:
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise InputError(f"params must be a dict from names to starting values, got {params!r}")
+    return {name: as_param(value, f"params[{name!r}]") for name, value in params.items()}
+
+
+def _state_entries(x0: Any) -> list[tuple[Any, Any]]:
+    """The parts of an initial state as (name or None, number, array or Param)."""
+    if isinstance(x0, Mapping):
+        return list(x0.items())
+    return [(None, part) for part in x0] if isinstance(x0, list | tuple) else [(None, x0)]
+
+
+def read_x0(x0: Any) -> tuple[Param, tuple[str, ...]]:
+    """The initial state as one vector, and the names of the states."""
+    parts: list[Param] = []
+    names: list[str] = []
+    for name, value in _state_entries(x0):
+        parts.append(as_param(value, "x0" if name is None else f"x0[{name!r}]"))
+        start, shape = len(names), parts[-1].value.shape
+        if len(shape) > 1:
+            raise InputError(f"x0 must be a vector, got shape {shape}; each Data takes its own x0")
+        if name is None:
+            names += [f"x[{start + i}]" for i in range(parts[-1].value.size)]
+        else:
+            names += entry_names(str(name), shape)
+    if not names:
+        raise InputError("x0 is empty; a model needs at least one state")
+    return joined(parts), tuple(names)
+
+
+def overridden_x0(base: Param, states: tuple[str, ...], x0: Any) -> Param:
+    """A record's own initial state. A bare number is estimated, within the model's bounds."""
+    given, names = read_x0(x0)
+    if isinstance(x0, Mapping):
+        for name in names:
+            if name not in states:
+                raise InputError(f"Data's x0: {unknown_name(name, 'state', states)}")
+        places = np.array([states.index(name) for name in names])
+    elif len(names) == len(states):
+        places = np.arange(len(states))
+    else:
+        raise InputError(
+            f"Data's x0 has {len(names)} values, but the model has {len(states)} states"
+        )
+    bare = np.concatenate(
+        [
+            np.full(as_param(value, "x0").value.size, not isinstance(value, Param))
+            for _, value in _state_entries(x0)
+        ]
+    )
+    fields = {name: getattr(base, name).copy() for name in FIELDS}
+    for name, field in fields.items():
+        inherited = bare & (name in ("min", "max", "log"))
+        field[places] = np.where(inherited, field[places], getattr(given, name))
+    try:
+        return Param(**fields)
+    except InputError as error:
+        raise InputError(f"Data's x0: {error}") from None

@@ -1,0 +1,147 @@
+"""Compose everything that happens at one row into a single function, and compile it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+from greyfit import _core
+from greyfit._cost import RowCost, call
+from greyfit._equations import Equations, plain, used_inputs
+from greyfit._integrate import HOLDS, Scheme, held_input
+from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs
+
+# The data streams, in the order in which a block lists them.
+Y, U, T, W = range(4)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """All that decides the compiled code. Record lengths and values are no part of it."""
+
+    equations: Equations
+    scheme: Scheme | None
+    # For each entry of the parameters its value if it is fixed, else None.
+    fixed: tuple[float | None, ...]
+    free_states: tuple[int, ...]
+    # Whether the records list their times, and whether those are uneven.
+    timed: bool
+    uneven: bool
+    # None only simulates.
+    cost: RowCost | None = None
+    # "none", "outputs" (one for each) or "rows" (one for each value).
+    weights: str = "none"
+    # In place of the outputs, give how far the step moves when its substeps are halved.
+    step_error: bool = False
+
+    def halo(self) -> tuple[int, int]:
+        """How many rows of inputs and times before and after its own a row reads."""
+        if self.scheme is None:
+            return 0, 0
+        before, after = HOLDS[self.scheme.hold]
+        return before, max(after, int(self.uneven))
+
+    def uses_time(self) -> bool:
+        penalties = [] if self.cost is None else [part.function for part in self.cost.penalties]
+        functions = [self.equations.step, self.equations.output, *penalties]
+        return any(self.equations.sizes.time in used_inputs(function) for function in functions)
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The meaning of a stage function's inputs and outputs; see `Signature` in the core."""
+
+    n_states: int
+    n_params: int
+    n_constants: int
+    widths: tuple[int, ...]
+    columns: tuple[tuple[int, int], ...]
+    n_residuals: int
+    n_squared: int
+    n_outputs: int
+    free_states: tuple[int, ...]
+
+
+def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> list[Any]:
+    """New inputs for the free parameters, among the values of the fixed ones."""
+    return [Symbol(graph, graph.new_input()) if value is None else value for value in fixed]
+
+
+class _Composer:
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.graph = stage, Graph()
+        sizes, n_outputs = stage.equations.sizes, len(stage.equations.output.outputs)
+        self.widths = (
+            0 if stage.cost is None else n_outputs,
+            sizes.n_inputs,
+            int(stage.timed),
+            n_outputs if stage.weights == "rows" else 0,
+        )
+        self.columns: list[tuple[int, int]] = []
+        self.x = list(new_inputs(self.graph, sizes.n_states))
+        self.p = parameters(self.graph, stage.fixed)
+        n_constants = 1 + (n_outputs if stage.weights == "outputs" else 0)
+        self.constants = list(new_inputs(self.graph, n_constants))
+        row = new_inputs(self.graph, 1)[0]
+        before, after = stage.halo()
+        shifts = range(-before, after + 1)
+        self.u = {shift: self.read(U, before + shift) for shift in shifts}
+        self.times = {shift: self.read(T, before + shift) for shift in shifts}
+        self.t = self.times[0][0] if stage.timed else row * self.constants[0]
+
+    def read(self, stream: int, row: int) -> list[Any]:
+        width = self.widths[stream]
+        self.columns += [(stream, row * width + channel) for channel in range(width)]
+        return list(new_inputs(self.graph, width))
+
+    def next_state(self, scheme: Scheme | None) -> list[Any]:
+        step = self.stage.equations.step
+        if scheme is None:
+            return call(self.graph, step, [*self.x, *self.u[0], *self.p, self.t])
+        before, after = HOLDS[scheme.hold]
+        samples = {shift: self.u[shift] for shift in range(-before, after + 1)}
+        positions: dict[int, Any] = {shift: float(shift) for shift in samples}
+        interval = self.constants[0]
+        if self.stage.uneven:
+            interval = self.times[1][0] - self.t
+            for shift in samples.keys() - {0, 1}:
+                positions[shift] = (self.times[shift][0] - self.t) / interval
+
+        def slope(x: list[Any], fraction: float) -> list[Any]:
+            u = held_input(samples, positions, fraction)
+            return call(self.graph, step, [*x, *u, *self.p, self.t + fraction * interval])
+
+        return scheme.advance(slope, self.x, interval)
+
+    def compose(self) -> tuple[Function, Signature]:
+        stage, graph = self.stage, self.graph
+        point = [*self.x, *self.u[0], *self.p, self.t]
+        outputs = call(graph, stage.equations.output, point)
+        residuals: list[Any] = []
+        n_squared, extra = 0, 0.0
+        if stage.cost is not None:
+            y, roots = self.read(Y, 0), self.read(W, 0) or self.constants[1:] or None
+            residuals, n_squared, extra = stage.cost.build(graph, point, outputs, y, roots)
+        following = self.next_state(stage.scheme)
+        if stage.step_error and stage.scheme is not None:
+            finer = self.next_state(replace(stage.scheme, substeps=2 * stage.scheme.substeps))
+            outputs = [a - b for a, b in zip(finer, following, strict=True)]
+        signature = Signature(
+            len(self.x),
+            stage.fixed.count(None),
+            len(self.constants),
+            self.widths,
+            tuple(self.columns),
+            len(residuals),
+            n_squared,
+            len(outputs),
+            stage.free_states,
+        )
+        return graph.finish(as_nodes(graph, [*following, *residuals, extra, *outputs])), signature
+
+
+@functools.lru_cache(maxsize=32)
+def compile_stage(stage: Stage, backend: str) -> tuple[_core.Engine, Signature]:
+    function, signature = _Composer(stage).compose()
+    return _core.Engine(plain(function), signature, backend), signature

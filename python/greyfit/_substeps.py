@@ -1,0 +1,111 @@
+"""Choose the number of substeps by step doubling.
+
+The error is that of a single sample interval, started from the simulated state, relative to how
+far the state moves. It is the relative error of the rates that the scheme really integrates, and
+unlike the error of the whole trajectory it stays meaningful for a chaotic system.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._arrays import CHUNK_ROWS, Array, first_where, not_finite
+from greyfit._data import Data
+from greyfit._integrate import METHODS, Scheme
+from greyfit._model import Model
+from greyfit._param import Param
+from greyfit._records import load, plan_stage
+from greyfit._stage import Stage
+from greyfit._unknowns import Unknowns
+
+# Automatic choice stops here, or at a step of this many operations.
+MAX_AUTO_SUBSTEPS = 1024
+MAX_AUTO_NODES = 200_000
+# At a kink or a jump the order of the method is lost, and this error is the most to ask for.
+ROUGH_TOLERANCE = 1e-3
+ROUGH_SUBSTEPS = 8
+
+
+def substep_limit(model: Model, n_inputs: int) -> int:
+    assert model._scheme is not None
+    nodes = METHODS[model._scheme.method].stages * len(model._equations(n_inputs).step.nodes)
+    return min(MAX_AUTO_SUBSTEPS, 2 ** int(math.log2(max(MAX_AUTO_NODES / nodes, 1))))
+
+
+def with_substeps(model: Model, substeps: int) -> Model:
+    assert model._scheme is not None
+    return model._changed(scheme=replace(model._scheme, substeps=substeps))
+
+
+def _relative_error(stage: Stage, scheme: Scheme, model: Model, part: Data) -> tuple[float, Array]:
+    """The error over some rows, and the state at the last of them."""
+    unknowns = Unknowns(model, [part])
+    stage = replace(stage, scheme=scheme, free_states=unknowns.free_states)
+    states, errors = np.empty((2, len(part), len(model.states)))
+    load(stage, [part], unknowns)[0].trajectory(0, unknowns.vector.value, states, errors)
+    # No step size can follow a true blow-up, so only the first half of the way there counts.
+    lost = first_where(states, not_finite)
+    steps = len(part) - 1 if lost is None else max(lost[0] // 2, 1)
+    with np.errstate(all="ignore"):
+        error = np.linalg.norm(errors[:steps], axis=0) / (1 - 0.5 ** METHODS[scheme.method].order)
+        change = np.linalg.norm(np.diff(states[: steps + 1], axis=0), axis=0)
+        rounding = 1e-7 * np.linalg.norm(states[:steps], axis=0)
+        relative = float(np.max(np.where(error == 0, 0, error / (change + rounding))))
+    return (math.inf if math.isnan(relative) else relative), states[-1]
+
+
+def choose_substeps(
+    model: Model, records: Sequence[Data], tolerance: float | None = None
+) -> tuple[Model, float | None]:
+    """The model with enough substeps for these records, and the error if the limit was too low."""
+    scheme = model._scheme
+    if scheme is None or not model._auto_substeps:
+        return model, None
+    method, unknowns = METHODS[scheme.method], Unknowns(model, records)
+    tolerance = max(tolerance or 0, method.tolerance)
+    limit = substep_limit(model, records[0].u.shape[1])
+    stage = plan_stage(model, records, unknowns, step_error=True)
+    unmet = None
+    for data, x0 in zip(records, unknowns.x0, strict=True):
+        state = x0.value
+        for start in range(0, len(data) - 1, CHUNK_ROWS):
+            part = data._rows(start, start + CHUNK_ROWS + 1, x0=Param(state))
+            least, previous = scheme, math.inf
+            while True:
+                error, state = _relative_error(stage, scheme, model, part)
+                converges = error < previous / 2 ** (method.order - 1) and previous < math.inf
+                rough = scheme.substeps >= ROUGH_SUBSTEPS and not converges
+                if error <= tolerance or (rough and error <= ROUGH_TOLERANCE):
+                    break
+                if scheme.substeps >= limit:
+                    if math.isinf(error):  # no step size helps, and the simulation will say so
+                        scheme = least
+                    else:
+                        unmet = max(error, unmet or 0)
+                    break
+                scheme, previous = replace(scheme, substeps=2 * scheme.substeps), error
+            if not np.isfinite(state).all():
+                break
+    return model._changed(scheme=scheme), unmet
+
+
+def unmet_message(model: Model, error: float) -> str:
+    assert model._scheme is not None
+    return (
+        f"With {model._scheme.substeps} substeps, the most that substeps='auto' takes, the "
+        f"integration error per sample is still {error:.1g} of the state's change. Give substeps "
+        "as a number, or add rows with NaN outputs inside the longest intervals."
+    )
+
+
+def resolved(model: Model, records: Sequence[Data]) -> Model:
+    """The model with its substeps chosen, and a warning if they are too few."""
+    model, unmet = choose_substeps(model, records)
+    if unmet is not None:
+        warnings.warn(unmet_message(model, unmet), RuntimeWarning, stacklevel=3)
+    return model

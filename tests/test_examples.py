@@ -1,0 +1,33 @@
+"""The examples reach the published or reference figures."""
+
+import runpy
+
+import pytest
+
+from conftest import ROOT
+from reference import assert_close
+
+
+def run(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_satellite():
+    example = run("satellite")
+    assert_close(example["result"].params["inertia"], example["INERTIA"], 2e-3)
+
+
+def test_silverbox(measured_data):
+    assert run("silverbox")["scores"]["multisine"] <= 0.41e-3
+
+
+def test_cascaded_tanks(measured_data):
+    assert run("cascaded_tanks")["score"] <= 0.35
+
+
+def test_pinene(measured_data):
+    result = run("pinene")["result"]
+    assert result.cost == pytest.approx(19.872, abs=5e-4)
+    assert result.params["k"] == pytest.approx(
+        [5.926e-5, 2.963e-5, 2.047e-5, 27.45e-5, 3.998e-5], rel=1e-3
+    )

@@ -1,0 +1,38 @@
+"""Peak memory, each case in a process of its own."""
+
+import subprocess
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+PRELUDE = """
+import numpy as np
+import greyfit as gf
+
+def megabytes(field):
+    lines = open("/proc/self/status").read().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+"""
+
+
+def growth(setup, work):
+    """How far `work` raises the peak above what `setup` holds, in MB."""
+    report = "print(megabytes('VmHWM') - before)"
+    script = "\n".join([PRELUDE, setup, "before = megabytes('VmRSS')", work, report])
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return float(done.stdout)
+
+
+def test_a_forward_gradient_over_ten_million_steps():
+    work = """
+rhs = lambda x, u, p: (u - np.cross(x, p.I * x)) / p.I - x
+model = gf.Model.from_ode(rhs, params={"I": [4.0, 3.0, 2.0]}, x0=[0.1, 0.2, 0.3], hold="cubic")
+problem = gf.Problem(model, gf.Data(y=y, u=u, dt=0.01))
+assert np.isfinite(problem.value_and_grad(problem.start, "forward")[1]).all()
+"""
+    assert growth("y, u = np.full((2, 10**7 + 1, 3), 0.1)", work) < 50
