@@ -32,7 +32,7 @@ lint: .venv/built .venv/tools
 
 test: lint
 	cargo test --release --locked -p greyfit-core
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -W error
 
 format: .venv/tools
 	cargo fmt

@@ -1,8 +1,9 @@
 """Fit the parameters and initial state of dynamical models, written in plain NumPy."""
 
-from greyfit import losses, optimizers
+from greyfit import losses, optimizers, penalties, residuals
 from greyfit._core import VERSION as __version__
 from greyfit._data import Data
+from greyfit._diagnose import Diagnosis, diagnose
 from greyfit._errors import InputError, TraceError
 from greyfit._fit import fit
 from greyfit._model import Model
@@ -15,6 +16,7 @@ from greyfit._simulate import Trajectory
 
 __all__ = [
     "Data",
+    "Diagnosis",
     "InputError",
     "Model",
     "Param",
@@ -23,9 +25,12 @@ __all__ = [
     "TraceError",
     "Trajectory",
     "__version__",
+    "diagnose",
     "fit",
     "losses",
     "optimizers",
+    "penalties",
+    "residuals",
     "sensitivity_gradient",
     "set_threads",
 ]

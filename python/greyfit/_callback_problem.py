@@ -139,6 +139,22 @@ class CallbackProblem:
     def jacobian(self, record: int, v: Array, out: Array) -> None:
         out[:] = self._totals(record, v)[1][:, 1:]
 
+    def stability(
+        self,
+        record: int,
+        v: Array,
+        truncate: int | None,
+        state_sizes: Sequence[float],
+        curves: Array,
+    ) -> _core._Report:
+        _, jac_x, jac_p, slopes = self.linearise(record, v)
+        parts = [
+            np.ascontiguousarray(part) for part in np.split(slopes[None, :, 0], [self.nx], axis=2)
+        ]
+        return _core.buffer_stability(
+            [jac_x[None], jac_p[None]], parts, truncate, state_sizes, curves
+        )
+
     def normals(self, v: Array) -> list[tuple[float, Array, Array]]:
         normals = []
         for record in range(len(self.records)):

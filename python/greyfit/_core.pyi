@@ -11,6 +11,7 @@ __all__ = [
     "backends",
     "buffer_gradient",
     "buffer_sensitivities",
+    "buffer_stability",
     "set_threads",
     "threads",
     "with_jacobian",
@@ -18,6 +19,8 @@ __all__ = [
 ]
 
 _Function: TypeAlias = tuple[int, Sequence[tuple[Any, ...]], Sequence[int]]
+
+_Report: TypeAlias = tuple[int, list[tuple[float, int]], list[tuple[float, int]]]
 
 VERSION: str
 
@@ -30,6 +33,13 @@ def buffer_gradient(
     jac_x: Array, jac_p: Array, rho: Array, varrho: Array | None, mode: str, with_x0: bool
 ) -> Array: ...
 def buffer_sensitivities(jac_x: Array, jac_p: Array, out: Array) -> None: ...
+def buffer_stability(
+    jacobians: Sequence[Array],
+    slopes: Sequence[Array],
+    truncate: int | None,
+    state_sizes: Sequence[float],
+    curves: Array,
+) -> _Report: ...
 
 @final
 class Evaluator:
@@ -50,4 +60,12 @@ class Problem:
     def trajectory(self, record: int, v: Array, states: Array, outputs: Array) -> None: ...
     def residuals(self, record: int, v: Array, out: Array) -> None: ...
     def jacobian(self, record: int, v: Array, out: Array) -> None: ...
+    def stability(
+        self,
+        record: int,
+        v: Array,
+        truncate: int | None,
+        state_sizes: Sequence[float],
+        curves: Array,
+    ) -> _Report: ...
     def normals(self, v: Array) -> list[tuple[float, Array, Array]]: ...

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from greyfit._arrays import as_choice
-from greyfit._equations import required_arguments
+from greyfit._equations import call, required_arguments
 from greyfit._errors import InputError
-from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs, trace
+from greyfit._trace import Function, Graph, as_nodes, new_inputs, trace
 from greyfit._trace.symbol import select
 from greyfit.losses import Cauchy, Huber, Squared, _Loss
 
@@ -24,12 +23,6 @@ class Terms:
 
     function: Function
     squared: bool
-
-
-def call(graph: Graph, function: Function, arguments: Sequence[Any]) -> list[Any]:
-    """`function` on symbols or numbers."""
-    nodes = [a.node if isinstance(a, Symbol) else graph.constant(a) for a in arguments]
-    return [Symbol(graph, node) for node in graph.inline(function, nodes)]
 
 
 def trace_loss(loss: Any, n_outputs: int) -> Terms:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from greyfit._arrays import unknown_name
 from greyfit._errors import InputError
-from greyfit._trace import Function, Graph, new_inputs, trace
+from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs, trace
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -109,6 +109,23 @@ class Sizes:
         return graph.finish(outputs)
 
 
+def call(graph: Graph, function: Function, arguments: Sequence[Any]) -> list[Any]:
+    """`function` on symbols or numbers."""
+    nodes = [a.node if isinstance(a, Symbol) else graph.constant(a) for a in arguments]
+    return [Symbol(graph, node) for node in graph.inline(function, nodes)]
+
+
+def summed(function: Function, term: Function | None, sizes: Sizes) -> Function:
+    """`function` plus `term`, over the inputs of `sizes`. The last parameters may be new to
+    `function`."""
+    graph = Graph(keep_origins=True)
+    inputs = list(new_inputs(graph, sizes.time + 1))
+    values = call(graph, function, [*inputs[: function.n_inputs - 1], inputs[-1]])
+    if term is not None:
+        values = [a + b for a, b in zip(values, call(graph, term, inputs), strict=True)]
+    return graph.finish(as_nodes(graph, values))
+
+
 def used_inputs(function: Function) -> set[int]:
     return {node[1] for node in function.nodes if node[0] == "input"}
 
@@ -154,7 +171,7 @@ class Source:
     def __init__(
         self, functions: Mapping[str, Callable[..., Any]], states: tuple[str, ...]
     ) -> None:
-        """`functions` maps the roles of the step and the output, in that order, to them."""
+        """`functions` maps roles to the step, the output and perhaps a residual, in that order."""
         for role, function in functions.items():
             takes_time(function, role)
         self.functions = dict(functions)
@@ -163,9 +180,10 @@ class Source:
 
     def equations(self, sizes: Sizes) -> Equations:
         if sizes.n_inputs not in self.traced:
-            step, output = (
-                sizes.trace(function, role) for role, function in self.functions.items()
-            )
+            step, output, *terms = (sizes.trace(f, role) for role, f in self.functions.items())
             check_step_length(len(step.outputs), self.states, next(iter(self.functions)))
+            for term in terms:
+                check_step_length(len(term.outputs), self.states, "residual")
+                step = summed(step, term, sizes)
             self.traced[sizes.n_inputs] = Equations(sizes, step, output)
         return self.traced[sizes.n_inputs]

@@ -35,7 +35,8 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
 def _choose_optimizer(optimizer: Any, problem: Problem) -> Optimizer:
     if optimizer is None:
         small = problem._unknowns.n_params <= MAX_GAUSS_NEWTON
-        optimizer = "lm" if small and problem._cost.loss.squared else "lbfgs"
+        least_squares = small and problem._cost.loss.squared
+        optimizer = "lm" if least_squares or problem._sparsity else "lbfgs"
     if isinstance(optimizer, str):
         return _OPTIMIZERS[as_choice(optimizer.lower(), "optimizer", _OPTIMIZERS)]()
     if isinstance(optimizer, Optimizer):
@@ -72,6 +73,8 @@ def fit(
     problem = Problem.__new__(Problem)
     problem._define(model, data, loss, weights, penalties)
     chosen = _choose_optimizer(optimizer, problem)
+    if problem._sparsity and not isinstance(chosen, LevenbergMarquardt):
+        raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one iteration, got {callback!r}")
     monitor = Monitor(

@@ -7,12 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
+import numpy as np
+
 from greyfit._arrays import Array, as_choice, as_count
 from greyfit._data import Data
 from greyfit._equations import Equations, Sizes, Source, takes_time, whole_state
 from greyfit._errors import InputError
 from greyfit._integrate import HOLDS, MAX_SUBSTEPS, METHODS, Scheme
+from greyfit._learned import OMEGA, Learned
 from greyfit._param import Param, entry_names, joined, read_params, read_x0, replaced
+from greyfit.residuals import _Residual
 
 if TYPE_CHECKING:
     from greyfit._simulate import Trajectory
@@ -25,7 +29,8 @@ class Model:
 
     A function that declares a fourth argument also gets the time. `params` maps names to starting
     values or `Param`s. `x0` is a list, a dict that also names the states, or one `Param` for the
-    whole vector. Without `output`, the whole state is measured.
+    whole vector. Without `output`, the whole state is measured. `residual` adds a black-box term
+    from `greyfit.residuals`, or a function of your own, to the step.
 
     The functions are traced once, when the model first meets data, and never called again.
     """
@@ -47,8 +52,20 @@ class Model:
         self._params = read_params(params)
         self._x0, self._states = read_x0(x0)
         functions = {role: step, "output": whole_state if output is None else output}
+        if residual is not None and not isinstance(residual, _Residual):
+            if not callable(residual) or isinstance(residual, type):
+                raise InputError(
+                    "residual must be an instance from greyfit.residuals or a function "
+                    f"f(x, u, p), got {residual!r}"
+                )
+            functions["residual"], residual = residual, None
+        if residual is not None and OMEGA in self._params:
+            raise InputError(f"the name {OMEGA!r} is kept for the residual's weights")
         self._source = Source(functions, self._states)
-        self._residual = residual
+        # A black-box term that has yet to meet data, or one that has, with the equations it makes.
+        self._residual: _Residual | None = residual
+        self._learned: Learned | None = None
+        self._learned_equations: Equations | None = None
         # None in discrete time. With automatic substeps, it holds the least number.
         self._scheme: Scheme | None = None
         self._auto_substeps = False
@@ -115,7 +132,9 @@ class Model:
 
     @property
     def params(self) -> Mapping[str, Param]:
-        return MappingProxyType(self._params)
+        return MappingProxyType(
+            {name: p for name, p in self._params.items() if name != OMEGA or not self._learned}
+        )
 
     @property
     def x0(self) -> Param:
@@ -144,21 +163,42 @@ class Model:
         kind = (
             "discrete time" if self._scheme is None else f"continuous time ({self._scheme.method})"
         )
-        return f"<Model in {kind}: states {list(self._states)}, params {list(self._params)}>"
+        return f"<Model in {kind}: states {list(self._states)}, params {list(self.params)}>"
 
     def _flat(self) -> Param:
         """Every entry of every parameter, fixed ones included."""
         return joined(self._params.values())
 
     def _flat_names(self) -> list[str]:
-        return [e for name, p in self._params.items() for e in entry_names(name, p.value.shape)]
+        names = [e for name, p in self.params.items() for e in entry_names(name, p.value.shape)]
+        return names + (self._learned.entry_names(self._states) if self._learned else [])
+
+    def _typical_sizes(self) -> Array:
+        """For each entry of ω the size at which it matters; NaN for the other parameters."""
+        physical = sum(param.value.size for param in self.params.values())
+        return np.append(np.full(physical, np.nan), self._learned.sizes if self._learned else [])
 
     def _sizes(self, n_inputs: int) -> Sizes:
         shapes = tuple((name, param.value.shape) for name, param in self._params.items())
         return Sizes(len(self._states), n_inputs, shapes)
 
     def _equations(self, n_inputs: int) -> Equations:
-        return self._source.equations(self._sizes(n_inputs))
+        if self._learned is None or self._learned_equations is None:
+            return self._source.equations(self._sizes(n_inputs))
+        if n_inputs != self._learned.n_inputs:
+            raise InputError(
+                f"the residual was learned with {self._learned.n_inputs} inputs, but the data has "
+                f"{n_inputs}"
+            )
+        return self._learned_equations
+
+    def _with_learned(self, learned: Learned, omega: Param) -> Self:
+        return self._changed(
+            residual=None,
+            learned=learned,
+            learned_equations=learned.added_to(self._equations(learned.n_inputs)),
+            params={**self._params, OMEGA: omega},
+        )
 
     def _changed(self, **attributes: Any) -> Self:
         """A copy that shares the traced graphs."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,31 +12,35 @@ from numpy.typing import ArrayLike
 
 from greyfit import _core
 from greyfit._arrays import Array, Mask, as_floats
+from greyfit._bind import bind
 from greyfit._callback_problem import CallbackProblem
-from greyfit._callbacks import CallbackRun
 from greyfit._cost import RowCost, trace_loss
 from greyfit._data import Data, as_records
 from greyfit._errors import InputError
 from greyfit._model import Model
-from greyfit._records import check_inputs, check_outputs, load, plan_stage, root_weights
+from greyfit._records import (
+    check_inputs,
+    check_outputs,
+    count_outputs,
+    load,
+    plan_stage,
+    root_weights,
+)
+from greyfit._regularise import Sparsity, read_penalties
 from greyfit._substeps import resolved
 from greyfit._unknowns import Unknowns
+from greyfit._wide import WideVector
 
 _DOUBLE = np.dtype(float)
-
-
-def count_outputs(model: Model, data: Data, unknowns: Unknowns) -> int:
-    if model._untraced:
-        return CallbackRun(model, data, unknowns.flat.value, unknowns.x0[0]).count_outputs()
-    return len(model._equations(data.u.shape[1]).output.outputs)
 
 
 class Problem:
     """The cost as a function of one vector `v`, in the model's own units.
 
-    `v` holds the free parameters in declared order, then each record's free initial state. The
-    default cost is the sum of squared errors over every measured value, row 0 included. `weights`
-    multiply the squared errors: one for all, one per output, one per row or one per value.
+    `v` holds the free parameters in declared order, then the weights of a black-box term, then each
+    record's free initial state. The default cost is the sum of squared errors over every measured
+    value, row 0 included. `weights` multiply the squared errors: one for all, one per output, one
+    per row or one per value. For `loss` and `penalties`, see the modules of those names.
     """
 
     def __init__(
@@ -48,13 +53,17 @@ class Problem:
         penalties: Any = (),
     ) -> None:
         self._define(model, data, loss, weights, penalties)
+        if self._sparsity is not None and self._sparsity.source._weight is None:
+            raise InputError("only fit can choose a sparsity weight; give a Problem a number")
         self._attach(resolved(self._model, self._records))
 
     def _define(self, model: Model, data: Any, loss: Any, weights: Any, penalties: Any) -> None:
         """Check and trace everything; compile nothing."""
         self._records = as_records(data)
-        check_inputs(model, self._records)
-        self._model = model
+        n_inputs = check_inputs(model, self._records)
+        if not model._untraced:
+            check_outputs(self._records, len(model._equations(n_inputs).output.outputs))
+        self._model = model = bind(model, self._records)
         self._unknowns = Unknowns(model, self._records)
         n_outputs = count_outputs(model, self._records[0], self._unknowns)
         check_outputs(self._records, n_outputs)
@@ -62,7 +71,8 @@ class Problem:
         if n_outputs == 0 or (gaps and not any(data._measured.any() for data in self._records)):
             raise InputError("nothing was measured: y is empty or all NaN")
         self._roots = root_weights(weights, self._records)
-        self._cost = RowCost(trace_loss(loss, n_outputs), (), gaps)
+        on_rows, self._springs, self._sparsity = read_penalties(penalties, model, n_inputs)
+        self._cost = RowCost(trace_loss(loss, n_outputs), on_rows, gaps)
         self._shape = (self._unknowns.size,)
 
     def _attach(self, model: Model) -> None:
@@ -86,6 +96,43 @@ class Problem:
         problem = copy.copy(self)
         problem._attach(model)
         return problem
+
+    def _with_sparsity(self, sparsity: Sparsity | None) -> Problem:
+        problem = copy.copy(self)
+        problem._sparsity = sparsity
+        return problem
+
+    def _without_springs(self) -> Problem:
+        problem = copy.copy(self)
+        problem._springs = None
+        return problem
+
+    def _on(self, records: list[Data], roots: list[Array] | None = None) -> Problem:
+        """The same model and cost on other records, by default with the same weights per output."""
+        check_inputs(self._model, [self._records[0], *records])
+        check_outputs(records, self._records[0].y.shape[1])
+        if roots is None and self._roots is not None:
+            if any(part.ndim == 2 for part in self._roots):
+                raise InputError("weights for each row do not carry over to validation records")
+            roots = self._roots[:1] * len(records)
+        problem = copy.copy(self)
+        problem._records, problem._roots = records, roots
+        problem._unknowns = Unknowns(self._model, records)
+        problem._shape = (problem._unknowns.size,)
+        problem._cost = replace(self._cost, gaps=any(data._has_gaps for data in records))
+        problem._attach(self._model)
+        return problem
+
+    def _on_rows(self, spans: Sequence[tuple[int, int, Any]]) -> Problem:
+        """The problem on (start, stop, x0) of each record. Without an x0, the record keeps its."""
+        pairs = zip(self._records, spans, strict=True)
+        records = [
+            data._rows(a, b, x0=data._x0 if x0 is None else x0) for data, (a, b, x0) in pairs
+        ]
+        if self._roots is None:
+            return self._on(records)
+        parts = zip(self._roots, spans, strict=True)
+        return self._on(records, [r[a:b] if r.ndim == 2 else r for r, (a, b, _) in parts])
 
     @property
     def names(self) -> list[str]:
@@ -127,29 +174,63 @@ class Problem:
     def value(self, v: ArrayLike) -> Any:
         """The cost at `v`, or at each row of `v`. It is infinite if the simulation diverges."""
         array: Any = v if self._is_clean(v) else self._vector(v, batch=True)
+        cost: Any
         if array.ndim == 1:
-            return self._engine.cost(array)
-        costs = np.empty(len(array))
-        self._engine.costs(array, costs)
-        return costs
+            cost = self._engine.cost(array)
+        else:
+            cost = np.empty(len(array))
+            self._engine.costs(array, cost)
+        return self._penalised(array, cost) if self._springs or self._sparsity else cost
+
+    def _penalised(self, v: Array, cost: Any, gradient: Array | None = None) -> Any:
+        """Add the penalties on `v` to the cost, and in place to the gradient."""
+        with np.errstate(all="ignore"):
+            for penalty in (p for p in (self._springs, self._sparsity) if p is not None):
+                cost = cost + penalty.value(v)
+                if gradient is not None:
+                    penalty.add_gradient(v, gradient)
+        cost = np.where(np.isnan(cost), np.inf, cost)
+        return cost if v.ndim == 2 else float(cost)
 
     def value_and_grad(self, v: ArrayLike, mode: str = "auto") -> tuple[Any, Array]:
         """The cost and its exact gradient at `v`, or at each row of `v`.
 
         `mode` is "forward", "adjoint" or "auto". Where the cost is infinite the gradient is NaN.
+        An entry too large for a double is an infinity of the right sign; `diagnose` gives its size.
         """
         array: Any = v if self._is_clean(v) else self._vector(v, batch=True)
+        cost: Any
         if array.ndim == 1:
-            return self._engine.gradient(array, str(mode))
-        costs, gradients = np.empty(len(array)), np.empty(array.shape)
-        self._engine.gradients(array, str(mode), costs, gradients)
-        return costs, gradients
+            cost, gradient = self._engine.gradient(array, str(mode))
+        else:
+            cost, gradient = np.empty(len(array)), np.empty(array.shape)
+            self._engine.gradients(array, str(mode), cost, gradient)
+        if self._springs or self._sparsity:
+            cost = self._penalised(array, cost, gradient)
+        return cost, gradient
+
+    def _wide_gradient(self, v: Array, truncate: int | None = None) -> WideVector:
+        """The gradient, however large; NaN if a step has no derivative."""
+        total = WideVector(np.zeros(len(v)))
+        self._penalised(v, 0.0, total.values)
+        n_params = self._unknowns.n_params
+        for record, places in enumerate(self._unknowns.x0_places):
+            rows, slopes, _ = self._engine.stability(record, v, truncate, [], np.empty(0))
+            if rows < len(self._records[record]):
+                return WideVector(np.full(len(v), np.nan))
+            parts = slopes[:n_params] + [(0.0, 0)] * (len(v) - n_params)
+            for place, slope in zip(places, slopes[n_params:], strict=True):
+                if place >= 0:
+                    parts[place] = slope
+            total += WideVector.of(parts)
+        return total
 
     def residuals(self, v: ArrayLike) -> Array:
         """Numbers whose squares add up to the cost, record by record and row by row.
 
         Under the squared loss they are prediction minus measurement, times the root of the weight.
-        Values that were not measured have none.
+        Values that were not measured have none. Those of ridge terms and priors come last, and a
+        sparsity penalty has none.
         """
         return self._each(self._residuals, v, ())
 
@@ -162,6 +243,7 @@ class Problem:
         if array.ndim == 1:
             return method(array)
         count = sum(int(self._present(data).sum()) for data in self._records)
+        count += len(self._springs.places) if self._springs else 0
         return np.array([method(member) for member in array]).reshape(len(array), count, *tail)
 
     def _present(self, data: Data) -> Mask:
@@ -191,7 +273,7 @@ class Problem:
         parts = [
             self._row_residuals(v, i)[self._present(data)] for i, data in enumerate(self._records)
         ]
-        return np.concatenate(parts)
+        return np.concatenate(parts + ([self._springs.residuals(v)] if self._springs else []))
 
     def _jacobian(self, v: Array) -> Array:
         parts = []
@@ -200,10 +282,10 @@ class Problem:
             directions, places = self._unknowns.directions(record)
             parts.append(np.zeros((len(local), len(v))))
             parts[-1][:, places] = local[:, directions]
-        return np.concatenate(parts)
+        return np.concatenate(parts + ([self._springs.jacobian(len(v))] if self._springs else []))
 
     def _normal(self, v: Array) -> tuple[float, Array, Array]:
-        """The cost, its gradient and JᵀJ."""
+        """The cost, its gradient and JᵀJ, without the penalties on `v`."""
         total, gradient, gram = 0.0, np.zeros(len(v)), np.zeros((len(v), len(v)))
         with np.errstate(all="ignore"):
             for record, (cost, slopes, products) in enumerate(self._engine.normals(v)):

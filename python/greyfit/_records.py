@@ -11,6 +11,7 @@ import numpy as np
 
 from greyfit import _core, _settings
 from greyfit._arrays import Array, as_floats, first_where
+from greyfit._callbacks import CallbackRun
 from greyfit._data import Data
 from greyfit._equations import used_inputs
 from greyfit._errors import InputError
@@ -176,3 +177,23 @@ def load(
         x0 = unknowns.x0[index].value.tolist()
         laid_out.append(_Record(_blocks(stage, data, row_roots), constants, x0, places))
     return _core.Problem(engine, laid_out, unknowns.size), signature
+
+
+def count_outputs(model: Model, data: Data, unknowns: Unknowns) -> int:
+    if model._untraced:
+        return CallbackRun(model, data, unknowns.flat.value, unknowns.x0[0]).count_outputs()
+    return len(model._equations(data.u.shape[1]).output.outputs)
+
+
+def run(model: Model, data: Data) -> tuple[Array, Array]:
+    """The states and outputs at the model's values, with its substeps as they are."""
+    unknowns = Unknowns(model, [data])
+    states = np.empty((len(data), len(model.states)))
+    outputs = np.empty((len(data), count_outputs(model, data, unknowns)))
+    if model._untraced:
+        x0 = unknowns.x0[0]
+        CallbackRun(model, data, unknowns.flat.value, x0).simulate(states, outputs, x0.value)
+    else:
+        engine, _ = load(plan_stage(model, [data], unknowns), [data], unknowns)
+        engine.trajectory(0, unknowns.vector.value, states, outputs)
+    return states, outputs

@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from greyfit._data import Data
+from greyfit._learned import LearnedTerm
 from greyfit._param import Param
 from greyfit._search import Search
 from greyfit._simulate import Trajectory, simulate
@@ -21,25 +22,31 @@ class Result:
     - `params`: each parameter's estimate by name, fixed ones included
     - `x0`: the initial states, records × states
     - `cost`, `success` and `message`: where the search ended, and why
+    - `residual`: the learned black-box term, or None
     - `history`: an entry for each iteration, the start included
     - `model`: the model with the fitted values, and the first record's initial state
     """
 
     def __init__(self, search: Search) -> None:
-        problem, unknowns = search.problem, search.problem._unknowns
-        self._problem, self._v = problem, search.v
-        self._x0 = [unknowns.fitted_x0(search.v, i) for i in range(len(problem._records))]
-        self.model = problem._model._with_values(unknowns.all_params(search.v), self._x0[0])
+        problem, unknowns, point = search.problem, search.problem._unknowns, search.point
+        self._problem, self._v = problem, point.v
+        self._x0 = [unknowns.fitted_x0(point.v, i) for i in range(len(problem._records))]
+        self.model = problem._model._with_values(unknowns.all_params(point.v), self._x0[0])
         self.params: dict[str, Any] = {
             name: param.value.copy() if param.value.ndim else float(param.value)
             for name, param in self.model.params.items()
         }
         self.x0 = np.array([x0.value for x0 in self._x0])
-        self.cost = search.cost
-        self.success = search.status.success and math.isfinite(search.cost)
-        self.message = " ".join([search.status.message, *search.notes])
+        self.cost = point.cost
+        self.success = point.status.success and math.isfinite(point.cost)
+        self.message = " ".join([point.status.message, *search.notes])
         self.history = search.monitor.history
-        self._optimizer = search.optimizer._name
+        self.residual: LearnedTerm | None = None
+        if (learned := self.model._learned) is not None:
+            values, continuous = self.model._flat().value, self.model._scheme is not None
+            self.residual = LearnedTerm(learned, self.model.states, values, continuous)
+        self._optimizer, self._inexact = search.optimizer._name, search.optimizer._inexact
+        self._silent = search.silent
         self._seconds = time.perf_counter() - search.monitor.started
 
     def _known_x0(self, data: Data) -> Param | None:

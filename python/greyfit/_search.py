@@ -1,25 +1,31 @@
-"""The course of one fit: optimise, then make sure that the step size did not bias the result."""
+"""The course of one fit: select terms, optimise, check the step size, explain a failure."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from greyfit._arrays import Array
+from greyfit._bias import step_size_bias
 from greyfit._data import Data
+from greyfit._descent import Point, descend
+from greyfit._diagnose import diagnose
 from greyfit._integrate import METHODS
 from greyfit._model import Model
-from greyfit._optimize.monitor import Monitor, Optimizer, Status, Stop
-from greyfit._optimize.objective import MAX_GAUSS_NEWTON, Objective
-from greyfit._param import replaced
+from greyfit._optimize.monitor import Monitor, Optimizer, Status
 from greyfit._problem import Problem
-from greyfit._substeps import choose_substeps, substep_limit, unmet_message, with_substeps
+from greyfit._regularise import Sparsity
+from greyfit._selection import choose_weight, without_zeros
+from greyfit._structure import zero_gradient_note, zero_gradients
+from greyfit._substeps import (
+    ROUGH_TOLERANCE,
+    choose_substeps,
+    substep_limit,
+    unmet_message,
+    with_substeps,
+)
 
-# Far from the solution, coarse steps will do.
-FIRST_TOLERANCE = 1e-3
-# The step size may move an estimate by this share of its standard error, or of its value.
-BIAS_IN_ERRORS, BIAS_IN_VALUES = 0.1, 1e-7
 MAX_REFINEMENTS = 4
 
 
@@ -27,69 +33,81 @@ class Search:
     def __init__(self, problem: Problem, optimizer: Optimizer, monitor: Monitor) -> None:
         """`problem` is defined, but need not be compiled."""
         self.problem, self.optimizer, self.monitor = problem, optimizer, monitor
-        self.v = problem.start
-        self.cost = math.inf
-        self.status = Status(False, "The fit did not start.")
+        self.point = Point.at(problem.start)
         self.notes: list[str] = []
-
-    def fitted(self) -> tuple[Model, list[Data]]:
-        """The model and the records, at the current values."""
-        unknowns = self.problem._unknowns
-        model = self.problem._model._with_values(unknowns.all_params(self.v))
-        records = [
-            data._rows(0, len(data), x0=unknowns.fitted_x0(self.v, index))
-            for index, data in enumerate(self.problem._records)
-        ]
-        return model, records
+        self.silent: dict[str, str] = {}
 
     def run(self) -> None:
-        model, _ = choose_substeps(self.problem._model, self.problem._records, FIRST_TOLERANCE)
+        # Far from the solution, coarse steps will do.
+        model, _ = choose_substeps(self.problem._model, self.problem._records, ROUGH_TOLERANCE)
         self.problem = self.problem._with_model(model)
+        self.silent = zero_gradients(self.problem)
+        if self.silent:
+            self.notes.append(zero_gradient_note(self.silent))
         with np.errstate(all="ignore"):
-            try:
+            if self.problem._sparsity is None:
                 self._optimise()
-                if model._auto_substeps and math.isfinite(self.cost):
-                    self._refine_substeps()
-            except Stop as stop:
-                self.status = Status(False, str(stop))
-
-    def _objective(self, problem: Problem) -> Objective:
-        return Objective(problem, replaced(problem._unknowns.vector, value=self.v))
+            else:
+                self._select(self.problem._sparsity)
+            if (
+                model._auto_substeps
+                and math.isfinite(self.point.cost)
+                and not self.point.status.limited
+            ):
+                self._refine_substeps()
+            self._explain()
 
     def _optimise(self) -> None:
-        if len(self.v) == 0:
-            self.cost = self.problem.value(self.v)
-            finite = math.isfinite(self.cost)
-            ending = "." if finite else ", and the simulation diverges."
-            self.status = Status(finite, f"Nothing to estimate: every value is fixed{ending}")
-            return
-        self.monitor.begin()
-        try:
-            self.status = self.optimizer._minimise(self._objective(self.problem), self.monitor)
-        finally:
-            if self.monitor.best is not None:
-                self.v, self.cost = self.monitor.best.v, self.monitor.best.cost
+        self.point = descend(self.problem, self.point, self.optimizer, self.monitor)
 
-    def _use_substeps(self, substeps: int) -> Problem:
+    def _select(self, sparsity: Sparsity) -> None:
+        if sparsity.source._weight is None:
+            choice = choose_weight(self.problem, self.point, sparsity, self.monitor)
+            self.notes.append(
+                f"The sparsity weight {choice.weight:.3g} was chosen on held-out data."
+            )
+            self.point, sparsity = choice.point, sparsity.with_weight(choice.weight)
+            self.problem = self.problem._with_sparsity(sparsity)
+        if sparsity.source._weight is not None or not sparsity.source._refit:
+            self._optimise()
+        if sparsity.source._refit and not self.point.status.limited:
+            self.problem, self.point = (
+                self.problem._with_sparsity(None),
+                without_zeros(self.point, sparsity),
+            )
+            self._optimise()
+
+    def _fitted(self) -> tuple[Model, list[Data]]:
+        """The model and the records, at the current values."""
+        unknowns, v = self.problem._unknowns, self.point.v
+        records = [
+            data._rows(0, len(data), x0=unknowns.fitted_x0(v, index))
+            for index, data in enumerate(self.problem._records)
+        ]
+        return self.problem._model._with_values(unknowns.all_params(v)), records
+
+    def _with_substeps(self, substeps: int) -> Problem:
         return self.problem._with_model(with_substeps(self.problem._model, substeps))
 
     def _refine_substeps(self) -> None:
         limit = substep_limit(self.problem._model, self.problem._records[0].u.shape[1])
         for refinement in range(MAX_REFINEMENTS + 1):
-            scheme, (chosen, unmet) = self.problem._model._scheme, choose_substeps(*self.fitted())
+            scheme, (chosen, unmet) = self.problem._model._scheme, choose_substeps(*self._fitted())
             assert scheme is not None and chosen._scheme is not None
             substeps, bias, name = chosen._scheme.substeps, 0.0, ""
-            if substeps == scheme.substeps and self.status.success:
-                bias, name = self._bias(self._use_substeps(2 * substeps))
-                order = METHODS[scheme.method].order
+            if substeps == scheme.substeps and self.point.status.success:
+                bias, name = step_size_bias(
+                    self.problem, self._with_substeps(2 * substeps), self.point
+                )
                 if bias > 1:
-                    substeps = min(
-                        substeps * 2 ** math.ceil(math.log2(bias) / order), 8 * substeps, limit
-                    )
+                    factor = 2 ** math.ceil(min(math.log2(bias) / METHODS[scheme.method].order, 3))
+                    substeps = min(factor * substeps, limit)
             if substeps <= scheme.substeps or refinement == MAX_REFINEMENTS:
                 break
-            self.problem = self._use_substeps(substeps)
+            self.problem = self._with_substeps(substeps)
             self._optimise()
+            if self.point.status.limited:
+                return
         assert scheme is not None
         if unmet is not None:
             self.notes.append(unmet_message(chosen, unmet))
@@ -99,27 +117,12 @@ class Search:
                 f"still move {name or 'them'}. Give substeps as a larger number to see how far."
             )
 
-    def _bias(self, finer: Problem) -> tuple[float, str]:
-        """How far `finer` would move the estimates, in units of what is allowed, and which most."""
-        if not 0 < len(self.v) <= MAX_GAUSS_NEWTON:
-            return 0.0, ""
-        objective = self._objective(self.problem)
-        w = objective.start
-        here, there = objective.quadratic(w), self._objective(finer).quadratic(w)
-        free = (objective.lower < w) & (w < objective.upper) & (here.diagonal() > 0)
-        if not (here.is_finite() and there.is_finite()):
-            return 0.0, ""
-        damping = np.where(free, 1e-10 * here.diagonal(), 1.0)
-        shift = np.abs(here.solve(there.gradient - here.gradient, damping, free))
-        variance = 2 * abs(here.cost) / max(objective.n_measured - len(w), 1)
-        errors: Array = np.sqrt(
-            [variance * here.solve(unit, damping, free) @ unit for unit in np.eye(len(w))]
-        )
-        # A value near zero is measured against the effect of the others.
-        sizes = np.where(objective.log, 1.0, np.abs(w))
-        sizes = np.maximum(sizes, np.sqrt(np.max(here.diagonal() * sizes**2) / here.diagonal()))
-        ratios = np.where(
-            free, shift / np.maximum(BIAS_IN_ERRORS * errors, BIAS_IN_VALUES * sizes), 0.0
-        )
-        worst = int(np.argmax(np.nan_to_num(ratios)))
-        return float(np.nan_to_num(ratios[worst])), self.problem.names[worst]
+    def _explain(self) -> None:
+        """Say what stopped the fit. Where the gradient explodes, a stall is no minimum."""
+        status = self.point.status
+        if (status.success and not status.stalled) or self.monitor.is_late():
+            return
+        trouble = diagnose(self.problem, self.point.v)._trouble
+        if trouble:
+            message = "No step lowers the cost." if status.success else status.message
+            self.point = replace(self.point, status=Status(False, f"{message} {trouble}"))

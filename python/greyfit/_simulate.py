@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from greyfit._arrays import Array, as_count
-from greyfit._callbacks import CallbackRun
 from greyfit._data import Data, as_records
 from greyfit._errors import InputError
 from greyfit._model import Model
 from greyfit._param import Param, replaced
-from greyfit._problem import count_outputs
-from greyfit._records import check_inputs, check_outputs, load, plan_stage
+from greyfit._records import check_inputs, check_outputs, count_outputs, run
 from greyfit._substeps import resolved
 from greyfit._unknowns import Unknowns
 
@@ -52,20 +50,6 @@ class Trajectory:
 
     def __repr__(self) -> str:
         return f"<Trajectory: {len(self.x):,} rows, rmse {self.rmse}>"
-
-
-def run(model: Model, data: Data) -> tuple[Array, Array]:
-    """The states and outputs at the model's values, with its substeps as they are."""
-    unknowns = Unknowns(model, [data])
-    states = np.empty((len(data), len(model.states)))
-    outputs = np.empty((len(data), count_outputs(model, data, unknowns)))
-    if model._untraced:
-        x0 = unknowns.x0[0]
-        CallbackRun(model, data, unknowns.flat.value, x0).simulate(states, outputs, x0.value)
-    else:
-        engine, _ = load(plan_stage(model, [data], unknowns), [data], unknowns)
-        engine.trajectory(0, unknowns.vector.value, states, outputs)
-    return states, outputs
 
 
 def _warm_start(model: Model, data: Data, x0: Param, warmup: int, weights: Any) -> Param:

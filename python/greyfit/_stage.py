@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from greyfit import _core
-from greyfit._cost import RowCost, call
-from greyfit._equations import Equations, plain, used_inputs
+from greyfit._cost import RowCost
+from greyfit._equations import Equations, call, plain, used_inputs
 from greyfit._integrate import HOLDS, Scheme, held_input
 from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs
 
@@ -32,8 +32,9 @@ class Stage:
     cost: RowCost | None = None
     # "none", "outputs" (one for each) or "rows" (one for each value).
     weights: str = "none"
-    # In place of the outputs, give how far the step moves when its substeps are halved.
-    step_error: bool = False
+    # What a trajectory's outputs are: "model"; "step error", how far the step moves when its
+    # substeps are halved; or "nodes", every intermediate value.
+    outputs: str = "model"
 
     def halo(self) -> tuple[int, int]:
         """How many rows of inputs and times before and after its own a row reads."""
@@ -70,7 +71,7 @@ def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> list[Any]:
 
 class _Composer:
     def __init__(self, stage: Stage) -> None:
-        self.stage, self.graph = stage, Graph()
+        self.stage, self.graph = stage, Graph(keep_origins=stage.outputs == "nodes")
         sizes, n_outputs = stage.equations.sizes, len(stage.equations.output.outputs)
         self.widths = (
             0 if stage.cost is None else n_outputs,
@@ -124,9 +125,14 @@ class _Composer:
             y, roots = self.read(Y, 0), self.read(W, 0) or self.constants[1:] or None
             residuals, n_squared, extra = stage.cost.build(graph, point, outputs, y, roots)
         following = self.next_state(stage.scheme)
-        if stage.step_error and stage.scheme is not None:
+        if stage.outputs == "step error" and stage.scheme is not None:
             finer = self.next_state(replace(stage.scheme, substeps=2 * stage.scheme.substeps))
             outputs = [a - b for a, b in zip(finer, following, strict=True)]
+        results = as_nodes(graph, [*following, *residuals, extra])
+        function = graph.finish(results + as_nodes(graph, outputs))
+        if stage.outputs == "nodes":
+            exposed = (*function.outputs[: len(results)], *range(len(function.nodes)))
+            function = replace(function, outputs=exposed)
         signature = Signature(
             len(self.x),
             stage.fixed.count(None),
@@ -135,13 +141,17 @@ class _Composer:
             tuple(self.columns),
             len(residuals),
             n_squared,
-            len(outputs),
+            len(function.outputs) - len(results),
             stage.free_states,
         )
-        return graph.finish(as_nodes(graph, [*following, *residuals, extra, *outputs])), signature
+        return function, signature
+
+
+def compose(stage: Stage) -> tuple[Function, Signature]:
+    return _Composer(stage).compose()
 
 
 @functools.lru_cache(maxsize=32)
 def compile_stage(stage: Stage, backend: str) -> tuple[_core.Engine, Signature]:
-    function, signature = _Composer(stage).compose()
+    function, signature = compose(stage)
     return _core.Engine(plain(function), signature, backend), signature

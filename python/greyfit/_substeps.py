@@ -69,7 +69,7 @@ def choose_substeps(
     method, unknowns = METHODS[scheme.method], Unknowns(model, records)
     tolerance = max(tolerance or 0, method.tolerance)
     limit = substep_limit(model, records[0].u.shape[1])
-    stage = plan_stage(model, records, unknowns, step_error=True)
+    stage = plan_stage(model, records, unknowns, outputs="step error")
     unmet = None
     for data, x0 in zip(records, unknowns.x0, strict=True):
         state = x0.value

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._arrays import Array, as_floats, as_positive
+from greyfit._arrays import Array, as_count, as_floats, as_positive
 from greyfit._errors import InputError
 from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
 from greyfit._optimize.objective import Objective
@@ -32,6 +32,10 @@ class FirstOrder(Optimizer):
 
     With `scaled`, the update sees each unknown in units of a change that matters and the cost in
     units of its first value. Parameters with `log=True` always enter by their logarithm.
+
+    Two options tame an exploding gradient by making it **inexact**, and the report says so. `clip`
+    limits the norm of the gradient that the update sees. `truncate=n` forgets the sensitivities
+    every `n` steps. A gradient beyond 10¹⁰⁰ is always shortened to that, keeping its direction.
     """
 
     _name = "first-order updates"
@@ -44,16 +48,34 @@ class FirstOrder(Optimizer):
         cost_tol: float = 0.0,
         grad_tol: float = 0.0,
         scaled: bool = False,
+        clip: float | None = None,
+        truncate: int | None = None,
     ) -> None:
         if not callable(update):
             raise InputError(f"update must be a function of (v, gradient), got {update!r}")
         self._update = update
-        self._configure(cost_tol, grad_tol, scaled)
+        self._configure(cost_tol, grad_tol, scaled, clip, truncate)
 
-    def _configure(self, cost_tol: float, grad_tol: float, scaled: bool) -> None:
+    def _configure(
+        self,
+        cost_tol: float,
+        grad_tol: float,
+        scaled: bool,
+        clip: float | None,
+        truncate: int | None,
+    ) -> None:
         self._cost_tol = as_positive(cost_tol, "cost_tol", or_zero=True)
         self._grad_tol = as_positive(grad_tol, "grad_tol", or_zero=True)
         self._scaled = bool(scaled)
+        self._clip = None if clip is None else as_positive(clip, "clip")
+        self._truncate = None if truncate is None else as_count(truncate, "truncate")
+        changes = [f"clipped to a norm of {clip:g}"] if clip else []
+        changes += [f"truncated every {truncate} steps"] if truncate else []
+        self._inexact = " and ".join(changes)
+
+    def _clipped(self, gradient: Array) -> Array:
+        norm = float(np.linalg.norm(gradient))
+        return gradient * (self._clip / norm) if self._clip and norm > self._clip else gradient
 
     def _rule(self) -> Rule:
         """The update, with fresh memory."""
@@ -71,8 +93,8 @@ class FirstOrder(Optimizer):
 
     def _minimise(self, objective: Objective, monitor: Monitor) -> Status:
         w, rule = objective.start, self._rule()
-        cost, gradient = objective.value_and_grad(w)
-        entry = monitor.record(objective, w, cost, gradient)
+        cost, gradient, size = objective.wide_gradient(w, self._truncate)
+        entry = monitor.record(objective, w, cost, gradient, size)
         if not math.isfinite(cost) or not np.isfinite(gradient).all():
             return NO_GRADIENT if math.isfinite(cost) else DIVERGED
         scales, unit = (
@@ -84,7 +106,7 @@ class FirstOrder(Optimizer):
                 return _settled(objective, best, first)
             monitor.check_limits()
             proposal = as_floats(
-                rule(w / scales, gradient * scales / unit, cost / unit), "the update"
+                rule(w / scales, self._clipped(gradient * scales / unit), cost / unit), "the update"
             )
             if proposal.shape != w.shape:
                 raise InputError(f"update must return shape {w.shape}, got {proposal.shape}")
@@ -93,14 +115,14 @@ class FirstOrder(Optimizer):
             step = np.nan_to_num(np.clip(proposal * scales, objective.lower, objective.upper) - w)
             for halvings in range(MAX_HALVINGS):
                 trial = np.clip(w + step * 0.5**halvings, objective.lower, objective.upper)
-                cost, gradient = objective.value_and_grad(trial)
+                cost, gradient, size = objective.wide_gradient(trial, self._truncate)
                 if cost <= DIVERGED_COST * (first or 1.0) and np.isfinite(gradient).all():
                     break
             else:
                 return Status(
                     False, "Every step diverges, however far it is cut back. Lower the step size."
                 )
-            w, entry = trial, monitor.record(objective, trial, cost, gradient)
+            w, entry = trial, monitor.record(objective, trial, cost, gradient, size)
             best = w if monitor.best is entry else best
             level, idle = (
                 (cost, 0) if cost < level - PLATEAU_GAIN * abs(level) else (level, idle + 1)
@@ -113,7 +135,7 @@ def _settled(objective: Objective, w: Array, first: float) -> Status:
     """A cost that no longer falls is a minimum only if the gradient there is small."""
     cost, gradient = objective.value_and_grad(w)
     if objective.is_stationary(w, cost, gradient, first):
-        return Status(True, f"Converged: the cost has settled at {cost:.6g}.")
+        return Status(True, f"Converged: the cost has settled at {cost:.6g}.", stalled=True)
     return Status(
         False,
         f"Stalled: the cost has not fallen in {PLATEAU} iterations, though the gradient is not "
@@ -157,9 +179,11 @@ class GradientDescent(FirstOrder):
         cost_tol: float = 0.0,
         grad_tol: float = 0.0,
         scaled: bool = True,
+        clip: float | None = None,
+        truncate: int | None = None,
     ) -> None:
         self._step = None if step is None else as_positive(step, "step")
-        self._configure(cost_tol, grad_tol, scaled)
+        self._configure(cost_tol, grad_tol, scaled, clip, truncate)
 
     def _rule(self) -> Rule:
         steps = _Steps(self._step)
@@ -186,8 +210,9 @@ class Nesterov(GradientDescent):
 
 
 class Adam(FirstOrder):
-    """Adam (Kingma and Ba, 2015). The step is halved after `patience` iterations without a lower
-    cost; None keeps it. The other options are those of `FirstOrder`."""
+    """Adam (Kingma and Ba, 2015). After `patience` iterations without a lower cost it starts
+    afresh from the best point with half the step; None never does. The other options are those of
+    `FirstOrder`."""
 
     _name = "Adam"
 
@@ -200,6 +225,8 @@ class Adam(FirstOrder):
         cost_tol: float = 0.0,
         grad_tol: float = 0.0,
         scaled: bool = True,
+        clip: float | None = None,
+        truncate: int | None = None,
     ) -> None:
         self._step = as_positive(step, "step")
         rates = as_floats(betas, "betas")
@@ -207,19 +234,21 @@ class Adam(FirstOrder):
             raise InputError(f"betas must be two numbers from 0 to below 1, got {betas!r}")
         self._betas = rates.tolist()
         self._patience = math.inf if patience is None else as_positive(patience, "patience")
-        self._configure(cost_tol, grad_tol, scaled)
+        self._configure(cost_tol, grad_tol, scaled, clip, truncate)
 
     def _rule(self) -> Rule:
         (b1, b2), step = self._betas, self._step
         mean: Any = 0.0
         size: Any = 0.0
+        best: Any = None
         count, idle, lowest = 0, 0, math.inf
 
         def rule(z: Array, gradient: Array, cost: float) -> Any:
-            nonlocal mean, size, count, idle, lowest, step
-            idle, lowest = (0, cost) if cost < lowest else (idle + 1, lowest)
+            nonlocal mean, size, count, idle, lowest, best, step
+            idle, lowest, best = (0, cost, z) if cost < lowest else (idle + 1, lowest, best)
             if idle >= self._patience:
-                step, idle = step / 2, 0
+                step, idle, count, mean, size = step / 2, 0, 0, 0.0, 0.0
+                return best
             count += 1
             mean = b1 * mean + (1 - b1) * gradient
             # The root of the second moment, kept without squaring a huge gradient.

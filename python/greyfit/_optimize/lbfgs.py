@@ -42,7 +42,8 @@ class LBFGSB(Optimizer):
             if gain <= self._tolerance * abs(cost) or abs(cost) <= 1e-28 * first:
                 break
         if objective.is_stationary(w, cost, gradient, first):
-            return Status(True, f"Converged: a fresh start lowered the cost by only {gain:.1e}.")
+            message = f"Converged: a fresh start lowered the cost by only {gain:.1e}."
+            return Status(True, message, stalled=True)
         return Status(
             False,
             "Stalled: the line search finds no lower cost, though the gradient is not small. The "

@@ -10,6 +10,7 @@ from greyfit._arrays import Array, Mask, as_positive
 from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
 from greyfit._optimize.objective import Objective
 from greyfit._optimize.quadratic import Quadratic
+from greyfit._optimize.sparse import sparse_step
 
 # Damping, relative to the diagonal of JᵀJ. Below the least, JᵀJ itself is rounding error.
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-13, 1e16
@@ -28,7 +29,7 @@ def _boxed_step(model: Quadratic, damping: Array, low: Array, high: Array) -> tu
     """
     gradient = model.gradient
     held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
-    step = np.zeros(len(gradient))
+    step = np.where(low == high, low, 0.0)
     for _ in range(10):
         fixed = np.where(held, step, 0.0)
         rhs = -gradient - model.times(fixed) if fixed.any() else -gradient
@@ -41,11 +42,28 @@ def _boxed_step(model: Quadratic, damping: Array, low: Array, high: Array) -> tu
     return step, held
 
 
+def _step(
+    objective: Objective, w: Array, model: Quadratic, damping: Array, low: Array, high: Array
+) -> tuple[Array, Mask, float]:
+    """The step, the entries that the box holds back, and the decrease that the model expects."""
+    step, held = _boxed_step(model, damping, low, high)
+    sparsity = objective.sparsity
+    if sparsity is None:
+        return step, held, model.decrease(step)
+    low, high = low.copy(), high.copy()
+    low[sparsity.places] = high[sparsity.places] = sparse_step(
+        model, damping, ~held, low == high, w, sparsity
+    )
+    step, held = _boxed_step(model, damping, low, high)
+    return step, held, model.decrease(step) + sparsity.value(w) - sparsity.value(w + step)
+
+
 class LevenbergMarquardt(Optimizer):
     """Damped Gauss-Newton steps within the bounds: the default for least squares.
 
     It has converged when a full step would lower the cost by less than `tolerance` of its value.
-    The damping follows the diagonal of JᵀJ, so the iterates do not depend on the units.
+    The damping follows the diagonal of JᵀJ, so the iterates do not depend on the units. Under a
+    sparsity penalty the steps are proximal, which no other optimizer offers.
     """
 
     _name = "Levenberg-Marquardt"
@@ -64,11 +82,10 @@ class LevenbergMarquardt(Optimizer):
         pressed = np.zeros(len(w), dtype=bool)
         while True:
             # The memory keeps a parameter that is losing its effect from running off.
-            metric = np.maximum(0.1 * metric, model.diagonal())
+            metric = np.maximum(0.1 * metric, objective.metric(model.diagonal()))
             weights = np.where(metric > 0, metric, 1.0)
             low, high = objective.lower - w, objective.upper - w
-            full, _ = _boxed_step(model, LEAST_DAMPING * weights, low, high)
-            promise = abs(model.decrease(full))
+            promise = abs(_step(objective, w, model, LEAST_DAMPING * weights, low, high)[2])
             negligible = STEP_TOLERANCE**2 * float(metric @ np.where(objective.log, 1.0, w) ** 2)
             if promise <= self._tolerance * abs(model.cost) or promise <= negligible:
                 return _converged(model.cost, promise, self._tolerance)
@@ -79,8 +96,7 @@ class LevenbergMarquardt(Optimizer):
             growth = 2.0
             while True:
                 monitor.check_limits()
-                step, held = _boxed_step(model, damping * weights, low, high)
-                expected = model.decrease(step)
+                step, held, expected = _step(objective, w, model, damping * weights, low, high)
                 trial = np.clip(w + step, objective.lower, objective.upper)
                 better = _improved(objective, trial, model.cost) if expected > 0 else None
                 if better is not None:
@@ -118,7 +134,8 @@ def _stalled(cost: float, promise: float, rounding: float, n_measured: int) -> S
     the step that the gradient still asks for is within a standard error."""
     share = promise / abs(cost) if cost else 0.0
     if share <= max(1 / n_measured, 1e-4) or promise <= rounding:
-        return Status(True, f"Converged: no step lowers the cost of {cost:.6g} any further.")
+        message = f"Converged: no step lowers the cost of {cost:.6g} any further."
+        return Status(True, message, stalled=promise > rounding)
     return Status(
         False,
         f"Stalled: no step lowers the cost, though the gradient promises {share:.1e} of it. The "

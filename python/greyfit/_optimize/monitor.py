@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import numpy as np
 
 from greyfit._arrays import Array
 from greyfit._optimize.objective import Objective
+from greyfit._wide import log10_norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,10 @@ class Iteration:
 class Status:
     success: bool
     message: str
+    # Whether a limit or the callback ended the run.
+    limited: bool = False
+    # Whether it ended because no step lowered the cost, and not because the gradient vanished.
+    stalled: bool = False
 
 
 class Stop(Exception):
@@ -41,13 +45,6 @@ class Stop(Exception):
 
 DIVERGED = Status(False, "The simulation diverges at the starting values.")
 NO_GRADIENT = Status(False, "The cost is finite, but its gradient is not.")
-
-
-def log10_norm(vector: Array) -> float:
-    largest = float(np.abs(vector).max(initial=0.0))
-    if largest == 0 or not math.isfinite(largest):
-        return -math.inf if largest == 0 else largest
-    return math.log10(largest) + math.log10(np.linalg.norm(vector / largest))
 
 
 class Monitor:
@@ -61,18 +58,31 @@ class Monitor:
         self.history: list[Iteration] = []
         self.best: Iteration | None = None
 
+    def quiet(self, max_iter: int) -> Monitor:
+        """A monitor for side work, with a history of its own and the same deadline."""
+        monitor = Monitor(max_iter, self.max_time, None)
+        monitor.started = self.started
+        return monitor
+
+    def is_late(self) -> bool:
+        return self.max_time is not None and time.perf_counter() - self.started >= self.max_time
+
     def begin(self) -> None:
         """A new run starts, whose costs cannot be compared with the earlier ones."""
         self.best = None
 
-    def record(self, objective: Objective, w: Array, cost: float, gradient: Array) -> Iteration:
-        """Note an iterate, the start included."""
+    def record(
+        self,
+        objective: Objective,
+        w: Array,
+        cost: float,
+        gradient: Array,
+        size: float | None = None,
+    ) -> Iteration:
+        """Note an iterate, the start included. `size` is log10 of the gradient's true norm."""
         v = objective.decode(w)
-        size, seconds = (
-            log10_norm(gradient / objective.slopes(v)),
-            time.perf_counter() - self.started,
-        )
-        entry = Iteration(len(self.history), cost, size, seconds, v)
+        size = log10_norm(gradient / objective.slopes(v)) if size is None else size
+        entry = Iteration(len(self.history), cost, size, time.perf_counter() - self.started, v)
         self.history.append(entry)
         if self.best is None or cost < self.best.cost:
             self.best = entry
@@ -89,7 +99,7 @@ class Monitor:
                 f"Not converged after max_iter={self.max_iter} iterations. Raise max_iter, or fit "
                 "result.model to go on from here."
             )
-        if self.max_time is not None and time.perf_counter() - self.started >= self.max_time:
+        if self.is_late():
             raise Stop(
                 f"Out of time at max_time={self.max_time:g} s, after {len(self.history) - 1} "
                 "iterations. Raise max_time, or fit result.model to go on from here."
@@ -99,6 +109,8 @@ class Monitor:
 class Optimizer(abc.ABC):
     _name: str
     _default_max_iter: int
+    # What makes its gradients inexact, if anything does.
+    _inexact = ""
 
     @abc.abstractmethod
     def _minimise(self, objective: Objective, monitor: Monitor) -> Status:

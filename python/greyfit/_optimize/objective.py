@@ -10,9 +10,11 @@ from greyfit._arrays import Array
 from greyfit._optimize.quadratic import Dense, Quadratic
 from greyfit._param import Param
 from greyfit._problem import Problem
+from greyfit._wide import WideVector
 
 # Beyond this many unknowns JᵀJ costs far more than a gradient.
 MAX_GAUSS_NEWTON = 300
+LOG10_LARGEST_GRADIENT = 100.0
 _LOG_RANGE = 700.0
 
 
@@ -48,6 +50,12 @@ class Objective(Coordinates):
         super().__init__(vector)
         self.problem = problem
         self.start = self.encode(vector.value)
+        self.sparsity = problem._sparsity
+        # The sizes at which the weights of a black-box term matter; NaN for other unknowns.
+        self.typical = np.full(len(self.start), np.nan)
+        self.typical[: problem._unknowns.n_params] = problem._model._typical_sizes()[
+            ~problem._unknowns.flat.fixed
+        ]
         self.n_measured = problem._count_measured()
         # Whether the Gauss-Newton model costs little more than the value alone.
         self.cheap_quadratic = problem._unknowns.n_params < 16 and not problem._model._untraced
@@ -60,9 +68,36 @@ class Objective(Coordinates):
         cost, gradient = self.problem.value_and_grad(v)
         return cost, gradient * self.slopes(v)
 
+    def wide_gradient(self, w: Array, truncate: int | None) -> tuple[float, Array, float]:
+        """The cost; the gradient, shortened if a double cannot hold it; and log10 of its true norm
+        in the model's units."""
+        v = self.decode(w)
+        if truncate is None:
+            cost, gradient = self.problem.value_and_grad(v)
+        else:
+            cost, gradient = self.problem.value(v), np.full(len(v), np.nan)
+        wide = WideVector(gradient)
+        if math.isfinite(cost) and not np.isfinite(gradient).all():
+            wide = self.problem._wide_gradient(v, truncate)
+        return cost, wide.capped(LOG10_LARGEST_GRADIENT) * self.slopes(v), wide.log10_norm()
+
+    def metric(self, curvature: Array) -> Array:
+        """The curvatures by which to damp a step. A black-box term's weights share one, or those
+        that have little effect as yet would leap."""
+        shared = np.isfinite(self.typical)
+        if not shared.any():
+            return curvature
+        level = np.mean(curvature[shared] * self.typical[shared] ** 2)
+        return np.where(shared, level / self.typical**2, curvature)
+
     def quadratic(self, w: Array) -> Quadratic:
+        """Its cost includes a sparsity penalty, but its derivatives do not."""
         v = self.decode(w)
         cost, gradient, gram = self.problem._normal(v)
+        cost = self.problem._penalised(v, cost)
+        if (springs := self.problem._springs) is not None:
+            springs.add_gradient(v, gradient)
+            gram += np.diag(springs.curvature(len(v)))
         slopes = self.slopes(v)
         return Dense(cost, gradient * slopes, 2 * gram * np.outer(slopes, slopes))
 
@@ -72,11 +107,12 @@ class Objective(Coordinates):
         if self.problem._unknowns.n_params > MAX_GAUSS_NEWTON:
             return np.full(len(w), np.nan)
         model = self.quadratic(w)
-        return np.sqrt(2 * abs(model.cost) / model.diagonal())
+        return np.sqrt(2 * abs(model.cost) / self.metric(model.diagonal()))
 
     def scales(self, w: Array) -> Array:
         """For each unknown, a change that matters, in its own units."""
         sizes, reach = np.where(self.log, 1.0, np.abs(w)), self._reach(w)
+        sizes = np.where(np.isfinite(self.typical), self.typical, sizes)
         largest = np.where(sizes > 0, 1e3 * sizes, np.inf)
         sizes = np.where(np.isfinite(reach) & (reach > 0), np.minimum(reach, largest), sizes)
         return np.where(sizes > 0, sizes, 1.0)

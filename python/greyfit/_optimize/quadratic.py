@@ -20,12 +20,13 @@ class Quadratic(abc.ABC):
 
     @abc.abstractmethod
     def times(self, step: Array) -> Array:
-        """H s."""
+        """H s, for a vector or for each column."""
 
     @abc.abstractmethod
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
         """s with (H + diag(damping)) s = rhs in the free entries, and zero in the others.
-        `damping` is positive. If the system is singular all the same, s is NaN."""
+        `rhs` is a vector or has columns. `damping` is positive. If the system is singular all the
+        same, s is NaN."""
 
     def is_finite(self) -> bool:
         arrays = (self.gradient, self.diagonal())
@@ -51,6 +52,6 @@ class Dense(Quadratic):
         matrix = self.hessian * scale * scale[:, None]
         np.fill_diagonal(matrix, 1.0)
         try:
-            return np.asarray(scale * np.linalg.solve(matrix, scale * rhs))
+            return np.asarray((scale * np.linalg.solve(matrix, (scale * rhs.T).T).T).T)
         except np.linalg.LinAlgError:
-            return np.full(len(rhs), np.nan)
+            return np.full(rhs.shape, np.nan)

@@ -39,7 +39,9 @@ class Function:
 class Graph:
     """A graph under construction, in which equal nodes are shared."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keep_origins: bool = False) -> None:
+        """With `keep_origins`, inlined nodes remember where the user's code made them."""
+        self.keep_origins = keep_origins
         self.nodes: list[Node] = []
         self.n_inputs = 0
         self.origins: dict[int, tuple[str, int]] = {}
@@ -78,6 +80,9 @@ class Graph:
                 copies.append(self.add(node))
             else:
                 copies.append(self.add((node[0], *[copies[i] for i in node[1:]])))
+        if self.keep_origins:
+            for index, place in function.origins.items():
+                self.origins.setdefault(copies[index], place)
         return [copies[i] for i in function.outputs]
 
     def finish(self, outputs: Sequence[int]) -> Function:

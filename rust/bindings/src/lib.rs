@@ -19,7 +19,7 @@ mod _core {
     #[pymodule_export]
     use crate::problem::{Engine, Problem};
     #[pymodule_export]
-    use crate::recursion::{buffer_gradient, buffer_sensitivities};
+    use crate::recursion::{buffer_gradient, buffer_sensitivities, buffer_stability};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

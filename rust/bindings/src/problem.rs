@@ -2,6 +2,8 @@
 
 use crate::bridge::{Array, Shared, filling, raise, released};
 use crate::function::{PlainFunction, read_function};
+use crate::recursion::{PlainReport, plain_report};
+use greyfit_core::stability::Options;
 use greyfit_core::{Backend, Block, Mode, Record, Series, Signature};
 use numpy::PyArray1;
 use pyo3::prelude::*;
@@ -156,6 +158,24 @@ impl Problem {
     fn jacobian(&self, py: Python, record: usize, v: &Array, out: &Array) -> PyResult<()> {
         let v = Shared::new(v)?;
         filling(out, |out| released(py, |watch| self.0.jacobian(record, v.as_ref(), out, watch)))
+    }
+
+    /// A record's gradient in wide numbers. Fills `curves`, which may be empty, with its growth.
+    fn stability(
+        &self,
+        py: Python,
+        record: usize,
+        v: &Array,
+        truncate: Option<usize>,
+        state_sizes: Vec<f64>,
+        curves: &Array,
+    ) -> PyResult<PlainReport> {
+        let v = Shared::new(v)?;
+        filling(curves, |curves| {
+            let options = Options { truncate, curves, state_sizes: &state_sizes };
+            released(py, |watch| self.0.stability(record, v.as_ref(), options, watch))
+                .map(plain_report)
+        })
     }
 
     /// For each record: its cost, its gradient and its flattened JᵀJ.

@@ -11,9 +11,11 @@ mod kernel;
 mod matrix;
 mod pool;
 pub mod recursion;
+pub mod stability;
 mod tape;
 #[cfg(test)]
 mod tests;
+mod wide;
 
 pub use backend::Backend;
 pub use engine::{Block, Engine, Mode, Normal, Problem, Record, Series, Signature};
@@ -21,3 +23,4 @@ pub use error::{Error, Result};
 pub use evaluator::Evaluator;
 pub use graph::{Function, Node, Op};
 pub use pool::{Watch, set_threads, threads};
+pub use wide::Wide;

@@ -18,6 +18,7 @@ use crate::error::{Error, Result, ensure};
 use crate::kernel::Aligned;
 use crate::matrix::{ROW_ALIGN, Strided, add_product};
 use crate::pool::{self, Watch};
+use crate::stability::{Options, Recursion, Report};
 use ndarray::{Array2, ArrayView, ArrayView3, ArrayView4, Axis, Dimension, RemoveAxis};
 use std::ops::Range;
 
@@ -99,7 +100,38 @@ impl<'a> Buffers<'a> {
             let mut direct = gradient.slice_mut(ndarray::s![.., ..np]);
             direct += &varrho.sum_axis(Axis(1));
         }
+        for (index, mut row) in gradient.rows_mut().into_iter().enumerate() {
+            if row.iter().any(|slope| !slope.is_finite()) {
+                let report = self.stability(index, Options::default(), watch)?;
+                if report.rows > steps {
+                    row.iter_mut()
+                        .zip(report.gradient)
+                        .for_each(|(slope, wide)| *slope = wide.to_f64());
+                }
+            }
+        }
         Ok(gradient)
+    }
+
+    /// The gradient of one member in wide numbers, and the measures of its growth.
+    pub fn stability(&self, index: usize, options: Options, watch: &Watch) -> Result<Report> {
+        self.validate()?;
+        ensure!(index < self.rho.dim().0, "there is no member {index}");
+        let Member { steps, nx, np, jac_x, jac_p, rho } = self.member(index)?;
+        let mut recursion = Recursion::new(nx, np, options);
+        for k in 0..=steps {
+            let slope = |i: usize, j: usize| match (i < nx, j < nx) {
+                (true, true) => jac_x[(k * nx + i) * nx + j],
+                (true, false) => jac_p[(k * nx + i) * np + j - nx],
+                (false, true) => rho[k * nx + j],
+                (false, false) => self.varrho.map_or(0.0, |varrho| varrho[(index, k, j - nx)]),
+            };
+            watch.check()?;
+            if !recursion.row(slope, k == steps) {
+                break;
+            }
+        }
+        Ok(recursion.finish())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Runs one stage (a row's loss, and the step to the next row) along records.
 
 mod adjoint;
+mod linearise;
 mod problem;
 mod record;
 mod rollout;
@@ -29,6 +30,7 @@ pub struct Engine {
     rollouts: Cache<(Lanes, rollout::Output), rollout::Rollout>,
     tangents: Cache<(Lanes, tangent::Output, Care), tangent::Tangent>,
     adjoints: Cache<(Lanes, Care), adjoint::Adjoint>,
+    linearisations: Cache<(), linearise::Linearisation>,
 }
 
 impl Engine {
@@ -39,6 +41,7 @@ impl Engine {
             rollouts: Cache::default(),
             tangents: Cache::default(),
             adjoints: Cache::default(),
+            linearisations: Cache::default(),
         })
     }
 

@@ -6,6 +6,8 @@ use super::{Engine, Normal, rollout, tangent};
 use crate::error::{Error, Result, ensure};
 use crate::graph::derive::Care;
 use crate::pool::{self, Watch};
+use crate::stability::{Options, Report};
+use crate::wide::Wide;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -179,10 +181,49 @@ impl Problem {
                 _ => self.engine.adjoint(lanes, care)?.gradient(run),
             };
             self.carefully(mode, attempt, |outcome: &Outcome| {
-                let members = outcome.costs.iter().zip(outcome.gradients.chunks(directions.max(1)));
-                members.filter(|(cost, slopes)| cost.is_finite() && !all_finite(slopes)).count()
+                failures(&outcome.costs, &outcome.gradients).count()
             })
-        })
+        })?;
+        let overflowed: Vec<usize> = failures(costs, gradients).collect();
+        let (n, work) = (self.n_unknowns, overflowed.len() * directions * self.work());
+        let mended = pool::map(overflowed.len(), work, watch, |i| {
+            self.widely(&v[overflowed[i] * n..][..n], watch)
+        })?;
+        for (member, gradient) in overflowed.into_iter().zip(mended) {
+            gradients[member * n..][..n].copy_from_slice(&gradient);
+        }
+        Ok(())
+    }
+
+    /// The last resort for a gradient that overflows: each entry is a number or a signed infinity.
+    /// It is NaN if a step has no derivative.
+    fn widely(&self, v: &[f64], watch: &Watch) -> Result<Vec<f64>> {
+        let np = self.engine.signature().n_params;
+        let mut gradient = vec![Wide::default(); self.n_unknowns];
+        for (index, record) in self.records.iter().enumerate() {
+            let report = self.stability(index, v, Options::default(), watch)?;
+            if report.rows < record.rows() {
+                return Ok(vec![f64::NAN; self.n_unknowns]);
+            }
+            let places = (0..np).map(Some).chain(record.x0_places.iter().copied());
+            for (place, slope) in places.zip(report.gradient) {
+                if let Some(place) = place {
+                    gradient[place] = gradient[place] + slope;
+                }
+            }
+        }
+        Ok(gradient.into_iter().map(Wide::to_f64).collect())
+    }
+
+    /// The gradient of one record in wide numbers, and the measures of its growth.
+    pub fn stability(
+        &self,
+        record: usize,
+        v: &[f64],
+        options: Options,
+        watch: &Watch,
+    ) -> Result<Report> {
+        self.engine.linearisation()?.stability(self.single(record, v, watch)?, options)
     }
 
     fn forward(&self, run: Run, lanes: Lanes, care: Care) -> Result<Outcome> {
@@ -267,6 +308,12 @@ impl Problem {
             })
         })
     }
+}
+
+/// The members whose cost is finite and whose gradient is not.
+fn failures(costs: &[f64], gradients: &[f64]) -> impl Iterator<Item = usize> {
+    let n = gradients.len() / costs.len().max(1);
+    (0..costs.len()).filter(move |&i| costs[i].is_finite() && !all_finite(&gradients[i * n..][..n]))
 }
 
 fn all_finite(values: &[f64]) -> bool {

@@ -73,6 +73,8 @@ pub(super) struct Draft {
     pub next: Vec<Id>,
     pub residuals: Vec<Id>,
     pub extra: Id,
+    /// The whole cost of the row.
+    pub loss: Id,
     pub outputs: Vec<Id>,
 }
 
@@ -98,6 +100,7 @@ impl Stage {
         ensure!(
             function.n_inputs() == counts.iter().map(|&(_, count)| count).sum()
                 && function.outputs().len() == s.n_states + s.n_residuals + 1 + s.n_outputs
+                && s.n_states > 0
                 && s.n_squared <= s.n_residuals
                 && s.widths.len() <= DATA_STREAMS
                 && s.columns.iter().all(|&(stream, _)| stream < s.widths.len())
@@ -158,7 +161,7 @@ impl Stage {
         };
         plan.updates.extend(ports.states.iter().copied().zip(next.iter().copied()));
         plan.updates.push((ports.cost, cost));
-        Draft { plan, ports, next, residuals, extra, outputs }
+        Draft { plan, ports, next, residuals, extra, loss, outputs }
     }
 }
 

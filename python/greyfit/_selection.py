@@ -1,0 +1,162 @@
+"""Choose a sparsity weight, and with it the terms to keep, on held-out data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from greyfit._arrays import Array, Mask
+from greyfit._descent import Point, descend
+from greyfit._errors import InputError
+from greyfit._optimize.levenberg import LevenbergMarquardt
+from greyfit._optimize.monitor import Monitor
+from greyfit._param import Param
+from greyfit._problem import Problem
+from greyfit._regularise import Sparsity
+
+TRAINING_SHARE = 0.75
+# The weight falls by this factor from one candidate to the next.
+DECAY, MAX_WEIGHTS = 0.3, 14
+# The path ends after this many new sets of terms that predict no better.
+PATIENCE = 3
+MAX_ITER = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    weight: float
+    # On the training part.
+    point: Point
+    score: float
+
+
+def without_zeros(point: Point, sparsity: Sparsity) -> Point:
+    """The point with the penalised entries that are zero pinned there."""
+    pinned = point.pinned.copy()
+    pinned[sparsity.places] |= point.v[sparsity.places] == 0
+    return replace(point, pinned=pinned)
+
+
+def _inverse(block: Array) -> Array:
+    return 1 / block if block.size == 1 else np.asarray(np.linalg.pinv(block))
+
+
+class _Path:
+    def __init__(self, problem: Problem, sparsity: Sparsity, monitor: Monitor) -> None:
+        self.whole, self.sparsity, self.monitor = problem._with_sparsity(None), sparsity, monitor
+        self.optimizer = LevenbergMarquardt(tolerance=1e-7)
+        given = sparsity.source._validation
+        self.cuts = [math.ceil(TRAINING_SHARE * len(data)) for data in problem._records]
+        self.training = self.whole
+        if given is None:
+            if min(len(data) for data in problem._records) < 8:
+                raise InputError("weight='auto' needs records of at least 8 rows, or validation=")
+            self.training = self.whole._on_rows([(0, cut, None) for cut in self.cuts])
+        self.floor = 0.0
+
+    def fit(self, problem: Problem, start: Point) -> Point:
+        return descend(problem, start, self.optimizer, self.monitor.quiet(MAX_ITER))
+
+    def score(self, point: Point) -> tuple[float, int]:
+        """The held-out cost, with only the initial states estimated, and its number of values."""
+        given, unknowns = self.sparsity.source._validation, self.whole._unknowns
+        if given is None:
+            spans = []
+            for index, (data, cut) in enumerate(zip(self.whole._records, self.cuts, strict=True)):
+                state = self.training._trajectory(point.v, index)[0][-1]
+                state = np.where(np.isfinite(state), state, unknowns.initial_state(point.v, index))
+                spans.append((cut - 1, len(data), Param(state)))
+            held_out = self.whole._on_rows(spans)
+        else:
+            held_out = self.whole._on(given)
+        held_out = held_out._without_springs()
+        v, n = held_out.start, unknowns.n_params
+        v[:n] = point.v[:n]
+        cost = self.fit(held_out, Point(v, np.arange(len(v)) < n)).cost
+        return cost + self.floor, held_out._count_measured()
+
+    def pruned(self, point: Point) -> Point:
+        """Refit what survived, dropping the weakest groups that the noise could explain (BIC)."""
+        sparsity, point = (
+            self.sparsity,
+            self.fit(self.training, without_zeros(point, self.sparsity)),
+        )
+        objective = point.objective(self.training)
+        model = objective.quadratic(objective.start)
+        if not model.is_finite():
+            return point
+        free: Mask = ~point.pinned & (model.diagonal() > 0)
+        units = np.eye(len(free))[:, sparsity.places]
+        # Half the inverse curvature of the cost, and the coefficients, as groups are dropped.
+        inverse = units.T @ model.solve(units, np.where(free, 1e-12 * model.diagonal(), 1.0), free)
+        values = point.v[sparsity.places] * free[sparsity.places]
+        noise = (point.cost + self.floor) / objective.n_measured * math.log(objective.n_measured)
+        while kept := np.unique(sparsity.groups[values != 0]).tolist():
+            members = [np.flatnonzero((sparsity.groups == group) & (values != 0)) for group in kept]
+            pulls = [_inverse(inverse[at][:, at]) for at in members]
+            losses = [
+                values[at] @ pull @ values[at] / (2 * len(at))
+                for at, pull in zip(members, pulls, strict=True)
+            ]
+            weakest = int(np.argmin(losses))
+            if not losses[weakest] < noise:
+                break
+            at, gain = members[weakest], inverse[:, members[weakest]] @ pulls[weakest]
+            values = np.where(values != 0, values - gain @ values[at], 0.0)
+            values[at], inverse = 0.0, inverse - gain @ inverse[at]
+        if np.array_equal(values, point.v[sparsity.places]):
+            return point
+        v = point.v.copy()
+        v[sparsity.places] *= values != 0
+        return self.fit(self.training, without_zeros(replace(point, v=v), sparsity))
+
+    def is_complete(self, candidate: Point, start: Point) -> bool:
+        """Whether all the terms left out could together gain no more than noise would let them."""
+        objective = replace(candidate, pinned=start.pinned).objective(self.training)
+        w = objective.start
+        model = objective.quadratic(w)
+        free = (objective.lower < w) & (w < objective.upper) & (model.diagonal() > 0)
+        step = model.solve(-model.gradient, np.where(free, 1e-10 * model.diagonal(), 1.0), free)
+        left_out = int(candidate.pinned.sum() - start.pinned.sum())
+        noise = (candidate.cost + self.floor) / objective.n_measured
+        return model.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
+
+    def choose(self, start: Point) -> Choice:
+        sparsity = self.sparsity
+        v = start.v.copy()
+        v[sparsity.places] = 0.0
+        point = self.fit(self.training, without_zeros(replace(start, v=v), sparsity))
+        if not math.isfinite(point.cost):
+            return Choice(0.0, point, math.inf)
+        self.floor = 1e-14 * abs(point.cost)
+        # From this weight up, every group stays at zero.
+        gradient = self.training.value_and_grad(point.v)[1]
+        weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
+        score, count = self.score(point)
+        choices, idle = {point.pinned.tobytes(): Choice(weight, point, score)}, 0
+        # One standard error of a sum of squares.
+        margin = math.sqrt(2 / max(count, 1))
+        point = replace(point, pinned=start.pinned)
+        for _ in range(MAX_WEIGHTS if math.isfinite(weight) else 0):
+            weight *= DECAY
+            point = self.fit(self.training._with_sparsity(sparsity.with_weight(weight)), point)
+            candidate = self.pruned(point)
+            if candidate.pinned.tobytes() not in choices:
+                best, score = (
+                    min(choice.score for choice in choices.values()),
+                    self.score(candidate)[0],
+                )
+                choices[candidate.pinned.tobytes()] = Choice(weight, candidate, score)
+                idle = 0 if score < best - margin * abs(best) else idle + 1
+            if idle >= PATIENCE or self.monitor.is_late() or self.is_complete(candidate, start):
+                break
+        best = min(choice.score for choice in choices.values())
+        good = [choice for choice in choices.values() if choice.score <= best + margin * abs(best)]
+        return max(good, key=lambda choice: (choice.point.pinned.sum(), -choice.score))
+
+
+def choose_weight(problem: Problem, start: Point, sparsity: Sparsity, monitor: Monitor) -> Choice:
+    """The sparsest candidate whose held-out cost is within a standard error of the best."""
+    return _Path(problem, sparsity, monitor).choose(start)
