@@ -1,76 +1,123 @@
-"""Time greyfit's gradients against its peers, after checking that they all agree.
+"""Time greyfit against its peers, after checking that they agree, and judge the speed targets.
 
 Peers are installed on first use under benches/.envs; delete one there to upgrade it.
+CasADi and the C yardstick need a C compiler: cc, or the one that CC names.
 """
 
 import argparse
 import json
+import shutil
 import sys
-from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
-from benches import agreement, hardware, report
-from benches.cases import BATCH, STEPS, make_case
-from benches.peers import CONTENDERS, SUBJECT, launch
+from benches import agreement, buffers, gradients, hardware, overhead, report, targets
+from benches.cases import BATCH, STEPS
+from benches.fits import race
+from benches.peers import CONTENDERS, SUBJECT, YARDSTICK, compiler, launch
 from benches.workloads import WORKLOADS
+
+PARTS = ("gradients", "overhead", "buffers", "fits")
 
 
 def parse_arguments() -> argparse.Namespace:
     peers = [name for name in CONTENDERS if name != SUBJECT]
     parser = argparse.ArgumentParser(prog="python -m benches.compare", description=__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument(
-        "--peers", nargs="*", choices=peers, default=peers, help="give none to time greyfit alone"
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    add(
+        "--peers",
+        nargs="*",
+        choices=peers,
+        default=peers,
+        help="rivals on gradients; give none to time greyfit alone, in the fits too",
     )
-    parser.add_argument("--steps", type=int, default=STEPS, help="length of the record")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write every timing here")
-    parser.add_argument(
-        "--timeout", type=float, default=600, help="seconds for one contender on one workload"
-    )
+    add("--steps", type=int, default=STEPS, help="length of the workloads' records")
+    add("--timeout", type=float, default=600, help="seconds for one contender on one workload")
+    add("--fit-limit", type=float, default=90, help="seconds for one contender's fit")
+    add("--json", type=Path, metavar="FILE", help="also write every timing here")
+    add("--chart", action="store_true", help="also write docs/figures/performance.png")
     arguments = parser.parse_args()
-    if arguments.steps < 1:
-        parser.error(f"--steps must be at least 1, not {arguments.steps}")
+    for name in ("steps", "timeout", "fit_limit"):
+        if not (value := getattr(arguments, name)) > 0:
+            parser.error(f"--{name.replace('_', '-')} must be positive, not {value:g}")
     if arguments.json and not arguments.json.parent.is_dir():
         parser.error(f"--json: there is no folder {arguments.json.parent}")
+    if arguments.chart and not ("gradients" in arguments.parts and arguments.peers):
+        parser.error("--chart needs the gradients part, with peers")
     return arguments
 
 
-def measure(
-    workloads: Sequence[str], contenders: Sequence[str], steps: int, timeout: float
-) -> report.Results:
-    for name in contenders:
-        launch.install(name)
-    results = {}
-    for workload in workloads:
-        case = make_case(WORKLOADS[workload], steps)
-        outcomes = {}
-        for name in contenders:
-            print(f"{workload}: {name}", file=sys.stderr)
-            outcomes[name] = launch.run(name, case, timeout)
-        agreement.check(case, outcomes)
-        results[workload] = outcomes
-    return results
+def prepare(arguments: argparse.Namespace, parts: set[str]) -> None:
+    """Install everything first, so that a failure does not come minutes into the run."""
+    needed = [CONTENDERS[name] for name in arguments.peers] if "gradients" in parts else []
+    if "fits" in parts and arguments.peers:
+        needed += race.PEERS.values()
+    compiles = any(c.environment == "casadi" or c == CONTENDERS[YARDSTICK] for c in needed)
+    if compiles and not shutil.which(compiler.COMMAND[0]):
+        raise launch.LaunchError(f"there is no C compiler {compiler.COMMAND[0]!r}; set CC")
+    for contender in needed:
+        launch.install(contender)
+
+
+def compare(arguments: argparse.Namespace) -> None:
+    def show(text: str) -> None:
+        print(text, end="\n\n", flush=True)
+
+    parts, steps, machine = set(arguments.parts), arguments.steps, hardware.describe()
+    show(machine)
+    if "fits" in parts and (reason := race.missing_data()):
+        show(f"Skipping the fits: {reason}")
+        parts.remove("fits")
+    prepare(arguments, parts)
+
+    summary: dict[str, Any] = {"hardware": machine}
+    verdicts: list[targets.Verdict] = []
+    results: report.Results = {}
+    fits: race.Fits = {}
+    if "gradients" in parts:
+        contenders = [SUBJECT, *arguments.peers]
+        results = gradients.measure(arguments.workloads, contenders, steps, arguments.timeout)
+        show(report.markdown(results, steps, BATCH))
+        verdicts += targets.of_gradients(results, steps)
+        summary |= {"steps": steps, "batch": BATCH, "versions": report.versions(results)}
+        summary["timings"] = report.records(results)
+    if "overhead" in parts:
+        times = overhead.measure()
+        show(overhead.markdown(times))
+        verdicts += targets.of_overhead(times)
+        summary["overhead"] = asdict(times)
+    if "buffers" in parts:
+        rates = buffers.measure()
+        show(buffers.markdown(rates))
+        verdicts += targets.of_buffers(rates)
+        summary["buffers"] = asdict(rates)
+    if "fits" in parts:
+        fits = race.measure(arguments.fit_limit, with_peers=bool(arguments.peers))
+        show(race.markdown(fits))
+        verdicts += targets.of_fits(fits)
+        summary["fits"] = {name: asdict(fit) for name, fit in fits.items()}
+
+    if arguments.json:
+        summary["targets"] = [asdict(verdict) for verdict in verdicts]
+        arguments.json.write_text(json.dumps(summary, indent=2) + "\n")
+    if arguments.chart:
+        # Only the chart needs Matplotlib.
+        from benches import chart
+
+        chart.draw(results, fits, machine)
+        print()
+    if verdicts:
+        print(targets.markdown(verdicts))
 
 
 def main() -> None:
-    arguments = parse_arguments()
-    contenders = [SUBJECT, *arguments.peers]
     try:
-        results = measure(arguments.workloads, contenders, arguments.steps, arguments.timeout)
+        compare(parse_arguments())
     except (launch.LaunchError, agreement.DisagreementError) as error:
         sys.exit(f"error: {error}")
-
-    machine = hardware.describe()
-    print(machine, report.markdown(results, arguments.steps, BATCH), sep="\n\n")
-    if arguments.json:
-        summary = {
-            "hardware": machine,
-            "steps": arguments.steps,
-            "batch": BATCH,
-            "versions": report.versions(results),
-            "timings": report.records(results),
-        }
-        arguments.json.write_text(json.dumps(summary, indent=2) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
-"""Turn checked trials into Markdown tables and JSON."""
+"""Turn checked trials of gradients into Markdown tables and JSON."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import geometric_mean
 from typing import Any
 
-from benches.peers import SUBJECT
+from benches import tabulate
+from benches.peers import PEERS, SUBJECT, YARDSTICK
 from benches.peers.exchange import Outcome
 from benches.trials import BATCH_ON_ALL_CORES, Measure, Trial, fastest
 from benches.workloads import FIRST_FIVE
@@ -14,7 +15,7 @@ from benches.workloads import FIRST_FIVE
 Results = Mapping[str, Mapping[str, Outcome]]
 
 HOW_BATCHED = {
-    Measure.BATCH_CALL: "vmap",
+    Measure.BATCH_CALL: "one call",
     Measure.BATCH_SINGLES: "singles",
     Measure.BATCH_CHUNKS: "vmap per core",
 }
@@ -38,6 +39,23 @@ class Column:
         return fastest(trials) if trials else None
 
 
+GRADIENT = Column("gradient", [SUBJECT], [Measure.SINGLE])
+SIMULATION = Column("own simulation", [SUBJECT], [Measure.SIMULATION])
+ONE_CORE = Column("one core", [SUBJECT], [Measure.BATCH_ONE_CORE])
+ALL_CORES = Column("all cores", [SUBJECT], BATCH_ON_ALL_CORES)
+C_SIMULATION = Column("C simulation", [YARDSTICK], [Measure.SIMULATION])
+C_BATCH = Column("C, one core", [YARDSTICK], [Measure.BATCH_ONE_CORE])
+
+
+def ratios(results: Results, above: Column, below: Column) -> dict[str, float]:
+    """One time over the other, for each workload that has both."""
+    return {
+        name: top.seconds / bottom.seconds
+        for name, outcomes in results.items()
+        if (top := above.pick(outcomes)) and (bottom := below.pick(outcomes))
+    }
+
+
 @dataclass(frozen=True)
 class Table:
     title: str
@@ -54,50 +72,43 @@ def tables(peers: Sequence[str], steps: int, batch: int) -> list[Table]:
         return Table(title, scale, times, [(Column("best peer", peers, measures), times[0])])
 
     per_step, per_member = 1e9 / steps, 1e9 / (steps * batch)
-    gradient = Column("gradient", [SUBJECT], [Measure.SINGLE])
-    simulation = Column("simulation", [SUBJECT], [Measure.SIMULATION])
-    one_core = Column("one core", [SUBJECT], [Measure.BATCH_ONE_CORE])
-    all_cores = Column("all cores", [SUBJECT], BATCH_ON_ALL_CORES)
     by_method = [
         Column(f"{peer} {how}", [peer], [measure])
         for peer in peers
         for measure, how in HOW_BATCHED.items()
     ]
-    subject = Column(SUBJECT, [SUBJECT], BATCH_ON_ALL_CORES)
-    best_by_method = [
-        (Column(f"best {how}", peers, [measure]), subject) for measure, how in HOW_BATCHED.items()
-    ]
     return [
         versus("Single gradient, ns per step", per_step, Measure.SINGLE),
         versus(f"Batch of {batch}, ns per step and member", per_member, *BATCH_ON_ALL_CORES),
         versus("Model definition to first gradient, ms", 1e3, Measure.FIRST_GRADIENT),
+        Table("Peers' batches by method, ns per step and member", per_member, by_method, []),
         Table(
-            "Peers' batches by method, ns per step and member",
-            per_member,
-            by_method,
-            best_by_method,
-        ),
-        Table(
-            f"{SUBJECT} against its bare simulation, ns per step",
+            f"{SUBJECT} against the bare simulation, ns per step",
             per_step,
-            [gradient, simulation],
-            [(gradient, simulation)],
+            [GRADIENT, SIMULATION, C_SIMULATION],
+            [(GRADIENT, SIMULATION), (GRADIENT, C_SIMULATION)],
         ),
         Table(
             f"{SUBJECT}'s batch by cores, ns per step and member",
             per_member,
-            [one_core, all_cores],
-            [(one_core, all_cores)],
+            [ONE_CORE, ALL_CORES, C_BATCH],
+            [(ONE_CORE, ALL_CORES), (ONE_CORE, C_BATCH)],
         ),
     ]
 
 
 def markdown(results: Results, steps: int, batch: int) -> str:
     found = versions(results)
-    peers = [name for name in found if name != SUBJECT]
+    peers = [name for name in found if name in PEERS]
     heading = "; ".join([f"T = {steps:,}", *(f"{name}: {v}" for name, v in found.items())])
     sections = [_section(table, results) for table in tables(peers, steps, batch)]
-    return "\n\n".join([heading, *filter(None, sections)])
+    notes = "\n".join(
+        f"- {workload}, {name}: {note}"
+        for workload, outcomes in results.items()
+        for name, outcome in outcomes.items()
+        for note in outcome.notes
+    )
+    return "\n\n".join(filter(None, [heading, *sections, notes]))
 
 
 def versions(results: Results) -> dict[str, str]:
@@ -133,34 +144,25 @@ def _section(table: Table, results: Results) -> str:
     if not any(columns.values()):
         return ""
     for above, below in table.ratios:
-        ratios = {
-            name: top.seconds / bottom.seconds
-            for name, outcomes in results.items()
-            if (top := above.pick(outcomes)) and (bottom := below.pick(outcomes))
-        }
-        ratios |= dict(_means(ratios))
-        columns[f"{above.title} ÷ {below.title}"] = {k: f"{r:.2f}×" for k, r in ratios.items()}
+        found = ratios(results, above, below)
+        found |= dict(_means(found))
+        columns[f"{above.title} ÷ {below.title}"] = {k: f"{r:.2f}×" for k, r in found.items()}
 
     columns = {title: cells for title, cells in columns.items() if cells}
     names = dict.fromkeys([*results, *(name for cells in columns.values() for name in cells)])
-    rows = [
-        ["workload", *columns],
-        ["---", *["---:"] * len(columns)],
-        *([name, *(cells.get(name, "") for cells in columns.values())] for name in names),
-    ]
-    return "\n".join([f"### {table.title}", "", *(f"| {' | '.join(row)} |" for row in rows)])
+    rows = [[name, *(cells.get(name, "") for cells in columns.values())] for name in names]
+    return tabulate.section(table.title, ["workload", *columns], rows)
 
 
 def _means(ratios: Mapping[str, float]) -> Iterator[tuple[str, float]]:
     if all(name in ratios for name in FIRST_FIVE):
         yield "**geometric mean, first five**", geometric_mean(ratios[n] for n in FIRST_FIVE)
-    if ratios:
-        yield f"**geometric mean, all {len(ratios)}**", geometric_mean(ratios.values())
+    if ratios and set(ratios) != set(FIRST_FIVE):
+        yield f"**geometric mean, these {len(ratios)}**", geometric_mean(ratios.values())
 
 
 def _time(trial: Trial, scale: float, column: Column) -> str:
-    value = trial.seconds * scale
-    text = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    text = tabulate.number(trial.seconds * scale)
     if SUBJECT in column.contenders:
         return text
     how = f"{HOW_BATCHED[trial.measure]}: " if len(column.measures) > 1 else ""

@@ -1,11 +1,13 @@
 """What a runner reports, and the stopwatch that all runners share."""
 
+import itertools
 import os
 import time
-from collections.abc import Callable, Iterable
+import timeit
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,11 +15,14 @@ from benches.workloads import Array
 
 # Returns the cost and the gradient (None for a bare simulation), both fully computed.
 Evaluation = Callable[[], tuple[Any, Any]]
+Key = TypeVar("Key")
 
-REPEAT_SECONDS = 0.3
+# Repeats for a figure that is reported, and for a formulation that has yet to win.
+REPEAT_SECONDS = 1.0
+SCREEN_SECONDS = 0.15
 MIN_RUNS = 3
-# A run this long averages out the noise by itself.
-LONG_RUN_SECONDS = 2.0
+# Past this many times the allowance, fewer runs will do: a long run averages out noise by itself.
+PATIENCE = 2
 
 
 class Measure(StrEnum):
@@ -56,19 +61,33 @@ def time_once(measure: Measure, formulation: str, evaluate: Evaluation) -> Trial
     return Trial(measure, formulation, seconds, np.atleast_1d(cost), grad)
 
 
-def time_best(measure: Measure, formulation: str, evaluate: Evaluation) -> Trial:
+def time_best(
+    measure: Measure, formulation: str, evaluate: Evaluation, allowance: float = REPEAT_SECONDS
+) -> Trial:
     """The fastest of several runs. Compile beforehand, since a long run is not repeated."""
-    deadline = time.perf_counter() + REPEAT_SECONDS
-    best = time_once(measure, formulation, evaluate)
-    runs = 1
-    while best.seconds < LONG_RUN_SECONDS and (runs < MIN_RUNS or time.perf_counter() < deadline):
-        best = fastest([best, time_once(measure, formulation, evaluate)])
-        runs += 1
-    return best
+    return fastest(time_once(measure, formulation, evaluate) for _ in _repeats(allowance))
+
+
+def seconds_per_call(call: Callable[[], object], number: int = 1) -> float:
+    """The best mean over `number` calls in a row, for calls too short to time one by one."""
+    timer = timeit.Timer(call)
+    return min(timer.timeit(number) for _ in _repeats(REPEAT_SECONDS)) / number
+
+
+def _repeats(allowance: float) -> Iterator[None]:
+    start = time.perf_counter()
+    for runs in itertools.count(1):
+        yield
+        if time.perf_counter() - start > allowance * (PATIENCE if runs < MIN_RUNS else 1):
+            return
 
 
 def fastest(trials: Iterable[Trial]) -> Trial:
     return min(trials, key=lambda trial: trial.seconds)
+
+
+def winner(trials: Mapping[Key, Trial]) -> Key:
+    return min(trials, key=lambda key: trials[key].seconds)
 
 
 def available_cores() -> int:

@@ -49,6 +49,29 @@ class Workload:
             start = stop
         return SimpleNamespace(**params), v[start:]
 
+    def advance(self, f: Callable[[Any], Any], x: Sequence[Any]) -> Any:
+        """One step of a state held as a sequence, where `f` is the dynamics of the state alone."""
+        return f(x) if self.method == "discrete" else rk4_step(f, f, f, x, self.dt)
+
+
+def rk4_step(
+    start: Callable[[Any], Any],
+    middle: Callable[[Any], Any],
+    end: Callable[[Any], Any],
+    x: Sequence[Any],
+    h: float,
+) -> list[Any]:
+    """One step, given the right-hand side at its start, its middle and its end."""
+
+    def along(slope: Sequence[Any], h: float) -> list[Any]:
+        return [xi + h * ki for xi, ki in zip(x, slope, strict=True)]
+
+    k1 = start(x)
+    k2 = middle(along(k1, h / 2))
+    k3 = middle(along(k2, h / 2))
+    k4 = end(along(k3, h))
+    return along([a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)], h / 6)
+
 
 def logistic(x: Any, u: Any, p: Any, xp: Any) -> Any:
     return [p.theta * x[0] * (1 - x[0])]
@@ -230,6 +253,8 @@ WORKLOADS = {
 
 # The models with a handful of states and parameters, which get a mean of their own.
 FIRST_FIVE = tuple(WORKLOADS)[:5]
+# Those that need no transcendental function, which C has no vector form of.
+FIRST_FOUR = FIRST_FIVE[:4]
 
 # Unlike any workload, so running it starts a contender's back end and caches nothing of use.
 WARM_UP = Workload(

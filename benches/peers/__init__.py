@@ -1,31 +1,39 @@
-"""The contenders, each run in a process and an environment of its own.
+"""The contenders on gradients, each run in a process and an environment of its own.
 
 To add one, write a module here that passes a generator of trials to `exchange.serve`, and list it
-in `CONTENDERS`. It may yield any of the measures, in any number of formulations: the harness checks
-them all and reports the fastest.
+in `CONTENDERS` and `PEERS`. It may yield any of the measures, in any number of formulations: the
+harness checks them all and reports the fastest.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from benches.workloads import FIRST_FIVE, WORKLOADS
+
 
 @dataclass(frozen=True)
 class Contender:
-    runner: str
-    # What pip installs in its environment. With nothing, it runs on the current interpreter.
-    requirements: tuple[str, ...] = ()
-    environ: Mapping[str, str] = field(default_factory=dict)
+    module: str
+    # A key of `launch.REQUIREMENTS`. With none, it runs on the current interpreter.
+    environment: str | None = None
+    variables: Mapping[str, str] = field(default_factory=dict)
+    workloads: tuple[str, ...] = tuple(WORKLOADS)
 
 
 SUBJECT = "greyfit"
+# Shows what the processor can do. Nobody fits models this way, so it does not count as a peer.
+YARDSTICK = "c"
 
 # Current XLA compiles only the smallest loops as one kernel, and dispatches the others operation
 # by operation, which can be more than ten times slower. This lifts the limit.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 
 CONTENDERS = {
-    SUBJECT: Contender("greyfit_runner"),
-    # The release that jax-sysid pins. Its CPU runtime can be far faster on small loops.
-    "jax-0.4.31": Contender("jax_runner", ("jax==0.4.31", "jaxlib==0.4.31")),
-    "jax": Contender("jax_runner", ("jax",), {"XLA_FLAGS": _WHOLE_LOOPS}),
+    SUBJECT: Contender("benches.peers.greyfit_runner"),
+    "jax-0.4.31": Contender("benches.peers.jax_runner", "jax-0.4.31"),
+    "jax": Contender("benches.peers.jax_runner", "jax", {"XLA_FLAGS": _WHOLE_LOOPS}),
+    "casadi": Contender("benches.peers.casadi_runner", "casadi"),
+    YARDSTICK: Contender("benches.peers.c_runner", workloads=FIRST_FIVE),
 }
+JAX = ("jax-0.4.31", "jax")
+PEERS = (*JAX, "casadi")

@@ -22,6 +22,8 @@ class Outcome:
 
     version: str
     trials: list[Trial]
+    # What was given up, and why.
+    notes: list[str]
 
 
 def write_case(folder: Path, case: Case) -> None:
@@ -40,7 +42,7 @@ def write_outcome(folder: Path, outcome: Outcome) -> None:
         np.save(folder / f"cost{index}.npy", trial.cost)
         if trial.grad is not None:
             np.save(folder / f"grad{index}.npy", trial.grad)
-    summary = {"version": outcome.version, "timings": timings}
+    summary = {"version": outcome.version, "timings": timings, "notes": outcome.notes}
     (folder / "outcome.json").write_text(json.dumps(summary))
 
 
@@ -51,10 +53,13 @@ def read_outcome(folder: Path) -> Outcome:
         cost = np.load(folder / f"cost{index}.npy")
         grad = None if measure == Measure.SIMULATION else np.load(folder / f"grad{index}.npy")
         trials.append(Trial(Measure(measure), formulation, seconds, cost, grad))
-    return Outcome(summary["version"], trials)
+    return Outcome(summary["version"], trials, summary["notes"])
 
 
-def serve(version: str, run: Callable[[Case], Iterable[Trial]]) -> None:
+def serve(version: str, run: Callable[[Case], Iterable[Trial | str]]) -> None:
     """A runner's entry point: answer the case in the folder named on the command line."""
     folder = Path(sys.argv[1])
-    write_outcome(folder, Outcome(version, list(run(read_case(folder)))))
+    found = list(run(read_case(folder)))
+    trials = [item for item in found if isinstance(item, Trial)]
+    notes = [item for item in found if isinstance(item, str)]
+    write_outcome(folder, Outcome(version, trials, notes))

@@ -1,6 +1,6 @@
 """The ways to write the cost and its gradient in JAX. Which is fastest depends on the model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -78,7 +78,7 @@ def _vector_step(workload: Workload, p: SimpleNamespace) -> Callable[[Any, Any],
         def f(state: Any) -> Any:
             return [jnp.asarray(workload.dynamics(state[0], u, p, jnp))]
 
-        return _advance(workload, f, [x])[0]
+        return workload.advance(f, [x])[0]
 
     return step
 
@@ -90,20 +90,4 @@ def _tuple_step(workload: Workload, p: SimpleNamespace) -> Callable[[Any, Any], 
         return lambda x, u: tuple(vector_step(jnp.array(x), u))
     # Indexing inside the loop would put a scatter per element in the reverse pass.
     scalars = SimpleNamespace(**{k: tuple(a) if a.ndim else a for k, a in vars(p).items()})
-    return lambda x, u: tuple(_advance(workload, lambda s: dynamics(s, u, scalars, jnp), x))
-
-
-def _advance(workload: Workload, f: Callable[[Any], Any], x: Sequence[Any]) -> Any:
-    """One step of a state held as a sequence of arrays."""
-    if workload.method == "discrete":
-        return f(x)
-
-    def along(slope: Sequence[Any], h: float) -> list[Any]:
-        return [xi + h * ki for xi, ki in zip(x, slope, strict=True)]
-
-    k1 = f(x)
-    k2 = f(along(k1, workload.dt / 2))
-    k3 = f(along(k2, workload.dt / 2))
-    k4 = f(along(k3, workload.dt))
-    slope = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
-    return along(slope, workload.dt / 6)
+    return lambda x, u: tuple(workload.advance(lambda s: dynamics(s, u, scalars, jnp), x))

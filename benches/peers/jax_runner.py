@@ -12,15 +12,15 @@ from benches.cases import Case, make_case
 from benches.peers.exchange import serve
 from benches.peers.jax_formulations import Formulation, formulations, value_and_grad
 from benches.trials import (
-    LONG_RUN_SECONDS,
     MIN_RUNS,
+    SCREEN_SECONDS,
     Evaluation,
     Measure,
     Trial,
     available_cores,
-    fastest,
     time_best,
     time_once,
+    winner,
 )
 from benches.workloads import WARM_UP, Array
 
@@ -31,31 +31,34 @@ Gradient = Callable[[Array], tuple[Array, Array]]
 PROBE_DIVISOR = 20
 # Noise in that short run must not rule out a close contender.
 PROBE_MARGIN = 1.25
+# A batch that would take this long in single calls counts as slow.
+SLOW_SECONDS = 2.0
+# A formulation this many times slower than the best on one point is not tried on the batch.
+HOPELESS = 3.0
+# Unless its batch takes under this in single calls: on tiny models `vmap` reorders the field.
+CHEAP_SECONDS = 0.5
 
 
 def run(case: Case) -> Iterator[Trial]:
     firsts, singles, gradients = {}, {}, {}
     for form in formulations(case.workload):
         firsts[form], gradients[form] = _first_gradient(case, form)
-        singles[form] = time_best(Measure.SINGLE, str(form), _at(gradients[form], case.point))
+        evaluate = _at(gradients[form], case.point)
+        singles[form] = time_best(Measure.SINGLE, str(form), evaluate, SCREEN_SECONDS)
     yield from (*firsts.values(), *singles.values())
 
-    quickest = _winner(firsts)
+    quickest = winner(firsts)
     for _ in range(MIN_RUNS - 1):
         yield _first_gradient(case, quickest)[0]
 
-    best = _winner(singles)
-    yield _spread(Measure.BATCH_SINGLES, best, gradients[best], case.batch)
+    best = winner(singles)
+    yield time_best(Measure.SINGLE, str(best), _at(gradients[best], case.point))
+    spread = _spread(Measure.BATCH_SINGLES, best, gradients[best], case.batch)
+    yield spread
 
-    vmaps = _time_vmaps(case, singles)
-    yield from vmaps.values()
-
-    # XLA runs most vmapped loops on one core, so the other cores are worth a try.
-    best = _winner(vmaps)
-    chunks = np.array_split(case.batch, available_cores())
-    by_size = {len(chunk): chunk for chunk in chunks}
-    compiled = {size: _compile(case, best, chunk) for size, chunk in by_size.items()}
-    yield _spread(Measure.BATCH_CHUNKS, best, lambda v: compiled[len(v)](v), chunks)
+    limit = max(HOPELESS * singles[best].seconds, CHEAP_SECONDS / len(case.batch))
+    hopeful = {form: trial for form, trial in singles.items() if trial.seconds <= limit}
+    yield from _vmaps(case, hopeful, spread.seconds)
 
 
 def _compile(case: Case, form: Formulation, like: Array) -> Gradient:
@@ -86,30 +89,46 @@ def _first_gradient(case: Case, form: Formulation) -> tuple[Trial, Gradient]:
     return time_once(Measure.FIRST_GRADIENT, str(form), evaluate), compiled[0]
 
 
-def _time_vmaps(case: Case, singles: dict[Formulation, Trial]) -> dict[Formulation, Trial]:
+def _vmaps(case: Case, singles: dict[Formulation, Trial], to_beat: float) -> Iterator[Trial]:
     """Time `vmap` of each formulation, except slow ones that a probe shows to have lost."""
-    trials, forecasts = {}, {}
-    for form, single in singles.items():
-        if single.seconds * len(case.batch) < LONG_RUN_SECONDS:
-            trials[form] = _time_vmap(case, form)
-        else:
-            forecasts[form] = _forecast(case, form)
-    for form, seconds in sorted(forecasts.items(), key=lambda item: item[1]):
-        if not trials or seconds < PROBE_MARGIN * fastest(trials.values()).seconds:
-            trials[form] = _time_vmap(case, form)
-    return trials
+    cores = available_cores()
+    forecasts = {
+        form: _forecast(case, form) if single.seconds * len(case.batch) > SLOW_SECONDS else 0.0
+        for form, single in singles.items()
+    }
+    # Splitting a `vmap` over the cores can gain a factor of their number.
+    bar = to_beat * cores
+    trials, gradients = {}, {}
+    for form in sorted(forecasts, key=forecasts.__getitem__):
+        if forecasts[form] < PROBE_MARGIN * bar:
+            trials[form], gradients[form] = _screen_vmap(case, form)
+            bar = min(bar, trials[form].seconds)
+    if not trials:
+        return
+    yield from trials.values()
+
+    # XLA runs most vmapped loops on one core, so the other cores are worth a try.
+    best = winner(trials)
+    chunks = np.array_split(case.batch, cores)
+    by_size = {len(chunk): chunk for chunk in chunks}
+    compiled = {size: _compile(case, best, chunk) for size, chunk in by_size.items()}
+    split = _spread(Measure.BATCH_CHUNKS, best, lambda v: compiled[len(v)](v), chunks)
+    yield split
+    if trials[best].seconds < PROBE_MARGIN * min(to_beat, split.seconds):
+        yield time_best(Measure.BATCH_CALL, str(best), _at(gradients[best], case.batch))
 
 
-def _time_vmap(case: Case, form: Formulation) -> Trial:
+def _screen_vmap(case: Case, form: Formulation) -> tuple[Trial, Gradient]:
     gradient = _compile(case, form, case.batch)
-    return time_best(Measure.BATCH_CALL, str(form), _at(gradient, case.batch))
+    evaluate = _at(gradient, case.batch)
+    return time_best(Measure.BATCH_CALL, str(form), evaluate, SCREEN_SECONDS), gradient
 
 
 def _forecast(case: Case, form: Formulation) -> float:
     """Seconds for the whole record. It errs low, since a short record is kinder to the cache."""
     rows = case.steps // PROBE_DIVISOR + 2
     probe = replace(case, y=case.y[:rows], u=case.u[:rows])
-    return _time_vmap(probe, form).seconds * case.steps / probe.steps
+    return _screen_vmap(probe, form)[0].seconds * case.steps / probe.steps
 
 
 def _spread(
@@ -134,10 +153,6 @@ def _spread(
 
 def _at(gradient: Gradient, v: Array) -> Evaluation:
     return lambda: gradient(v)
-
-
-def _winner(trials: dict[Formulation, Trial]) -> Formulation:
-    return min(trials, key=lambda form: trials[form].seconds)
 
 
 if __name__ == "__main__":

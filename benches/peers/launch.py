@@ -3,64 +3,71 @@
 import os
 import subprocess
 import sys
-import tempfile
 import venv
+from collections.abc import Mapping
 from pathlib import Path
 
-from benches.cases import Case
-from benches.peers import CONTENDERS
-from benches.peers.exchange import Outcome, read_outcome, write_case
+from benches.peers import Contender
 
 ROOT = Path(__file__).resolve().parents[2]
 ENVIRONMENTS = ROOT / "benches" / ".envs"
+
+REQUIREMENTS = {
+    # The release that jax-sysid pins. Its CPU runtime can be far faster on small loops.
+    "jax-0.4.31": ("jax==0.4.31", "jaxlib==0.4.31"),
+    "jax": ("jax",),
+    "casadi": ("casadi",),
+    "jax-sysid": ("jax-sysid",),
+    "scipy": ("scipy", "numba"),
+}
 
 
 class LaunchError(RuntimeError):
     """A contender could not be installed, or did not finish."""
 
 
-def install(name: str) -> Path:
+class OutOfTimeError(LaunchError):
+    """A contender was stopped at its time limit."""
+
+
+def install(contender: Contender) -> Path:
     """The contender's interpreter, after creating its environment if need be."""
-    requirements = CONTENDERS[name].requirements
-    if not requirements:
+    name = contender.environment
+    if name is None:
         return Path(sys.executable)
     home = ENVIRONMENTS / name
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     # Written last, so that an interrupted installation is done again.
     stamp = home / "requirements.txt"
-    wanted = "\n".join(requirements)
+    wanted = "\n".join(REQUIREMENTS[name])
     if not (python.exists() and stamp.exists() and stamp.read_text() == wanted):
         print(f"installing {name}", file=sys.stderr)
         venv.create(home, clear=True, with_pip=True, symlinks=os.name != "nt")
-        _call(name, "installing", [str(python), "-m", "pip", "install", *requirements])
+        _call(f"installing {name}", [str(python), "-m", "pip", "install", *REQUIREMENTS[name]], {})
         stamp.write_text(wanted)
     return python
 
 
-def run(name: str, case: Case, timeout: float) -> Outcome:
-    runner = f"benches.peers.{CONTENDERS[name].runner}"
-    with tempfile.TemporaryDirectory() as folder:
-        write_case(Path(folder), case)
-        command = [str(install(name)), "-m", runner, folder]
-        _call(name, f"running {case.workload.name}", command, timeout)
-        return read_outcome(Path(folder))
+def run(contender: Contender, *arguments: str, timeout: float | None = None) -> str:
+    """Run the contender's module, and return what it printed."""
+    command = [str(install(contender)), "-m", contender.module, *arguments]
+    return _call(contender.module, command, contender.variables, timeout)
 
 
-def _call(name: str, task: str, command: list[str], timeout: float | None = None) -> None:
-    environ = {**os.environ, **CONTENDERS[name].environ}
+def _call(
+    task: str, command: list[str], variables: Mapping[str, str], timeout: float | None = None
+) -> str:
     try:
-        subprocess.run(
+        return subprocess.run(
             command,
             cwd=ROOT,
-            env=environ,
+            env={**os.environ, **variables},
             check=True,
             capture_output=True,
             text=True,
             timeout=timeout,
-        )
+        ).stdout
     except subprocess.CalledProcessError as error:
-        raise LaunchError(f"{name} failed while {task}:\n{error.stderr}") from error
+        raise LaunchError(f"{task} failed:\n{error.stderr}") from error
     except subprocess.TimeoutExpired as error:
-        raise LaunchError(
-            f"{name} was still {task} after {timeout:g} s; raise --timeout"
-        ) from error
+        raise OutOfTimeError(f"{task} was still running after {timeout:g} s") from error
