@@ -36,3 +36,29 @@ problem = gf.Problem(model, gf.Data(y=y, u=u, dt=0.01))
 assert np.isfinite(problem.value_and_grad(problem.start, "forward")[1]).all()
 """
     assert growth("y, u = np.full((2, 10**7 + 1, 3), 0.1)", work) < 50
+
+
+def test_an_adjoint_over_ten_million_steps_of_twenty_states():
+    work = """
+step = lambda x, u, p: 0.5 * x + p.a * np.roll(x, 1) * (1 - x)
+model = gf.Model(step, output=lambda x, u, p: x[0], params={"a": np.ones(20)}, x0=np.full(20, 0.3))
+problem = gf.Problem(model, gf.Data(y=y))
+assert np.isfinite(problem.value_and_grad(problem.start, "adjoint")[1]).all()
+"""
+    assert growth("y = np.full(10**7 + 1, 0.1)", work) < 50
+
+
+@pytest.mark.parametrize("backend", ["", "cranelift"])
+def test_dropped_models_leave_nothing_behind(backend):
+    setup = f"""
+import os
+os.environ["GREYFIT_BACKEND"] = "{backend}"
+data = gf.Data(y=np.ones(5))
+def churn(constants):
+    for c in constants:
+        problem = gf.Problem(gf.Model(lambda x, u, p: p.a * x + c, params={{"a": 1}}, x0=[0]), data)
+        problem.value_and_grad(problem.start)
+churn(range(300))
+"""
+    # A page of leaked code for each would be 8 MB.
+    assert growth(setup, "churn(range(300, 2300))") < 2

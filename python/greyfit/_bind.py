@@ -18,7 +18,7 @@ from greyfit._learned import Learned
 from greyfit._model import Model
 from greyfit._param import Param
 from greyfit._records import run
-from greyfit._substeps import ROUGH_TOLERANCE, choose_substeps
+from greyfit._substeps import choose_substeps
 from greyfit._trace import Graph, as_nodes, new_inputs
 from greyfit.residuals import Network, _Basis, _Variables
 
@@ -32,7 +32,7 @@ def _typical_rows(model: Model, records: Sequence[Data]) -> tuple[Array, Array]:
     """
     measured = model._equations(records[0].u.shape[1]).measured_states()
     heads = [data._rows(0, CHUNK_ROWS, x0=data._x0) for data in records]
-    model, _ = choose_substeps(model, heads, ROUGH_TOLERANCE)
+    model, _ = choose_substeps(model, heads, budget=0)
     rows, changes = [], []
     for data in heads:
         states = run(model, data)[0]

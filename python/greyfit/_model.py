@@ -69,6 +69,7 @@ class Model:
         # None in discrete time. With automatic substeps, it holds the least number.
         self._scheme: Scheme | None = None
         self._auto_substeps = False
+        self._accepted_error = 0.0
         self._untraced = False
         self._jacobians: Callback | None = None
         self._check_jacobians = False

@@ -14,6 +14,7 @@ from greyfit import _core
 from greyfit._arrays import Array, Mask, as_floats
 from greyfit._bind import bind
 from greyfit._callback_problem import CallbackProblem
+from greyfit._core import is_vector
 from greyfit._cost import RowCost, trace_loss
 from greyfit._data import Data, as_records
 from greyfit._errors import InputError
@@ -30,8 +31,6 @@ from greyfit._regularise import Sparsity, read_penalties
 from greyfit._substeps import resolved
 from greyfit._unknowns import Unknowns
 from greyfit._wide import WideVector
-
-_DOUBLE = np.dtype(float)
 
 
 class Problem:
@@ -79,6 +78,7 @@ class Problem:
         """Compile, with the substeps of `model`."""
         self._model = model
         records, unknowns, roots = self._records, self._unknowns, self._roots
+        self._last_normals: tuple[Array, list[tuple[float, Array, Array]]] | None = None
         self._engine: _core.Problem | CallbackProblem
         if model._untraced:
             self._engine = CallbackProblem(model, records, unknowns, self._cost, roots)
@@ -162,18 +162,11 @@ class Problem:
             raise InputError(f"v must have shape {shapes} for [{shown}], got {array.shape}")
         return array
 
-    def _is_clean(self, v: Any) -> bool:
-        """Whether `v` can go to the engine as it is. Checks are most of a short record's time."""
-        return (
-            type(v) is np.ndarray
-            and v.dtype is _DOUBLE
-            and v.shape == self._shape
-            and v.flags.carray
-        )
-
-    def value(self, v: ArrayLike) -> Any:
+    def value(self, v: Any) -> Any:
         """The cost at `v`, or at each row of `v`. It is infinite if the simulation diverges."""
-        array: Any = v if self._is_clean(v) else self._vector(v, batch=True)
+        if not (self._springs or self._sparsity) and is_vector(v, self._shape[0]):
+            return self._engine.cost(v)
+        array = self._vector(v, batch=True)
         cost: Any
         if array.ndim == 1:
             cost = self._engine.cost(array)
@@ -192,13 +185,15 @@ class Problem:
         cost = np.where(np.isnan(cost), np.inf, cost)
         return cost if v.ndim == 2 else float(cost)
 
-    def value_and_grad(self, v: ArrayLike, mode: str = "auto") -> tuple[Any, Array]:
+    def value_and_grad(self, v: Any, mode: str = "auto") -> tuple[Any, Array]:
         """The cost and its exact gradient at `v`, or at each row of `v`.
 
         `mode` is "forward", "adjoint" or "auto". Where the cost is infinite the gradient is NaN.
         An entry too large for a double is an infinity of the right sign; `diagnose` gives its size.
         """
-        array: Any = v if self._is_clean(v) else self._vector(v, batch=True)
+        if not (self._springs or self._sparsity) and is_vector(v, self._shape[0]):
+            return self._engine.gradient(v, mode)
+        array = self._vector(v, batch=True)
         cost: Any
         if array.ndim == 1:
             cost, gradient = self._engine.gradient(array, str(mode))
@@ -286,9 +281,13 @@ class Problem:
 
     def _normal(self, v: Array) -> tuple[float, Array, Array]:
         """The cost, its gradient and JᵀJ, without the penalties on `v`."""
+        # A fit asks for its last point again, to check the step size and for the covariance.
+        last = self._last_normals
+        if last is None or not np.array_equal(last[0], v):
+            last = self._last_normals = v.copy(), self._engine.normals(v)
         total, gradient, gram = 0.0, np.zeros(len(v)), np.zeros((len(v), len(v)))
         with np.errstate(all="ignore"):
-            for record, (cost, slopes, products) in enumerate(self._engine.normals(v)):
+            for record, (cost, slopes, products) in enumerate(last[1]):
                 directions, places = self._unknowns.directions(record)
                 products = products.reshape(len(slopes), len(slopes))
                 total += cost

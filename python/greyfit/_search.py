@@ -19,7 +19,6 @@ from greyfit._regularise import Sparsity
 from greyfit._selection import choose_weight, without_zeros
 from greyfit._structure import zero_gradient_note, zero_gradients
 from greyfit._substeps import (
-    ROUGH_TOLERANCE,
     choose_substeps,
     substep_limit,
     unmet_message,
@@ -27,6 +26,8 @@ from greyfit._substeps import (
 )
 
 MAX_REFINEMENTS = 4
+# Up to this many operations a simulation, the substeps are made fine whether or not it shows.
+CHEAP_WORK = 3e6
 
 
 class Search:
@@ -39,7 +40,8 @@ class Search:
 
     def run(self) -> None:
         # Far from the solution, coarse steps will do.
-        model, _ = choose_substeps(self.problem._model, self.problem._records, ROUGH_TOLERANCE)
+        model, _ = choose_substeps(self.problem._model, self.problem._records, budget=0)
+        model = model._changed(accepted_error=0.0)
         self.problem = self.problem._with_model(model)
         self.silent = zero_gradients(self.problem)
         if self.silent:
@@ -92,22 +94,29 @@ class Search:
     def _refine_substeps(self) -> None:
         limit = substep_limit(self.problem._model, self.problem._records[0].u.shape[1])
         for refinement in range(MAX_REFINEMENTS + 1):
-            scheme, (chosen, unmet) = self.problem._model._scheme, choose_substeps(*self._fitted())
+            scheme, (chosen, unmet) = (
+                self.problem._model._scheme,
+                choose_substeps(*self._fitted(), CHEAP_WORK),
+            )
             assert scheme is not None and chosen._scheme is not None
-            substeps, bias, name = chosen._scheme.substeps, 0.0, ""
+            substeps, bias, name, finer = chosen._scheme.substeps, 0.0, "", None
             if substeps == scheme.substeps and self.point.status.success:
-                bias, name = step_size_bias(
-                    self.problem, self._with_substeps(2 * substeps), self.point
-                )
+                finer = self._with_substeps(2 * substeps)
+                bias, name = step_size_bias(self.problem, finer, self.point)
                 if bias > 1:
                     factor = 2 ** math.ceil(min(math.log2(bias) / METHODS[scheme.method].order, 3))
                     substeps = min(factor * substeps, limit)
             if substeps <= scheme.substeps or refinement == MAX_REFINEMENTS:
                 break
-            self.problem = self._with_substeps(substeps)
+            self.problem = (
+                finer
+                if finer and substeps == 2 * scheme.substeps
+                else self._with_substeps(substeps)
+            )
             self._optimise()
             if self.point.status.limited:
                 return
+        self.problem._model = self.problem._model._changed(accepted_error=chosen._accepted_error)
         assert scheme is not None
         if unmet is not None:
             self.notes.append(unmet_message(chosen, unmet))

@@ -60,17 +60,22 @@ def _relative_error(stage: Stage, scheme: Scheme, model: Model, part: Data) -> t
 
 
 def choose_substeps(
-    model: Model, records: Sequence[Data], tolerance: float | None = None
+    model: Model, records: Sequence[Data], budget: float = math.inf
 ) -> tuple[Model, float | None]:
-    """The model with enough substeps for these records, and the error if the limit was too low."""
+    """The model with enough substeps for these records, and the error if the limit was too low.
+
+    Once a simulation takes more than `budget` operations, the rough tolerance will do. The model
+    remembers the error that was accepted, so that it makes the same choice again.
+    """
     scheme = model._scheme
     if scheme is None or not model._auto_substeps:
         return model, None
     method, unknowns = METHODS[scheme.method], Unknowns(model, records)
-    tolerance = max(tolerance or 0, method.tolerance)
+    tolerance = max(method.tolerance, model._accepted_error)
     limit = substep_limit(model, records[0].u.shape[1])
     stage = plan_stage(model, records, unknowns, outputs="step error")
-    unmet = None
+    work = sum(map(len, records)) * method.stages * len(stage.equations.step.nodes)
+    worst, unmet = 0.0, None
     for data, x0 in zip(records, unknowns.x0, strict=True):
         state = x0.value
         for start in range(0, len(data) - 1, CHUNK_ROWS):
@@ -80,7 +85,9 @@ def choose_substeps(
                 error, state = _relative_error(stage, scheme, model, part)
                 converges = error < previous / 2 ** (method.order - 1) and previous < math.inf
                 rough = scheme.substeps >= ROUGH_SUBSTEPS and not converges
-                if error <= tolerance or (rough and error <= ROUGH_TOLERANCE):
+                costly = work * scheme.substeps > budget
+                if error <= tolerance or ((rough or costly) and error <= ROUGH_TOLERANCE):
+                    worst = max(worst, error)
                     break
                 if scheme.substeps >= limit:
                     if math.isinf(error):  # no step size helps, and the simulation will say so
@@ -91,7 +98,7 @@ def choose_substeps(
                 scheme, previous = replace(scheme, substeps=2 * scheme.substeps), error
             if not np.isfinite(state).all():
                 break
-    return model._changed(scheme=scheme), unmet
+    return model._changed(scheme=scheme, accepted_error=1.5 * worst), unmet
 
 
 def unmet_message(model: Model, error: float) -> str:

@@ -11,7 +11,9 @@ use pyo3::prelude::*;
 
 #[pymodule]
 mod _core {
+    use crate::bridge::require_c_order;
     use greyfit_core::{Backend, counters};
+    use numpy::{PyArrayDyn, PyUntypedArrayMethods};
     use pyo3::prelude::*;
 
     #[pymodule_export]
@@ -28,6 +30,14 @@ mod _core {
     #[pyfunction]
     fn backends() -> Vec<&'static str> {
         Backend::available().into_iter().map(Backend::name).collect()
+    }
+
+    /// Whether `value` is `len` aligned, contiguous doubles. Python would take longer to tell than
+    /// a short record takes to run.
+    #[pyfunction]
+    fn is_vector(value: &Bound<PyAny>, len: usize) -> bool {
+        let array = value.cast_exact::<PyArrayDyn<f64>>();
+        array.is_ok_and(|array| array.shape() == [len] && require_c_order(array).is_ok())
     }
 
     #[pyfunction]

@@ -8,6 +8,7 @@ use crate::tape::Value;
 use crate::tape::plan::{Plan, READ_STREAMS, STREAMS, Shape};
 use crate::tape::program::{Layout, assemble};
 use std::ops::Range;
+use std::sync::Mutex;
 
 /// Offsets into frames and streams must fit the 32-bit displacements of machine code.
 const MAX_OFFSET: usize = 1 << 27;
@@ -25,6 +26,8 @@ pub(crate) struct Kernel {
     /// How far into each stream one turn reaches.
     reach: [usize; STREAMS],
     backward: bool,
+    /// The memory of the last frame, with its constants in place.
+    spare: Mutex<Aligned>,
 }
 
 impl Kernel {
@@ -57,7 +60,13 @@ impl Kernel {
             ports,
             reach,
             backward: plan.backward,
+            spare: Mutex::default(),
         })
+    }
+
+    /// Few enough turns to notice divergence or an interrupt soon, and enough to hide a call.
+    pub fn piece_rows(&self) -> usize {
+        ((1 << 17) / self.work.max(1)).clamp(8, 4096)
     }
 
     /// Numbers that each turn writes to output `index`.
@@ -67,6 +76,13 @@ impl Kernel {
 
     /// Working memory for one run, with every port at zero.
     pub fn frame(&self) -> Frame<'_> {
+        let mut memory =
+            self.spare.try_lock().map(|mut spare| std::mem::take(&mut *spare)).unwrap_or_default();
+        if !memory.is_empty() {
+            // The ports are all that precedes the results.
+            memory[..self.layout.results].fill(0.0);
+            return Frame { kernel: self, memory };
+        }
         // The extra line lets scalar code read 16 bytes at the last slot.
         let mut memory = Aligned::zeros(self.body.frame_len() + LINE);
         for &(slot, value) in &self.layout.constants {
@@ -85,6 +101,9 @@ pub(crate) struct Aligned {
 
 impl Aligned {
     pub fn zeros(len: usize) -> Self {
+        if len == 0 {
+            return Self::default();
+        }
         let numbers = vec![0.0; len + LINE];
         let start = (numbers.as_ptr() as usize).wrapping_neg() % 64 / size_of::<f64>();
         Self { numbers, range: start..start + len }
@@ -107,6 +126,14 @@ impl std::ops::DerefMut for Aligned {
 pub(crate) struct Frame<'k> {
     pub kernel: &'k Kernel,
     memory: Aligned,
+}
+
+impl Drop for Frame<'_> {
+    fn drop(&mut self) {
+        if let Ok(mut spare) = self.kernel.spare.try_lock() {
+            std::mem::swap(&mut *spare, &mut self.memory);
+        }
+    }
 }
 
 impl Frame<'_> {

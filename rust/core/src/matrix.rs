@@ -38,6 +38,17 @@ impl<'a> Strided<'a> {
 
 /// `sum += left * right`, where the rows of `right` and `sum` have `width` numbers.
 pub(crate) fn add_product(sum: &mut [f64], left: Strided, right: &[f64], width: usize) {
+    add_product_ahead(sum, left, right, width, &[]);
+}
+
+/// Meanwhile fetches the `upcoming` addresses into the cache, one for each turn of the inner loop.
+pub(crate) fn add_product_ahead(
+    sum: &mut [f64],
+    left: Strided,
+    right: &[f64],
+    width: usize,
+    upcoming: &[usize],
+) {
     if left.rows == 0 || left.columns == 0 || width == 0 {
         return;
     }
@@ -45,7 +56,7 @@ pub(crate) fn add_product(sum: &mut [f64], left: Strided, right: &[f64], width: 
     assert!(width.is_multiple_of(ROW_ALIGN) && last < left.data.len());
     assert!(sum.len() >= left.rows * width && right.len() >= left.columns * width);
     counters::OPERATIONS.add(left.rows * left.columns * width);
-    Arch::new().dispatch(Product { sum, left, right, width });
+    Arch::new().dispatch(Product { sum, left, right, width, upcoming: upcoming.iter() });
 }
 
 struct Product<'a> {
@@ -53,6 +64,18 @@ struct Product<'a> {
     left: Strided<'a>,
     right: &'a [f64],
     width: usize,
+    upcoming: std::slice::Iter<'a, usize>,
+}
+
+#[inline(always)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+fn prefetch(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint. It reads nothing and faults on no address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(address));
+    }
 }
 
 impl WithSimd for Product<'_> {
@@ -103,7 +126,11 @@ impl Product<'_> {
         for (r, totals) in tile.iter_mut().enumerate() {
             totals.copy_from_slice(&sum[(row + r) * stride + vector..][..V]);
         }
+        let mut upcoming = self.upcoming.clone();
         for k in 0..left.columns {
+            if let Some(&address) = upcoming.next() {
+                prefetch(address);
+            }
             for (r, totals) in tile.iter_mut().enumerate() {
                 let at = (row + r) * left.row_stride + k * left.column_stride;
                 // SAFETY: `add_product` checked that the last entry of `left` exists.
@@ -115,6 +142,7 @@ impl Product<'_> {
                 }
             }
         }
+        self.upcoming = upcoming;
         for (r, totals) in tile.iter().enumerate() {
             sum[(row + r) * stride + vector..][..V].copy_from_slice(totals);
         }

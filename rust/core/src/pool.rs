@@ -3,7 +3,7 @@
 use crate::error::{Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, TryLockError, mpsc};
+use std::sync::{Mutex, MutexGuard, OnceLock, TryLockError, mpsc};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -11,9 +11,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// Below this many operations, waking a thread takes longer than the work.
 const PARALLEL_WORK: usize = 200_000;
 
+/// How long a thread waits awake. Waking from sleep takes as long as a short record does.
+const LINGER: Duration = Duration::from_micros(300);
+
+static CALLS: AtomicUsize = AtomicUsize::new(0);
 static THREADS: AtomicUsize = AtomicUsize::new(0);
 /// The workers, and the process that owns them: a forked child inherits none of the threads.
-static POOL: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
+static POOL: Mutex<Slot> = Mutex::new(None);
 
 /// Sets how many threads compute, the caller's included. Zero restores the default.
 pub fn set_threads(count: usize) {
@@ -28,14 +32,19 @@ pub fn threads() -> usize {
     THREADS.load(Relaxed)
 }
 
-/// `None` means that the caller works alone.
-fn workers(count: usize) -> Option<Arc<ThreadPool>> {
-    // Never wait: after a fork, the holder of the lock may not exist.
-    let mut slot = match POOL.try_lock() {
-        Ok(slot) => slot,
-        Err(TryLockError::Poisoned(slot)) => slot.into_inner(),
-        Err(TryLockError::WouldBlock) => return None,
-    };
+type Slot = Option<(u32, ThreadPool)>;
+
+/// Whoever holds the lock has the workers. Everyone else works alone and never waits: jobs within
+/// jobs, other callers, and a child that was forked meanwhile.
+fn claim() -> Option<MutexGuard<'static, Slot>> {
+    match POOL.try_lock() {
+        Ok(slot) => Some(slot),
+        Err(TryLockError::Poisoned(slot)) => Some(slot.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    }
+}
+
+fn workers(slot: &mut Slot, count: usize) -> Option<&ThreadPool> {
     let process = std::process::id();
     match slot.take() {
         Some((owner, pool)) if owner != process => std::mem::forget(pool),
@@ -44,16 +53,17 @@ fn workers(count: usize) -> Option<Arc<ThreadPool>> {
     }
     if slot.is_none() {
         let builder = ThreadPoolBuilder::new().thread_name(|i| format!("greyfit-{i}"));
-        *slot = Some((process, Arc::new(builder.num_threads(count).build().ok()?)));
+        *slot = Some((process, builder.num_threads(count).build().ok()?));
     }
-    slot.as_ref().map(|(_, pool)| pool.clone())
+    slot.as_ref().map(|(_, pool)| pool)
 }
 
 /// Asks now and then, on the thread that made it, whether the work should stop.
 pub struct Watch<'a> {
     should_stop: &'a (dyn Fn() -> bool + Sync),
     owner: ThreadId,
-    start: Instant,
+    /// Set by the first check: a short call never reads the clock.
+    start: OnceLock<Instant>,
     polls: AtomicU64,
     stopped: AtomicBool,
 }
@@ -63,7 +73,7 @@ impl<'a> Watch<'a> {
         Self {
             should_stop,
             owner: thread::current().id(),
-            start: Instant::now(),
+            start: OnceLock::new(),
             polls: AtomicU64::new(0),
             stopped: AtomicBool::new(false),
         }
@@ -75,12 +85,23 @@ impl<'a> Watch<'a> {
 
     pub(crate) fn check(&self) -> Result<()> {
         if !self.stopped.load(Relaxed) && thread::current().id() == self.owner {
-            let due = self.start.elapsed().as_millis() as u64 / POLL_INTERVAL.as_millis() as u64;
+            let due = self.start.get_or_init(Instant::now).elapsed().as_millis() as u64
+                / POLL_INTERVAL.as_millis() as u64;
             if self.polls.fetch_max(due, Relaxed) < due && (self.should_stop)() {
                 self.stopped.store(true, Relaxed);
             }
         }
         if self.stopped.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}
+
+/// Keeps a worker awake until the next call, if that comes soon, as it does in a fit.
+fn linger(call: usize) -> impl FnOnce() {
+    let until = Instant::now() + LINGER;
+    move || {
+        while CALLS.load(Relaxed) == call && Instant::now() < until {
+            thread::yield_now();
+        }
     }
 }
 
@@ -98,7 +119,8 @@ pub(crate) fn map<T: Send>(
         }
         job(index)
     };
-    let Some(pool) = (helpers > 0).then(|| workers(threads().max(2) - 1)).flatten() else {
+    let mut claim = (helpers > 0).then(claim).flatten();
+    let Some(pool) = claim.as_mut().and_then(|slot| workers(slot, threads().max(2) - 1)) else {
         return (0..count).map(job).collect();
     };
     let next = AtomicUsize::new(0);
@@ -113,15 +135,21 @@ pub(crate) fn map<T: Send>(
             scope.spawn(move |_| drop(sender.send(drain())));
         }
         // The caller works too, so the first job starts at once, and then keeps watch.
+        CALLS.fetch_add(1, Relaxed);
         let mut shares = vec![drain()];
+        let awake_until = Instant::now() + LINGER;
         loop {
-            match receiver.recv_timeout(POLL_INTERVAL) {
+            let patience =
+                if Instant::now() < awake_until { Duration::ZERO } else { POLL_INTERVAL };
+            match receiver.recv_timeout(patience) {
                 Ok(share) => shares.push(share),
+                Err(mpsc::RecvTimeoutError::Timeout) if patience.is_zero() => thread::yield_now(),
                 Err(mpsc::RecvTimeoutError::Timeout) => drop(watch.check()),
                 Err(mpsc::RecvTimeoutError::Disconnected) => return shares,
             }
         }
     });
+    pool.spawn(linger(CALLS.load(Relaxed)));
     if watch.stopped.load(Relaxed) {
         return Err(Error::Interrupted);
     }

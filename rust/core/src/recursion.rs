@@ -16,7 +16,7 @@ use crate::counters;
 use crate::engine::Mode;
 use crate::error::{Error, Result, ensure};
 use crate::kernel::Aligned;
-use crate::matrix::{ROW_ALIGN, Strided, add_product};
+use crate::matrix::{ROW_ALIGN, Strided, add_product, add_product_ahead};
 use crate::pool::{self, Watch};
 use crate::stability::{Options, Recursion, Report};
 use ndarray::{Array2, ArrayView, ArrayView3, ArrayView4, Axis, Dimension, RemoveAxis};
@@ -26,6 +26,9 @@ use std::ops::Range;
 const WORK_PER_CHECK: usize = 1 << 20;
 /// The most numbers of Λ that one job carries, so that it stays in cache.
 const PANEL: usize = 8192;
+
+/// Smaller steps, in numbers, are left to the processor's own prefetcher.
+const PREFETCHED: usize = 1024;
 
 /// A batch of linearised records. Each member is in C order; the batch axis may have any stride.
 pub struct Buffers<'a> {
@@ -175,13 +178,31 @@ impl Member<'_> {
         }
         visit(0, &lambda, width);
         let interval = WORK_PER_CHECK.div_ceil(nx * nx * width);
+        // The cache lines of a step's Jacobians, which are fetched during the product before.
+        let lines =
+            |part: &[f64]| Vec::from_iter(part.chunks(ROW_ALIGN).map(|line| line.as_ptr().addr()));
+        let mut upcoming = Vec::new();
+        if self.steps > 0 && nx * (nx + direct.len()) >= PREFETCHED {
+            upcoming.extend((0..nx).flat_map(|i| lines(&self.jac_p[i * np..][direct.clone()])));
+        }
+        let of_jac_p = upcoming.len();
+        upcoming.extend(lines(&self.jac_x[..if of_jac_p > 0 { nx * nx } else { 0 }]));
         for (k, jac_x) in self.jac_x.chunks_exact(nx * nx).enumerate() {
+            let (for_p, for_x) = upcoming.split_at_mut(of_jac_p);
+            for_p.iter_mut().for_each(|address| *address += nx * np * size_of::<f64>());
+            for_x.iter_mut().for_each(|address| *address += size_of_val(jac_x));
             for (i, row) in next.chunks_exact_mut(width).enumerate() {
                 let (driven, free) = row.split_at_mut(direct.len());
                 driven.copy_from_slice(&self.jac_p[(k * nx + i) * np..][direct.clone()]);
                 free.fill(0.0);
             }
-            add_product(&mut next, Strided::row_major(jac_x, nx, nx), &lambda, width);
+            add_product_ahead(
+                &mut next,
+                Strided::row_major(jac_x, nx, nx),
+                &lambda,
+                width,
+                &upcoming,
+            );
             std::mem::swap(&mut lambda, &mut next);
             visit(k + 1, &lambda, width);
             if k % interval == interval - 1 {

@@ -72,8 +72,9 @@ fn every_operation_compiles_to_its_definition() {
     let values =
         [0.0, 0.3, -0.7, 1.0, -1.0, 2.0, 2.5, -3.0, 41.0, -705.0, 1e22, inf, -inf, f64::NAN];
     let rows: Vec<[f64; 3]> = values.iter().flat_map(|&a| values.map(|b| [a, b, 0.25])).collect();
-    for (backend, &op) in
-        Backend::available().into_iter().flat_map(|b| Op::ALL.iter().map(move |op| (b, op)))
+    for (backend, &op) in Backend::available()
+        .into_iter()
+        .flat_map(|b| Op::ALL.iter().filter(|op| !op.moves_lanes()).map(move |op| (b, op)))
     {
         let mut graph = Graph::default();
         let inputs = graph.inputs(3);

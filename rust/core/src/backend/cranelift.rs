@@ -237,6 +237,7 @@ impl Translator<'_> {
                 self.builder.ins().fma(a, b, c)
             }
             Prim::Select => self.builder.ins().bitselect(a, b, c),
+            Prim::Lane(_) | Prim::Insert(_) => unreachable!("two lanes are too few to pack"),
             Prim::Call(_) => self.call(prim, args, uniform),
             Prim::Patch(_) => {
                 let (rare, rest) = (self.builder.create_block(), self.builder.create_block());

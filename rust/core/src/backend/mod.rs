@@ -71,6 +71,11 @@ impl Backend {
         }
     }
 
+    /// The back end for a loop that fills only `lanes`. Full-width AVX-512 lowers the clock.
+    pub(crate) fn for_lanes(self, lanes: usize) -> Backend {
+        if self == Self::Avx512 && lanes <= Self::Avx2.width() { Self::Avx2 } else { self }
+    }
+
     /// Lanes in a loop that has no use for more than one.
     pub(crate) fn scalar_width(self) -> usize {
         if self == Self::Cranelift { cranelift::WIDTH } else { 1 }

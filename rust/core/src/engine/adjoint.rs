@@ -18,8 +18,10 @@ use std::sync::Arc;
 
 /// A trajectory of more numbers than this is not stored whole, but simulated again in windows.
 const BUDGET: usize = (16 << 20) / size_of::<f64>();
+/// A trajectory that the caches hold.
+const CACHED: usize = (3 << 20) / size_of::<f64>();
 /// A window that stays in the second-level cache.
-const WINDOW: usize = (256 << 10) / size_of::<f64>();
+const WINDOW: usize = (512 << 10) / size_of::<f64>();
 
 thread_local! {
     /// Kept between calls, because fresh pages cost more than a simple model's step.
@@ -30,6 +32,8 @@ pub(super) struct Adjoint {
     forward: Kernel,
     backward: Kernel,
     ports: Ports,
+    /// The most numbers to store at once.
+    budget: usize,
 }
 
 impl Engine {
@@ -49,9 +53,11 @@ impl Engine {
             forward.count_rows();
             backward.count_rows();
             Ok(Adjoint {
-                forward: Kernel::compile(&forward.plan, shape, self.backend)?,
-                backward: Kernel::compile(&backward.plan, shape, self.backend)?,
+                forward: self.compile(&forward, lanes)?,
+                backward: self.compile(&backward, lanes)?,
                 ports: forward.ports,
+                // Beyond the caches, a cheap step is computed again sooner than it is fetched.
+                budget: if self.stage.size < 8 * stored.len() { CACHED } else { BUDGET },
             })
         })
     }
@@ -127,8 +133,8 @@ impl Engine {
 impl Adjoint {
     pub fn gradient(&self, mut run: Run) -> Result<Outcome> {
         let (rows, stride) = (run.record.rows(), self.forward.written(0));
-        let window =
-            if rows * stride <= BUDGET { rows } else { (WINDOW / stride).max(rows.isqrt()) };
+        let whole = rows * stride <= self.budget;
+        let window = if whole { rows } else { (WINDOW / stride).max(rows.isqrt()) };
         let mut trajectory = TRAJECTORY.take();
         if trajectory.len() < window * stride {
             trajectory = Aligned::zeros(window * stride);

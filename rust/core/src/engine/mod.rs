@@ -5,21 +5,24 @@ mod linearise;
 mod problem;
 mod record;
 mod rollout;
+mod span;
 mod stage;
 mod tangent;
 
 pub use problem::{Mode, Problem};
 pub use record::{Block, Record, Series};
+pub use span::Normal;
 pub use stage::Signature;
-pub use tangent::Normal;
 
 use crate::backend::Backend;
 use crate::error::Result;
 use crate::graph::Function;
 use crate::graph::derive::Care;
+use crate::kernel::Kernel;
+use crate::tape::pack::pack;
 use crate::tape::plan::Shape;
 use rustc_hash::FxHashMap;
-use stage::{Lanes, Stage};
+use stage::{Draft, Lanes, Stage};
 use std::hash::Hash;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -47,6 +50,17 @@ impl Engine {
 
     pub fn signature(&self) -> &Signature {
         &self.stage.signature
+    }
+
+    /// Compiles a plan. For one member, its matrix products go in the lanes if it has any.
+    fn compile(&self, draft: &Draft, lanes: Lanes) -> Result<Kernel> {
+        let (ports, width) = (&draft.ports, self.backend.width());
+        // The stage's own ports come first, and they are the caller's to read and write.
+        let packed = (lanes == Lanes::One).then(|| pack(&draft.plan, width, |id| id > ports.cost));
+        match packed.flatten() {
+            Some(plan) => Kernel::compile(&plan, Shape { width, vectors: 1 }, self.backend),
+            None => Kernel::compile(&draft.plan, self.shape(lanes), self.backend),
+        }
     }
 
     fn shape(&self, lanes: Lanes) -> Shape {

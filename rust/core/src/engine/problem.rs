@@ -14,6 +14,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 /// The largest kernel, in operations, that spells out every column of Λ for a batch.
 const MAX_UNROLLED: usize = 20_000;
 
+const MAX_SIDE_BY_SIDE: usize = 400;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Forward,
@@ -91,9 +93,15 @@ impl Problem {
     fn member_lanes(&self, count: usize, effort: usize) -> Lanes {
         let stage = &self.engine.stage;
         let wanted =
-            (3 * stage.latency).div_ceil(effort * stage.size).clamp(1, 4).next_power_of_two();
+            (2 * stage.latency).div_ceil(effort * stage.size).clamp(1, 4).next_power_of_two();
         let available = (count / self.engine.backend.width() / pool::threads()).max(1);
         Lanes::Members { vectors: wanted.min(1 << available.ilog2()) }
+    }
+
+    /// Whether a batch should take its members one by one, with the rows of their matrix products
+    /// in the lanes: side by side, their parameters would not fit the first-level cache.
+    fn is_wide(&self) -> bool {
+        self.engine.signature().n_params > MAX_SIDE_BY_SIDE && self.engine.packs_well()
     }
 
     /// The recursion that `Mode::Auto` takes, for one member or for a batch.
@@ -117,7 +125,7 @@ impl Problem {
         ensure!(v.len() == count * n, "expected {count} vectors of {n} unknowns");
         let block = if lanes == Lanes::One { 1 } else { self.engine.shape(lanes).lanes() };
         let blocks = count.div_ceil(block);
-        let outcomes = pool::map(blocks * records, 2 * blocks * self.work(), watch, |index| {
+        let job = |index: usize| {
             let first = index / records * block;
             let count = block.min(count - first);
             job(self.run(
@@ -125,7 +133,16 @@ impl Problem {
                 Members { values: &v[first * n..][..count * n], count },
                 watch,
             ))
-        })?;
+        };
+        // A lone job goes without the bookkeeping, which a short record would notice.
+        let (lone, many);
+        let outcomes: &[Outcome] = if blocks * records == 1 {
+            lone = [job(0)?];
+            &lone
+        } else {
+            many = pool::map(blocks * records, 2 * blocks * self.work(), watch, job)?;
+            &many
+        };
         costs.fill(0.0);
         gradients.fill(0.0);
         for (index, outcome) in outcomes.iter().enumerate() {
@@ -149,7 +166,11 @@ impl Problem {
 
     /// One cost for each vector of unknowns in `v`; infinite if the member diverged.
     pub fn costs(&self, v: &[f64], costs: &mut [f64], watch: &Watch) -> Result<()> {
-        let lanes = if costs.len() == 1 { Lanes::One } else { self.member_lanes(costs.len(), 1) };
+        let lanes = if costs.len() == 1 || self.is_wide() {
+            Lanes::One
+        } else {
+            self.member_lanes(costs.len(), 1)
+        };
         let rollout = self.engine.rollout(lanes, rollout::Output::Cost)?;
         self.sum_jobs(v, lanes, (costs, &mut []), watch, |run| rollout.cost(run))
     }
@@ -173,7 +194,8 @@ impl Problem {
             _ if !batch => Lanes::One,
             Mode::Forward if directions * self.engine.stage.size > MAX_UNROLLED => Lanes::One,
             Mode::Forward => self.member_lanes(costs.len(), 1 + directions),
-            _ => self.member_lanes(costs.len(), 1),
+            _ if self.is_wide() => Lanes::One,
+            _ => self.member_lanes(costs.len(), 3),
         };
         self.sum_jobs(v, lanes, (costs, gradients), watch, |run| {
             let attempt = |care| match mode {
@@ -184,6 +206,9 @@ impl Problem {
                 failures(&outcome.costs, &outcome.gradients).count()
             })
         })?;
+        if failures(costs, gradients).next().is_none() {
+            return Ok(());
+        }
         let overflowed: Vec<usize> = failures(costs, gradients).collect();
         let (n, work) = (self.n_unknowns, overflowed.len() * directions * self.work());
         let mended = pool::map(overflowed.len(), work, watch, |i| {
@@ -227,15 +252,16 @@ impl Problem {
     }
 
     fn forward(&self, run: Run, lanes: Lanes, care: Care) -> Result<Outcome> {
-        let tangent = self.engine.tangent(lanes, tangent::Output::Gradient, care)?;
-        let work = tangent.passes * run.record.rows() * self.engine.stage.size;
-        let passes =
-            pool::map(tangent.passes, work, run.watch, |pass| tangent.gradient(run, pass))?;
-        let mut passes = passes.into_iter();
-        let mut outcome = passes.next().expect("there is always a first pass");
-        outcome.gradients.extend(passes.flat_map(|pass| pass.gradients));
-        outcome.gradients.truncate(run.members.count * run.signature.directions());
-        Ok(outcome)
+        if lanes != Lanes::One {
+            return self.engine.tangent(lanes, tangent::Output::Gradient, care)?.gradients(run);
+        }
+        let normal = self.normal(run, tangent::Output::Gradient, care)?;
+        Ok(Outcome { costs: vec![normal.cost], gradients: normal.gradient })
+    }
+
+    fn normal(&self, run: Run, output: tangent::Output, care: Care) -> Result<Normal> {
+        let rollout = || self.engine.rollout(Lanes::One, rollout::Output::Cost);
+        self.engine.tangent(Lanes::One, output, care)?.normal(run, rollout)
     }
 
     /// Tries the plain chain rule, and the guarded one if a finite cost has a non-finite
@@ -290,7 +316,7 @@ impl Problem {
         ensure!(out.len() == len, "the Jacobian's array has the wrong size");
         let attempt = |care| {
             let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
-            Ok(tangent.jacobian(run, out)?.costs[0].is_finite() && !all_finite(out))
+            Ok(tangent.jacobian(run, out)?.is_finite() && !all_finite(out))
         };
         self.carefully(Mode::Forward, attempt, |&failed| usize::from(failed)).map(drop)
     }
@@ -299,9 +325,7 @@ impl Problem {
     pub fn normals(&self, v: &[f64], watch: &Watch) -> Result<Vec<Normal>> {
         pool::map(self.records.len(), 4 * self.work(), watch, |record| {
             let run = self.single(record, v, watch)?;
-            let attempt = |care| {
-                self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?.normal(run)
-            };
+            let attempt = |care| self.normal(run, tangent::Output::Jacobian, care);
             self.carefully(Mode::Forward, attempt, |normal: &Normal| {
                 let finite = all_finite(&normal.gradient) && all_finite(&normal.gram);
                 usize::from(normal.cost.is_finite() && !finite)

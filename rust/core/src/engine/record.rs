@@ -145,15 +145,12 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Pieces short enough to notice divergence or an interrupt soon, and long enough to hide
-    /// the cost of a call.
     pub fn pieces(
         &self,
         frame: &Frame,
         rows: Range<usize>,
     ) -> impl Iterator<Item = Piece<'a>> + use<'a> {
-        let limit = ((1 << 17) / frame.kernel.work.max(1)).clamp(8, 4096);
-        self.record.pieces(&self.signature.widths, rows, limit)
+        self.record.pieces(&self.signature.widths, rows, frame.kernel.piece_rows())
     }
 
     /// Runs a piece forwards. Returns whether any member is still finite.
@@ -179,9 +176,9 @@ impl<'a> Run<'a> {
         Ok(self.diverged.count_ones() < self.members.count as u32)
     }
 
-    /// Runs the whole record, or until every member has diverged.
-    pub fn advance_all(&mut self, frame: &mut Frame, ports: &Ports) -> Result<()> {
-        for piece in self.pieces(frame, 0..self.record.rows()) {
+    /// Runs up to the row `end`, or until every member has diverged.
+    pub fn advance_all(&mut self, frame: &mut Frame, ports: &Ports, end: usize) -> Result<()> {
+        for piece in self.pieces(frame, 0..end) {
             if !self.advance(frame, ports, &piece, &mut [])? {
                 break;
             }
@@ -189,11 +186,18 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
+    pub fn cost(&self, frame: &Frame, ports: &Ports, lane: usize) -> f64 {
+        if self.diverged >> lane & 1 == 1 { f64::INFINITY } else { frame.port(ports.cost)[lane] }
+    }
+
     pub fn costs(&self, frame: &Frame, ports: &Ports) -> Vec<f64> {
-        let lanes = frame.port(ports.cost)[..self.members.count].iter().enumerate();
-        lanes
-            .map(|(lane, &cost)| if self.diverged >> lane & 1 == 1 { f64::INFINITY } else { cost })
-            .collect()
+        (0..self.members.count).map(|lane| self.cost(frame, ports, lane)).collect()
+    }
+
+    /// The signature's free states, with `None` for those that this record fixes.
+    pub fn free_states(&self) -> impl Iterator<Item = Option<usize>> + use<'a> {
+        let places = &self.record.x0_places;
+        self.signature.free_states.iter().map(|&state| places[state].map(|_| state))
     }
 }
 

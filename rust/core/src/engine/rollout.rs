@@ -4,7 +4,7 @@ use super::Engine;
 use super::record::{Outcome, Run};
 use super::stage::{Lanes, Ports};
 use crate::error::{Result, ensure};
-use crate::kernel::Kernel;
+use crate::kernel::{Frame, Kernel};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -20,7 +20,33 @@ pub(super) struct Rollout {
     ports: Ports,
 }
 
+/// The state of one member at some row, and its cost up to there.
+#[derive(Clone)]
+pub(super) struct Checkpoint {
+    pub states: Vec<f64>,
+    pub cost: f64,
+}
+
+impl Checkpoint {
+    pub fn of(frame: &Frame, ports: &Ports, cost: f64) -> Self {
+        Self { states: ports.states.iter().map(|&port| frame.port(port)[0]).collect(), cost }
+    }
+
+    pub fn restore(&self, frame: &mut Frame, ports: &Ports) {
+        for (&port, &value) in ports.states.iter().zip(&self.states) {
+            frame.port_mut(port).fill(value);
+        }
+        frame.port_mut(ports.cost).fill(self.cost);
+    }
+}
+
 impl Engine {
+    /// Whether the step of one member fills the lanes by itself.
+    pub(super) fn packs_well(&self) -> bool {
+        let rollout = self.rollout(Lanes::One, Output::Cost);
+        rollout.is_ok_and(|rollout| rollout.kernel.shape != self.shape(Lanes::One))
+    }
+
     pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Arc<Rollout>> {
         self.rollouts.get((lanes, output), || {
             let mut draft = self.stage.draft(lanes);
@@ -33,7 +59,7 @@ impl Engine {
                 Output::Residuals => draft.plan.write(0, &draft.residuals, 1),
             }
             draft.count_rows();
-            let kernel = Kernel::compile(&draft.plan, self.shape(lanes), self.backend)?;
+            let kernel = self.compile(&draft, lanes)?;
             Ok(Rollout { kernel, ports: draft.ports })
         })
     }
@@ -43,8 +69,15 @@ impl Rollout {
     pub fn cost(&self, mut run: Run) -> Result<Outcome> {
         let mut frame = self.kernel.frame();
         run.start(&mut frame, &self.ports);
-        run.advance_all(&mut frame, &self.ports)?;
+        run.advance_all(&mut frame, &self.ports, run.record.rows())?;
         Ok(Outcome { costs: run.costs(&frame, &self.ports), gradients: Vec::new() })
+    }
+
+    pub fn checkpoint(&self, mut run: Run, row: usize) -> Result<Checkpoint> {
+        let mut frame = self.kernel.frame();
+        run.start(&mut frame, &self.ports);
+        run.advance_all(&mut frame, &self.ports, row)?;
+        Ok(Checkpoint::of(&frame, &self.ports, run.cost(&frame, &self.ports, 0)))
     }
 
     /// Fills `first` and `second` with the kernel's two outputs, to the end of the record.

@@ -2,7 +2,7 @@
 
 use crate::error::{Result, ensure};
 use crate::graph::simplify::{Pace, simplify};
-use crate::graph::{Function, Id, Node, Op};
+use crate::graph::{Function, Graph, Id, Op};
 use crate::tape::plan::{Plan, READ_STREAMS, Source};
 
 /// The last read stream is kept for the adjoint's stored trajectory.
@@ -75,18 +75,10 @@ pub(super) struct Draft {
     pub extra: Id,
     /// The whole cost of the row.
     pub loss: Id,
+    /// Whether a row's terms are summed before they join a running total, which would otherwise be
+    /// the longest chain in the loop.
+    pub sums_apart: bool,
     pub outputs: Vec<Id>,
-}
-
-/// Roughly the primitives that an operation lowers to, and their latency in cycles.
-fn weight(op: Op) -> (usize, usize) {
-    match op {
-        Op::Neg => (0, 0),
-        Op::Abs | Op::Select | Op::And | Op::Or | Op::Not => (1, 1),
-        Op::Div | Op::Sqrt => (8, 16),
-        _ if op.is_costly() => (28, 50),
-        _ => (1, 4),
-    }
 }
 
 impl Stage {
@@ -111,21 +103,17 @@ impl Stage {
             counts.into_iter().flat_map(|(pace, n)| std::iter::repeat_n(pace, n)).collect();
         let function = simplify(function, &paces);
 
-        // `ready` is `None` for a node that does not wait for the state.
-        let (mut size, mut ready) = (1, Vec::new());
-        for node in function.nodes() {
-            let waits = node.args().iter().filter_map(|&arg| ready[arg]).max();
-            ready.push(match *node {
-                Node::Input(position) if position < s.n_states => Some(0),
-                Node::Apply(op, _) if waits.is_some() => {
-                    size += weight(op).0;
-                    waits.map(|cycles| cycles + weight(op).1)
-                }
-                _ => None,
-            });
-        }
-        let next = &function.outputs()[..s.n_states];
-        let latency = next.iter().filter_map(|&id| ready[id]).max().unwrap_or(0);
+        let mut graph = Graph::default();
+        let inputs = graph.inputs(function.n_inputs());
+        let outputs = graph.inline(&function, &inputs);
+        let arrival = graph.arrival(graph.len(), &inputs[..s.n_states]);
+        let on_state = (0..graph.len()).filter(|&id| arrival[id] > 0);
+        let size = 1 + on_state.filter_map(|id| graph.node(id).op()).map(Op::work).sum::<usize>();
+        let latency = outputs[..s.n_states]
+            .iter()
+            .map(|&id| arrival[id].saturating_sub(1))
+            .max()
+            .unwrap_or(0);
         Ok(Self { signature, function, size, latency })
     }
 
@@ -152,16 +140,19 @@ impl Stage {
         let extra = outputs.remove(0);
 
         let graph = &mut plan.graph;
-        let loss = residuals[..s.n_squared]
-            .iter()
-            .fold(extra, |sum, &r| graph.apply(Op::Fma, &[r, r, sum]));
-        let cost = match graph.matches(loss, Op::Mul) {
-            Some([a, b, _]) => graph.apply(Op::Fma, &[a, b, ports.cost]),
-            None => graph.apply(Op::Add, &[ports.cost, loss]),
+        let zero = graph.constant(0.0);
+        let mut sum_from = |start: Id| {
+            let start = graph.apply(Op::Add, &[start, extra]);
+            residuals[..s.n_squared]
+                .iter()
+                .fold(start, |sum, &r| graph.apply(Op::Fma, &[r, r, sum]))
         };
+        let sums_apart = 4 * s.n_squared > self.latency.max(4);
+        let (loss, running) = (sum_from(zero), sum_from(ports.cost));
+        let cost = if sums_apart { graph.apply(Op::Add, &[ports.cost, loss]) } else { running };
         plan.updates.extend(ports.states.iter().copied().zip(next.iter().copied()));
         plan.updates.push((ports.cost, cost));
-        Draft { plan, ports, next, residuals, extra, loss, outputs }
+        Draft { plan, ports, next, residuals, extra, loss, sums_apart, outputs }
     }
 }
 

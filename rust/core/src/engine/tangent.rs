@@ -5,20 +5,18 @@
 //! columns, so the recursion runs in the shadow of the simulation's latency.
 
 use super::Engine;
-use super::record::{Outcome, Piece, Run};
+use super::record::{Outcome, Run};
 use super::stage::{Draft, Lanes, Ports};
 use crate::error::Result;
 use crate::graph::derive::{self, Care};
 use crate::graph::{Id, Op};
-use crate::kernel::{Aligned, Frame, Kernel};
-use crate::matrix::{ROW_ALIGN, Strided, add_product};
-use crate::tape::plan::{READ_STREAMS, Shape, Source};
+use crate::kernel::Kernel;
+use crate::matrix::ROW_ALIGN;
+use crate::tape::plan::{Shape, Source};
 use std::sync::Arc;
 
 /// More vectors of directions than this only spill registers; the rest take further passes.
 const MAX_VECTORS: usize = 4;
-/// Numbers of the residual Jacobian that are held at once.
-const JACOBIAN_CHUNK: usize = 1 << 12;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Output {
@@ -28,35 +26,38 @@ pub(super) enum Output {
 }
 
 /// One column of Λ and its entry of half the gradient; or, across the lanes, several.
-struct Column {
-    sensitivities: Vec<Id>,
-    gradient: Id,
+pub(super) struct Column {
+    pub sensitivities: Vec<Id>,
+    pub gradient: Id,
 }
 
 pub(super) struct Tangent {
-    kernel: Kernel,
-    ports: Ports,
+    pub kernel: Kernel,
+    pub ports: Ports,
     /// The lanes' unit vectors over the parameters, if the lanes hold directions.
-    seeds: Option<Vec<Id>>,
-    columns: Vec<Column>,
+    pub seeds: Vec<Id>,
+    pub columns: Vec<Column>,
     /// Passes over the record that cover all directions.
     pub passes: usize,
-}
-
-/// The Gauss-Newton model of a cost: value, gradient, and JᵀJ in rows.
-pub struct Normal {
-    pub cost: f64,
-    pub gradient: Vec<f64>,
-    pub gram: Vec<f64>,
+    /// Numbers from one residual's derivatives to the next's; zero if they are not written.
+    pub row_len: usize,
 }
 
 impl Engine {
     pub(super) fn tangent(&self, lanes: Lanes, output: Output, care: Care) -> Result<Arc<Tangent>> {
         self.tangents.get((lanes, output, care), || {
-            let (signature, width) = (self.signature(), self.backend.width());
+            let signature = self.signature();
+            let filled = if lanes == Lanes::One {
+                signature.n_params + signature.n_states
+            } else {
+                usize::MAX
+            };
+            let backend = self.backend.for_lanes(filled);
+            let width = backend.width();
             let mut draft = self.stage.draft(lanes);
             let end = draft.plan.graph.len();
-            let (mut shape, mut passes, mut seeds) = (self.shape(lanes), 1, None);
+            let (mut shape, mut passes, mut seeds, mut row_len) =
+                (self.shape(lanes), 1, Vec::new(), 0);
             let mut columns = Vec::new();
             let mut push = |draft: &mut Draft, seeds: &[Id]| {
                 let (column, slopes) = push_column(draft, end, seeds, signature.n_squared, care);
@@ -67,11 +68,11 @@ impl Engine {
                 let needed = signature.directions().div_ceil(width).max(1);
                 passes = needed.div_ceil(MAX_VECTORS);
                 shape = Shape { width, vectors: needed.div_ceil(passes) };
-                let seeds = seeds.insert(draft.plan.ports(signature.n_params, Source::Fixed, true));
-                let slopes = push(&mut draft, seeds);
+                seeds = draft.plan.ports(signature.n_params, Source::Fixed, true);
+                let slopes = push(&mut draft, &seeds);
                 if output == Output::Jacobian {
-                    let row = (passes * shape.lanes()).next_multiple_of(ROW_ALIGN);
-                    draft.plan.write(0, &slopes, row);
+                    row_len = (passes * shape.lanes()).next_multiple_of(ROW_ALIGN);
+                    draft.plan.write(0, &slopes, row_len);
                 }
             } else {
                 for direction in 0..signature.directions() {
@@ -81,8 +82,8 @@ impl Engine {
                 }
             }
             draft.count_rows();
-            let kernel = Kernel::compile(&draft.plan, shape, self.backend)?;
-            Ok(Tangent { kernel, ports: draft.ports, seeds, columns, passes })
+            let kernel = Kernel::compile(&draft.plan, shape, backend)?;
+            Ok(Tangent { kernel, ports: draft.ports, seeds, columns, passes, row_len })
         })
     }
 }
@@ -103,12 +104,11 @@ fn push_column(
     let inputs = ports.states.iter().chain(&ports.params).copied();
     let seeded = inputs.zip(sensitivities.iter().chain(seeds).copied());
     let seeded: Vec<_> = seeded.filter(|&(_, seed)| seed != zero).collect();
-    let tangents = derive::forward(graph, end, &seeded, care);
+    let tangents = derive::forward(graph, end, &seeded, &ports.states, care);
 
-    // Summed apart from the running gradient if that would be the longest chain in the loop.
     let terms = draft.residuals[..n_squared].iter().map(|&r| (r, r)).chain([(half, draft.extra)]);
     let terms: Vec<_> = terms.filter_map(|(factor, id)| Some((factor, tangents[id]?))).collect();
-    let apart = terms.len() > 2;
+    let apart = draft.sums_apart;
     let start = if apart { zero } else { gradient };
     let sum =
         terms.iter().fold(start, |sum, &(a, b)| derive::accumulate(graph, a, b, Some(sum), care));
@@ -121,115 +121,19 @@ fn push_column(
 }
 
 impl Tangent {
-    fn start(&self, run: &Run, pass: usize) -> Frame<'_> {
-        let (signature, lanes) = (run.signature, self.kernel.shape.lanes());
+    /// The gradients of the members in the lanes.
+    pub fn gradients(&self, mut run: Run) -> Result<Outcome> {
         let mut frame = self.kernel.frame();
-        // A state that this record fixes keeps a zero column, which cannot overflow.
-        let free_state = |direction: usize| {
-            let state = signature.free_states[direction - signature.n_params];
-            run.record.x0_places[state].map(|_| state)
-        };
-        if let Some(seeds) = &self.seeds {
-            for (lane, direction) in (pass * lanes..signature.directions()).take(lanes).enumerate()
-            {
-                let state =
-                    || free_state(direction).map(|state| self.columns[0].sensitivities[state]);
-                if let Some(port) = seeds.get(direction).copied().or_else(state) {
-                    frame.port_mut(port)[lane] = 1.0;
-                }
-            }
-        } else {
-            for (direction, column) in self.columns.iter().enumerate().skip(signature.n_params) {
-                if let Some(state) = free_state(direction) {
-                    frame.port_mut(column.sensitivities[state]).fill(1.0);
-                }
-            }
+        for (column, state) in self.columns[run.signature.n_params..].iter().zip(run.free_states())
+        {
+            state.inspect(|&state| frame.port_mut(column.sensitivities[state]).fill(1.0));
         }
         run.start(&mut frame, &self.ports);
-        frame
-    }
-
-    /// The directions of one pass; with members in the lanes, that is all of them.
-    pub fn gradient(&self, mut run: Run, pass: usize) -> Result<Outcome> {
-        let mut frame = self.start(&run, pass);
-        run.advance_all(&mut frame, &self.ports)?;
-        let gradients = if self.seeds.is_some() {
-            self.lane_gradients(&frame).collect()
-        } else {
-            let frame = &frame;
-            let member =
-                |lane| self.columns.iter().map(move |c| 2.0 * frame.port(c.gradient)[lane]);
-            (0..run.members.count).flat_map(member).collect()
-        };
-        Ok(Outcome { costs: run.costs(&frame, &self.ports), gradients })
-    }
-
-    fn lane_gradients(&self, frame: &Frame) -> impl Iterator<Item = f64> {
-        frame.port(self.columns[0].gradient).iter().map(|half| 2.0 * half)
-    }
-
-    /// Numbers from one residual's derivatives to the next's.
-    fn row_len(&self, run: &Run) -> usize {
-        self.kernel.strides[READ_STREAMS] / run.signature.n_residuals.max(1)
-    }
-
-    /// Shows `visit` the residual Jacobian piece by piece, until it returns false. Its last
-    /// argument says whether the cost is still finite.
-    fn walk_jacobian(
-        &self,
-        run: &mut Run,
-        mut visit: impl FnMut(&Piece, &[f64], bool) -> bool,
-    ) -> Result<Outcome> {
-        let (lanes, stride) = (self.kernel.shape.lanes(), self.kernel.written(0));
-        let mut frames: Vec<Frame> = (0..self.passes).map(|pass| self.start(run, pass)).collect();
-        let limit = (JACOBIAN_CHUNK / stride.max(1)).max(32);
-        let mut chunk = Aligned::zeros(limit.min(run.record.rows()) * stride);
-        for piece in run.record.pieces(&run.signature.widths, 0..run.record.rows(), limit) {
-            let mut finite = true;
-            for (pass, frame) in frames.iter_mut().enumerate() {
-                let part = chunk.get_mut(pass * lanes..).unwrap_or_default();
-                finite = run.advance(frame, &self.ports, &piece, &mut [part])?;
-            }
-            if !visit(&piece, &chunk[..piece.rows * stride], finite) {
-                break;
-            }
-        }
-        let gradients = frames.iter().flat_map(|frame| self.lane_gradients(frame));
-        Ok(Outcome {
-            costs: run.costs(&frames[0], &self.ports),
-            gradients: gradients.take(run.signature.directions()).collect(),
-        })
-    }
-
-    /// Fills `out` with a row of `directions` derivatives for each residual of each row.
-    pub fn jacobian(&self, mut run: Run, out: &mut [f64]) -> Result<Outcome> {
-        let (n, n_residuals) = (run.signature.directions(), run.signature.n_residuals);
-        let row_len = self.row_len(&run).max(1);
-        self.walk_jacobian(&mut run, |piece, chunk, _| {
-            let targets = out[piece.first * n_residuals * n..].chunks_mut(n.max(1));
-            for (target, row) in targets.zip(chunk.chunks(row_len)) {
-                target.copy_from_slice(&row[..n]);
-            }
-            true
-        })
-    }
-
-    pub fn normal(&self, mut run: Run) -> Result<Normal> {
-        let (n, n_residuals) = (run.signature.directions(), run.signature.n_residuals);
-        let row_len = self.row_len(&run);
-        let mut gram = Aligned::zeros(n * row_len);
-        let outcome = self.walk_jacobian(&mut run, |piece, chunk, finite| {
-            let jacobian = Strided {
-                columns: n,
-                ..Strided::row_major(chunk, piece.rows * n_residuals, row_len)
-            };
-            add_product(&mut gram, jacobian.transposed(), chunk, row_len);
-            finite
-        })?;
-        let mut dense = vec![0.0; n * n];
-        for (target, row) in dense.chunks_mut(n.max(1)).zip(gram.chunks(row_len.max(1))) {
-            target.copy_from_slice(&row[..n]);
-        }
-        Ok(Normal { cost: outcome.costs[0], gradient: outcome.gradients, gram: dense })
+        run.advance_all(&mut frame, &self.ports, run.record.rows())?;
+        let frame = &frame;
+        let member =
+            |lane| self.columns.iter().map(move |column| 2.0 * frame.port(column.gradient)[lane]);
+        let gradients = (0..run.members.count).flat_map(member).collect();
+        Ok(Outcome { costs: run.costs(frame, &self.ports), gradients })
     }
 }

@@ -15,15 +15,20 @@ pub(crate) enum Care {
     Guarded,
 }
 
-/// The tangents of the nodes before `end`, given those of some inputs.
+/// The tangents of the nodes before `end`, given those of some inputs. Those of the
+/// `carried` inputs come from the turn before, so work on them is put off as long as possible.
 pub(crate) fn forward(
     graph: &mut Graph,
     end: Id,
     seeds: &[(Id, Id)],
+    carried: &[Id],
     care: Care,
 ) -> Vec<Option<Id>> {
     let mut tangents = vec![None; end];
     seeds.iter().for_each(|&(id, seed)| tangents[id] = Some(seed));
+    // The instructions between a carried tangent and each node's, plus one.
+    let mut delay = vec![0; end];
+    carried.iter().for_each(|&id| delay[id] = 1);
     for id in 0..end {
         let Node::Apply(op, args) = graph.node(id) else {
             continue;
@@ -31,6 +36,10 @@ pub(crate) fn forward(
         if op.is_stepwise() || args[..op.arity()].iter().all(|&arg| tangents[arg].is_none()) {
             continue;
         }
+        let latest = args[..op.arity()].iter().map(|&arg| delay[arg]).max().unwrap_or(0);
+        let is_free = matches!(op, Op::Neg | Op::Add | Op::Sub)
+            && args[..op.arity()].iter().filter(|&&arg| tangents[arg].is_some()).count() == 1;
+        delay[id] = latest + usize::from(latest > 0 && !is_free);
         if let Some([condition, yes, no]) = branch(graph, op, args) {
             if tangents[yes].or(tangents[no]).is_some() {
                 let zero = graph.constant(0.0);
@@ -39,9 +48,10 @@ pub(crate) fn forward(
             }
             continue;
         }
-        // A term with slope 1 goes first, where it needs no instruction.
-        let order: &[usize] = if op == Op::Fma { &[2, 0, 1] } else { &[0, 1][..op.arity()] };
-        for &position in order {
+        // A term with slope 1 goes first, where it needs no instruction. The latest goes last, so
+        // that a tangent is no slower than its value.
+        let order = if delay[args[0]] > delay[args[1]] { [2, 1, 0] } else { [2, 0, 1] };
+        for position in order.into_iter().filter(|&position| position < op.arity()) {
             if let Some(tangent) = tangents[args[position]] {
                 let slope = partial(graph, id, op, args, position);
                 tangents[id] = Some(accumulate(graph, slope, tangent, tangents[id], care));

@@ -22,6 +22,10 @@ pub enum Node {
 }
 
 impl Node {
+    pub fn op(self) -> Option<Op> {
+        if let Node::Apply(op, _) = self { Some(op) } else { None }
+    }
+
     pub fn args(&self) -> &[Id] {
         match self {
             Node::Apply(op, args) => &args[..op.arity()],
@@ -42,7 +46,7 @@ impl Function {
     pub fn new(n_inputs: usize, nodes: Vec<Node>, outputs: Vec<Id>) -> Result<Self> {
         for (id, node) in nodes.iter().enumerate() {
             ensure!(
-                node.args().iter().all(|&arg| arg < id),
+                node.args().iter().all(|&arg| arg < id) && !node.op().is_some_and(Op::moves_lanes),
                 "node {id} uses a node that does not precede it"
             );
             ensure!(
@@ -80,7 +84,7 @@ impl Function {
             .iter()
             .map(|&position| {
                 let seeds = [(inputs[position], one)];
-                let tangents = derive::forward(&mut graph, end, &seeds, derive::Care::Guarded);
+                let tangents = derive::forward(&mut graph, end, &seeds, &[], derive::Care::Guarded);
                 Vec::from_iter(outputs.iter().map(|&id| tangents[id].unwrap_or(zero)))
             })
             .collect();
@@ -160,6 +164,13 @@ impl Graph {
             return self.constant(op.evaluate(values));
         }
         self.fold(op, args).unwrap_or_else(|| self.intern(Node::Apply(op, args)))
+    }
+
+    /// Folds nothing, so the node rounds and fuses just as the one that it stands for.
+    pub fn apply_verbatim(&mut self, op: Op, given: &[Id]) -> Id {
+        let mut args = [0; 3];
+        args[..given.len()].copy_from_slice(given);
+        self.intern(Node::Apply(op, args))
     }
 
     /// Identities that leave a finite result as it was, but for the sign of a zero.
@@ -242,6 +253,20 @@ impl Graph {
     /// Marks the nodes that depend on `sources`.
     pub fn dependents(&self, sources: impl IntoIterator<Item = Id>) -> Vec<bool> {
         descendants(&self.nodes, sources)
+    }
+
+    /// For each node before `end`, one more than the cycles that it takes from `sources`, or zero
+    /// if it does not depend on them.
+    pub fn arrival(&self, end: Id, sources: &[Id]) -> Vec<usize> {
+        let mut arrival = vec![0; end];
+        sources.iter().for_each(|&id| arrival[id] = 1);
+        for (id, node) in self.nodes[..end].iter().enumerate() {
+            let latest = node.args().iter().map(|&arg| arrival[arg]).max().unwrap_or(0);
+            if let (Some(op), 1..) = (node.op(), latest) {
+                arrival[id] = latest + op.latency();
+            }
+        }
+        arrival
     }
 
     /// The function that computes `outputs`, without the nodes they do not need.

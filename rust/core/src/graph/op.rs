@@ -10,7 +10,7 @@ macro_rules! operations {
             pub const ALL: &[Op] = &[$(Op::$variant),*];
 
             pub fn from_name(name: &str) -> Option<Op> {
-                match name { $($name => Some(Op::$variant),)* _ => None }
+                match name { $($name => Some(Op::$variant),)* _ => None }.filter(|op| !op.moves_lanes())
             }
 
             pub fn name(self) -> &'static str {
@@ -34,6 +34,7 @@ operations! {
     Lt "lt" 2, Le "le" 2, Eq "eq" 2, Ne "ne" 2, And "and" 2, Or "or" 2,
     Pow "pow" 2, Atan2 "atan2" 2, Hypot "hypot" 2, Fmod "fmod" 2, CopySign "copysign" 2,
     Select "select" 3, Fma "fma" 3,
+    Lane "lane" 2, Insert "insert" 3,
 }
 
 impl Op {
@@ -86,6 +87,33 @@ impl Op {
             Op::Select if a != 0.0 => b,
             Op::Select => c,
             Op::Fma => a.mul_add(b, c),
+            Op::Lane | Op::Insert => unreachable!("{self:?} has no meaning on plain numbers"),
+        }
+    }
+
+    /// `Lane(vector, i)` and `Insert(vector, scalar, i)`, which only packed plans have.
+    pub fn moves_lanes(self) -> bool {
+        matches!(self, Op::Lane | Op::Insert)
+    }
+
+    /// Roughly the primitives that it lowers to, counting one that is slow as several.
+    pub(crate) fn work(self) -> usize {
+        match self {
+            Op::Neg => 0,
+            Op::Div | Op::Sqrt => 8,
+            _ if self.is_costly() => 28,
+            _ => 1,
+        }
+    }
+
+    /// Roughly, in cycles.
+    pub(crate) fn latency(self) -> usize {
+        match self {
+            Op::Neg => 0,
+            Op::Abs | Op::Select | Op::And | Op::Or | Op::Not => 1,
+            Op::Div | Op::Sqrt => 16,
+            _ if self.is_costly() => 50,
+            _ => 4,
         }
     }
 
@@ -104,6 +132,7 @@ impl Op {
     pub fn is_costly(self) -> bool {
         use Op::*;
         !self.is_stepwise()
+            && !self.moves_lanes()
             && !matches!(self, Neg | Abs | Add | Sub | Mul | Min | Max | CopySign | Select | Fma)
     }
 }

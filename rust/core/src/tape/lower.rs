@@ -118,6 +118,8 @@ impl Known<'_> {
             Op::Or => emit!(tape, Or({ self.mask(tape, args[0]) }, { self.mask(tape, args[1]) })),
             Op::Select => emit!(tape, Select({ self.mask(tape, args[0]) }, b, c)),
             Op::Fma => self.fma(tape, args),
+            Op::Lane => tape.apply(Prim::Lane(self.lane(args[1])), &[a]),
+            Op::Insert => tape.apply(Prim::Insert(self.lane(args[2])), &[a, b]),
             Op::Asin
             | Op::Acos
             | Op::Asinh
@@ -129,6 +131,10 @@ impl Known<'_> {
             | Op::Hypot
             | Op::Fmod => tape.apply(Prim::Call(op), &[a, b][..op.arity()]),
         }
+    }
+
+    fn lane(&self, id: Id) -> u8 {
+        self.graph.value(id).unwrap_or_default() as u8
     }
 
     /// NaN must pass through, or a saturation would hide a diverged state.

@@ -2,6 +2,7 @@
 
 pub(crate) mod lower;
 mod math;
+pub(crate) mod pack;
 pub(crate) mod plan;
 pub(crate) mod program;
 
@@ -43,6 +44,10 @@ pub(crate) enum Prim {
     Fms,
     /// (mask, if set, if clear)
     Select,
+    /// One lane of a vector, in all lanes.
+    Lane(u8),
+    /// The first argument, with one lane from the second.
+    Insert(u8),
     /// A library function of one or two arguments.
     Call(Op),
     /// (x, value, mask): `value`, but the library function of `x` in the rare lanes of `mask`.
@@ -55,7 +60,7 @@ impl Prim {
     pub fn arity(self) -> usize {
         use Prim::*;
         match self {
-            Copy | Sqrt | Floor | Rint | ShiftLeft | ShiftRight => 1,
+            Copy | Sqrt | Floor | Rint | ShiftLeft | ShiftRight | Lane(_) => 1,
             Fma | Fnma | Fms | Select | Patch(_) => 3,
             Call(op) => op.arity(),
             _ => 2,
@@ -114,6 +119,11 @@ impl Prim {
             Prim::Fnma => floats!(|a, b, c| (-a).mul_add(b, c)),
             Prim::Fms => floats!(|a, b, c| a.mul_add(b, -c)),
             Prim::Select => bits!(|a, b, c| (a & b) | (!a & c)),
+            Prim::Lane(lane) => out = [a[usize::from(lane) % W]; W],
+            Prim::Insert(lane) => {
+                out = a;
+                out[usize::from(lane) % W] = b[usize::from(lane) % W];
+            }
             Prim::Call(op) => floats!(|a, b, _| op.evaluate([a, b, 0.0])),
             Prim::Patch(op) => {
                 floats!(|a, b, c| if c.to_bits() == 0 { b } else { op.evaluate([a, 0.0, 0.0]) })
@@ -195,7 +205,11 @@ impl Tape {
             Prim::Select if is_zero(args[2]) => self.apply(Prim::And, &args[..2]),
             Prim::Select if is_zero(args[1]) => self.apply(Prim::AndNot, &[args[0], args[2]]),
             _ => {
-                let varying = given.iter().any(|&arg| self.varying[arg]);
+                let varying = match prim {
+                    Prim::Lane(_) => false,
+                    Prim::Insert(_) => true,
+                    _ => given.iter().any(|&arg| self.varying[arg]),
+                };
                 self.intern(Value::Apply(prim, args), varying)
             }
         }

@@ -1,6 +1,6 @@
 //! A loop described on a graph: what it reads, carries from turn to turn, and writes.
 
-use crate::graph::{Graph, Id};
+use crate::graph::{Graph, Id, Op};
 use std::collections::BTreeMap;
 
 /// Streams are arrays that the loop walks through, a fixed stride per turn.
@@ -88,6 +88,14 @@ impl Plan {
     pub fn moving(&self) -> Vec<bool> {
         let sources = self.ports.iter().filter(|(_, port)| port.source != Source::Fixed);
         self.graph.dependents(sources.map(|(&id, _)| id))
+    }
+
+    /// Roughly the primitives of one turn.
+    pub fn turn_work(&self) -> usize {
+        let is_port = |id: Id| self.ports.contains_key(&id);
+        let (moving, needed) = (self.moving(), self.graph.needed(self.turn_outputs(), is_port));
+        let computed = (0..self.graph.len()).filter(|&id| moving[id] && needed[id] && !is_port(id));
+        computed.filter_map(|id| self.graph.node(id).op()).map(Op::work).sum()
     }
 
     /// The values that each turn must produce.

@@ -36,6 +36,29 @@ pub(crate) struct Body {
     pub scratch: usize,
 }
 
+impl Body {
+    /// The body with just these values, which include all that they use, in this order.
+    pub fn reordered(&self, order: &[Ref]) -> Body {
+        let mut renumbered = vec![0; self.values.len()];
+        order.iter().enumerate().for_each(|(new, &old)| renumbered[old] = new);
+        let value = |&old: &Ref| match self.values[old] {
+            Value::Apply(prim, args) => Value::Apply(prim, args.map(|arg| renumbered[arg])),
+            leaf => leaf,
+        };
+        Body {
+            values: order.iter().map(value).collect(),
+            varying: order.iter().map(|&old| self.varying[old]).collect(),
+            writes: self
+                .writes
+                .iter()
+                .map(|&w| Write { value: renumbered[w.value], ..w })
+                .collect(),
+            updates: self.updates.iter().map(|&(a, b)| (renumbered[a], renumbered[b])).collect(),
+            ..*self
+        }
+    }
+}
+
 /// Everything about a compiled loop but the loop itself.
 pub(crate) struct Layout {
     pub constants: Vec<(usize, f64)>,
@@ -119,32 +142,18 @@ pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
     }));
 
     let direction = if plan.backward { -1 } else { 1 };
-    let mut body = Body {
+    let fixed =
+        |index: usize| if moving[index] { tape.values[index] } else { Value::Fixed(slots[index]) };
+    let body = Body {
         width,
-        values: Vec::new(),
-        varying: Vec::new(),
+        values: (0..tape.values.len()).map(fixed).collect(),
+        varying: tape.varying,
         writes,
         updates,
         strides: plan.strides.map(|stride| direction * stride as isize),
         scratch: frame_len,
     };
-    let mut renumbered = vec![0; tape.values.len()];
-    for index in (0..tape.values.len()).filter(|&index| in_loop[index]) {
-        renumbered[index] = body.values.len();
-        body.varying.push(tape.varying[index]);
-        body.values.push(match tape.values[index] {
-            _ if !moving[index] => Value::Fixed(slots[index]),
-            Value::Apply(prim, args) => Value::Apply(prim, args.map(|arg| renumbered[arg])),
-            leaf => leaf,
-        });
-    }
-    for write in &mut body.writes {
-        write.value = renumbered[write.value];
-    }
-    for update in &mut body.updates {
-        *update = (renumbered[update.0], renumbered[update.1]);
-    }
-    (layout, body)
+    (layout, body.reordered(&Vec::from_iter((0..in_loop.len()).filter(|&index| in_loop[index]))))
 }
 
 fn moving_values(tape: &Tape) -> Vec<bool> {

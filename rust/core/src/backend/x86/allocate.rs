@@ -10,8 +10,8 @@ use crate::tape::{Prim, Ref, Value};
 const TEMPORARIES: usize = 6;
 
 /// Returns the code and the length of frame that it needs.
-pub(super) fn translate(body: &Body, avx512: bool) -> (Assembly, usize) {
-    let mut allocator = Allocator::new(body, Assembly::new(body.width, avx512));
+pub(super) fn translate(body: &Body, assembly: Assembly) -> (Assembly, usize) {
+    let mut allocator = Allocator::new(body, assembly);
     allocator.whole_loop();
     (allocator.out, allocator.frame_len)
 }
@@ -33,6 +33,8 @@ struct Allocator<'a> {
     /// Where in memory each value has a copy.
     home: Vec<Option<Place>>,
     successors: Vec<Option<Successor>>,
+    /// The copies from which lanes are read. They are never reused.
+    lane_slots: Vec<Option<usize>>,
     holder: Vec<Option<Ref>>,
     /// A bit for each register that the current instruction needs.
     locked: u32,
@@ -68,6 +70,7 @@ impl<'a> Allocator<'a> {
             reg_of: vec![None; count],
             home: home.collect(),
             successors,
+            lane_slots: vec![None; count],
             holder: vec![None; out.registers()],
             locked: 0,
             first_spill,
@@ -102,8 +105,10 @@ impl<'a> Allocator<'a> {
         }
         carried.iter().for_each(|successor| self.release_if_dead(successor.of));
         for (position, &value) in body.values.iter().enumerate() {
-            if let Value::Apply(prim, args) = value {
-                self.locked = 0;
+            self.locked = 0;
+            if let Value::Apply(Prim::Lane(lane), [vector, ..]) = value {
+                self.lane(position, vector, lane.into());
+            } else if let Value::Apply(prim, args) = value {
                 let reg = self.primitive(position, prim, args);
                 value.args().iter().for_each(|&arg| self.used(arg));
                 self.assign(position, reg);
@@ -133,6 +138,23 @@ impl<'a> Allocator<'a> {
         let reg = self.in_register(write.value);
         let Write { stream, offset, scalar: splat, .. } = write;
         self.out.store(Place::Stream { stream, offset, splat }, reg);
+    }
+
+    /// Takes a lane through memory, from where its users broadcast it for free.
+    fn lane(&mut self, position: usize, vector: Ref, lane: usize) {
+        let slot = self.lane_slots[vector].unwrap_or_else(|| {
+            let (slot, reg) = (self.new_slot(), self.in_register(vector));
+            self.out.store(Place::Frame(slot), reg);
+            slot
+        });
+        self.lane_slots[vector] = Some(slot);
+        self.home[position] = Some(Place::Splat(slot + lane));
+        self.used(vector);
+    }
+
+    fn new_slot(&mut self) -> usize {
+        self.frame_len += self.body.width;
+        self.frame_len - self.body.width
     }
 
     /// Stores a successor that is carried in memory, if its predecessor is no longer needed.
@@ -225,10 +247,7 @@ impl<'a> Allocator<'a> {
         if let Some(value) = self.holder[reg].take() {
             self.reg_of[value] = None;
             if self.home[value].is_none() {
-                let slot = self.free_spills.pop().unwrap_or_else(|| {
-                    self.frame_len += self.body.width;
-                    self.frame_len - self.body.width
-                });
+                let slot = self.free_spills.pop().unwrap_or_else(|| self.new_slot());
                 self.out.store(Place::Frame(slot), reg);
                 self.home[value] = Some(Place::Frame(slot));
             }

@@ -22,7 +22,13 @@ const CALLER_SAVED: [Register; 7] = [FRAME, TURNS, RCX, R8, R9, R10, R11];
 pub(super) enum Place {
     Reg(Reg),
     Frame(usize),
-    Stream { stream: usize, offset: usize, splat: bool },
+    /// One number of the frame, for all lanes.
+    Splat(usize),
+    Stream {
+        stream: usize,
+        offset: usize,
+        splat: bool,
+    },
 }
 
 /// Which of an instruction's three operands holds each argument of a primitive: 0 is the
@@ -149,6 +155,7 @@ impl Assembly {
     fn address(&self, place: Place, may_broadcast: bool) -> MemoryOperand {
         let (base, offset, splat) = match place {
             Place::Frame(slot) => (FRAME, slot, false),
+            Place::Splat(slot) => (FRAME, slot, true),
             Place::Stream { stream, offset, splat } => (POINTERS[stream], offset, splat),
             Place::Reg(_) => unreachable!("a register has no address"),
         };
@@ -163,7 +170,7 @@ impl Assembly {
         match (self.width, place) {
             // Bit operations read 16 bytes: past a stream's end, or across a recent store.
             (1, _) => read_only || !matches!(prim, And | AndNot | Or | Xor | IntAdd | Select),
-            (_, Place::Stream { splat: true, .. }) => self.avx512,
+            (_, Place::Splat(_) | Place::Stream { splat: true, .. }) => self.avx512,
             _ => true,
         }
     }
@@ -181,7 +188,7 @@ impl Assembly {
                     self.register(source, scalar),
                 ));
             }
-            Place::Stream { splat: true, .. } => forms::SPLAT,
+            Place::Splat(_) | Place::Stream { splat: true, .. } => forms::SPLAT,
             _ => forms::LOAD,
         };
         self.push(Instruction::with2(
@@ -203,6 +210,7 @@ impl Assembly {
         let scalar = self.width == 1 || (uniform && matches!(prim, Prim::Div | Prim::Sqrt));
         let (out, a) = (self.register(target, scalar), self.register(a, scalar));
         let forms = match prim {
+            Prim::Insert(lane) => return self.insert(out, a, b, lane),
             Prim::Add => forms::ADD,
             Prim::Sub => forms::SUB,
             Prim::Mul => forms::MUL,
@@ -253,6 +261,24 @@ impl Assembly {
             };
             self.push(Instruction::with2(code, self.register(target, false), out));
         }
+    }
+
+    fn insert(&mut self, target: Register, vector: Register, scalar: Place, lane: u8) {
+        if !self.avx512 {
+            let code = VEX_Vblendpd_ymm_ymm_ymmm256_imm8;
+            return with_place!(self, false, with4(code, target, vector; scalar; 1u32 << lane));
+        }
+        self.push(Instruction::with2(Mov_r32_imm32, EAX, 1u32 << lane));
+        self.push(Instruction::with2(VEX_Kmovb_kr_r32, K1, EAX));
+        let code = EVEX_Vblendmpd_zmm_k1z_zmm_zmmm512b64;
+        let blend = match scalar {
+            Place::Reg(reg) => Instruction::with3(code, target, vector, self.register(reg, false)),
+            memory => Instruction::with3(code, target, vector, self.address(memory, true)),
+        };
+        self.push(blend.map(|mut blend| {
+            blend.set_op_mask(K1);
+            blend
+        }));
     }
 
     /// A multiply-add, or an AVX-512 select, which overwrites one of its arguments.

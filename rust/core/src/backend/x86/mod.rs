@@ -2,6 +2,7 @@
 
 mod allocate;
 mod encode;
+mod schedule;
 
 use super::Loop;
 use crate::error::{Error, Result};
@@ -28,7 +29,9 @@ pub(super) struct Compiled {
 }
 
 pub(super) fn compile(body: &Body, avx512: bool) -> Result<Compiled> {
-    let (assembly, frame_len) = allocate::translate(body, avx512);
+    let assembly = encode::Assembly::new(body.width, avx512);
+    let scheduled = schedule::schedule(body, assembly.registers());
+    let (assembly, frame_len) = allocate::translate(&scheduled, assembly);
     let (bytes, entry) = assembly.finish()?;
     let failure = |error| Error::Codegen(format!("{error}; set GREYFIT_BACKEND=interpreter"));
     let mut memory = MmapMut::map_anon(bytes.len()).map_err(failure)?;
