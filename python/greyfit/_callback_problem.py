@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from greyfit import _core
 from greyfit._arrays import Array, as_choice
@@ -14,6 +17,7 @@ from greyfit._cost import RowCost
 from greyfit._data import Data
 from greyfit._evaluate import evaluate, with_jacobian
 from greyfit._model import Model
+from greyfit._param import Param
 from greyfit._sensitivity import sensitivity_gradient
 from greyfit._stage import parameters
 from greyfit._trace import Graph, as_nodes, new_inputs
@@ -40,7 +44,9 @@ class CallbackProblem:
         u, t, y, w = (
             list(new_inputs(graph, n)) for n in (records[0].u.shape[1], 1, self.ny, self.ny)
         )
-        residuals, n_squared, extra = cost.build(graph, x + u + p + t, z, y, roots and w)
+        residuals, n_squared, extra = replace(cost, gaps=True).build(
+            graph, x + u + p + t, z, y, roots and w
+        )
         total = extra + sum(r * r for r in residuals[:n_squared])
         self.n_residuals = len(residuals)
         # From [z, x, free parameters, u, t, y, w] to the row's cost and then its residuals.
@@ -94,8 +100,8 @@ class CallbackProblem:
             slopes,
         )
 
-    def _totals(self, record: int, v: Array) -> tuple[float, Array]:
-        """The cost, and the total derivatives of each row's cost and residuals."""
+    def _totals(self, record: int, v: Array) -> tuple[float, Array, Array]:
+        """The cost, the total derivatives of each row's cost and residuals, and Λ."""
         cost, jac_x, jac_p, slopes = self.linearise(record, v)
         nx, n_params = self.nx, self.unknowns.n_params
         sensitivities = np.empty((len(slopes), nx, n_params + nx))
@@ -103,9 +109,8 @@ class CallbackProblem:
         with np.errstate(all="ignore"):
             totals = slopes[..., :nx] @ sensitivities
             totals[..., :n_params] += slopes[..., nx:]
-        return cost, totals[
-            ..., [*range(n_params), *(n_params + s for s in self.unknowns.free_states)]
-        ]
+        directions = [*range(n_params), *(n_params + s for s in self.unknowns.free_states)]
+        return cost, totals[..., directions], sensitivities
 
     def cost(self, v: Array) -> float:
         return sum(self._cost(*self._simulate(i, v)[1:]) for i in range(len(self.records)))
@@ -155,10 +160,66 @@ class CallbackProblem:
             [jac_x[None], jac_p[None]], parts, truncate, state_sizes, curves
         )
 
+    def _piece(self, record: int, v: Array, rows: range, start: Array) -> CallbackProblem:
+        """The problem of some rows and the one after, which is not measured. It starts at its v."""
+        data, piece = self.records[record], copy.copy(self)
+        y = data.y[rows.start : rows.stop + 1].copy()
+        y[len(rows) :] = np.nan
+        piece.records = [data._rows(rows.start, rows.stop + 1, y=y, x0=Param(start))]
+        piece.unknowns = Unknowns(
+            self.model._with_values(self.unknowns.all_params(v)), piece.records
+        )
+        if self.roots is not None:
+            roots = self.roots[record]
+            piece.roots = [roots[rows.start : rows.stop + 1] if roots.ndim == 2 else roots]
+        return piece
+
+    def shots(self, v: Array, segments: NDArray[np.uintp], starts: Array) -> list[Array]:
+        n, nx = self.unknowns.n_params, self.nx
+        costs, ends = np.full(len(starts), np.inf), np.zeros(starts.shape)
+        lambdas, grams = (
+            np.zeros((len(starts), nx, n + nx)),
+            np.zeros((len(starts), n + nx, n + nx)),
+        )
+        gradients = np.zeros((len(starts), n + nx))
+        for i, (record, first, end) in enumerate(segments.tolist()):
+            if not np.isfinite(starts[i]).all():
+                continue
+            piece, count = self._piece(record, v, range(first, end), starts[i]), end - first
+            start = piece.unknowns.vector.value
+            cost, totals, sensitivities = piece._totals(0, start)
+            if math.isfinite(cost):
+                _, states, rows = piece._simulate(0, start)
+                costs[i], gradients[i] = (
+                    self._cost(states, rows[:count]),
+                    totals[:count, 0].sum(axis=0),
+                )
+                grams[i] = np.einsum("kri,krj->ij", totals[:count, 1:], totals[:count, 1:])
+                if len(states) > count:
+                    ends[i], lambdas[i] = states[-1], sensitivities[-1]
+        by_states = [gradients[:, n:].copy(), grams[:, n:].copy()]
+        return [
+            costs,
+            ends,
+            lambdas,
+            *by_states,
+            gradients[:, :n].sum(axis=0),
+            grams[:, :n, :n].sum(axis=0),
+        ]
+
+    def stitched(self, record: int, v: Array, horizon: int, starts: Array, out: Array) -> None:
+        for index, start in enumerate(starts):
+            rows = range(
+                index * horizon, (index + 1) * horizon if index + 1 < len(starts) else len(out)
+            )
+            piece = self._piece(record, v, rows, start)
+            inputs = piece._simulate(0, piece.unknowns.vector.value)[2]
+            out[rows.start : rows.stop] = inputs[: len(rows), : self.ny]
+
     def normals(self, v: Array) -> list[tuple[float, Array, Array]]:
         normals = []
         for record in range(len(self.records)):
-            cost, totals = self._totals(record, v)
+            cost, totals, _ = self._totals(record, v)
             with np.errstate(all="ignore"):
                 gram = np.einsum("kri,krj->ij", totals[:, 1:], totals[:, 1:])
                 normals.append((cost, totals[:, 0].sum(axis=0), gram.ravel()))

@@ -24,6 +24,10 @@ class Terms:
     function: Function
     squared: bool
 
+    def is_plain(self) -> bool:
+        """Whether it is the squared loss."""
+        return self.squared and all(node[0] == "input" for node in self.function.nodes)
+
 
 def trace_loss(loss: Any, n_outputs: int) -> Terms:
     """The loss as a function of the errors, or of the predictions and then the measurements."""

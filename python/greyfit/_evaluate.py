@@ -13,9 +13,10 @@ from greyfit._equations import plain
 from greyfit._trace import Function
 
 
-def with_jacobian(function: Function, wrt: Iterable[int]) -> Function:
-    """The outputs of `function`, then their Jacobian for the inputs `wrt`, row by row."""
-    n_inputs, nodes, outputs = _core.with_jacobian(plain(function), list(wrt))
+def with_jacobian(function: Function, wrt: Iterable[int], *, guarded: bool = True) -> Function:
+    """The outputs of `function`, then their Jacobian for the inputs `wrt`, row by row.
+    A `guarded` Jacobian leaks no NaN, but must not be differentiated again."""
+    n_inputs, nodes, outputs = _core.with_jacobian(plain(function), list(wrt), guarded)
     return Function(n_inputs, tuple(nodes), tuple(outputs))
 
 

@@ -70,6 +70,9 @@ class Model:
         self._scheme: Scheme | None = None
         self._auto_substeps = False
         self._accepted_error = 0.0
+        self._has_output = output is not None
+        # The names of the inputs and outputs of the data that the model was fitted to.
+        self._channels: tuple[tuple[str, ...], tuple[str, ...]] = (), ()
         self._untraced = False
         self._jacobians: Callback | None = None
         self._check_jacobians = False
@@ -89,9 +92,9 @@ class Model:
     ) -> Self:
         """A model in continuous time: dx/dt = rhs(x, u, p).
 
-        `method` is "euler" or "rk4", and takes `substeps` steps from one sample to the next.
-        `hold` fills in the input between samples: "zero", "linear" or "cubic".
-        Gradients are exact for the discretised model.
+        `method` is "euler", "rk4" or, for a stiff model, "rosenbrock". It takes `substeps` steps
+        from one sample to the next. `hold` fills in the input between samples: "zero", "linear" or
+        "cubic". Gradients are exact for the discretised model.
         """
         model = cls.__new__(cls)
         model._define("rhs", rhs, params, x0, output, residual)
@@ -158,7 +161,8 @@ class Model:
         """
         from greyfit._simulate import simulate
 
-        return simulate(self, data, warmup)
+        trajectories = simulate(self, data, warmup)
+        return trajectories[0] if isinstance(data, Data) else trajectories
 
     def __repr__(self) -> str:
         kind = (
@@ -169,6 +173,22 @@ class Model:
     def _flat(self) -> Param:
         """Every entry of every parameter, fixed ones included."""
         return joined(self._params.values())
+
+    def _values(self, flat: Array | None = None) -> dict[str, Any]:
+        """The parameters' values, or the start of `flat`, by name: floats and arrays."""
+        flat, values, start = self._flat().value if flat is None else flat, {}, 0
+        for name, param in self.params.items():
+            part = flat[start : start + param.value.size].reshape(param.value.shape)
+            values[name], start = part.copy() if part.ndim else float(part), start + part.size
+        return values
+
+    def _output_names(self, count: int, data: Data | None = None) -> list[str]:
+        """From the columns of a file if there are such, or else from the states."""
+        plain = [f"y[{i}]" for i in range(count)]
+        for names in (data._outputs if data else (), self._channels[1]):
+            if len(names) == count and list(names) != plain:
+                return list(names)
+        return plain if self._has_output else list(self._states)
 
     def _flat_names(self) -> list[str]:
         names = [e for name, p in self.params.items() for e in entry_names(name, p.value.shape)]

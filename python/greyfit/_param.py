@@ -101,6 +101,13 @@ def joined(params: Iterable[Param]) -> Param:
     )
 
 
+def touches(param: Param) -> NDArray[np.int_]:
+    """-1 where the value is at its lower bound, 1 at its upper, and else 0."""
+    # A log parameter reaches its bound through exp, and so only to rounding.
+    slack = np.where(param.log, 1e-12 * param.value, 0.0)
+    return np.where(param.value - slack <= param.min, -1, param.value + slack >= param.max)
+
+
 def as_param(value: Any, name: str) -> Param:
     if isinstance(value, Param):
         return value
@@ -150,6 +157,8 @@ def read_x0(x0: Any) -> tuple[Param, tuple[str, ...]]:
 
 def overridden_x0(base: Param, states: tuple[str, ...], x0: Any) -> Param:
     """A record's own initial state. A bare number is estimated, within the model's bounds."""
+    if isinstance(x0, Param) and x0.value.shape == base.value.shape:
+        return x0
     given, names = read_x0(x0)
     if isinstance(x0, Mapping):
         for name in names:

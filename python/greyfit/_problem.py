@@ -62,7 +62,10 @@ class Problem:
         n_inputs = check_inputs(model, self._records)
         if not model._untraced:
             check_outputs(self._records, len(model._equations(n_inputs).output.outputs))
-        self._model = model = bind(model, self._records)
+        first = self._records[0]
+        self._model = model = bind(model, self._records)._changed(
+            channels=(first._inputs, first._outputs)
+        )
         self._unknowns = Unknowns(model, self._records)
         n_outputs = count_outputs(model, self._records[0], self._unknowns)
         check_outputs(self._records, n_outputs)
@@ -79,6 +82,7 @@ class Problem:
         self._model = model
         records, unknowns, roots = self._records, self._unknowns, self._roots
         self._last_normals: tuple[Array, list[tuple[float, Array, Array]]] | None = None
+        self._all_free: _core.Problem | CallbackProblem | None = None
         self._engine: _core.Problem | CallbackProblem
         if model._untraced:
             self._engine = CallbackProblem(model, records, unknowns, self._cost, roots)
@@ -96,6 +100,34 @@ class Problem:
         problem = copy.copy(self)
         problem._attach(model)
         return problem
+
+    def _with_noise(self, noise: Array) -> Problem:
+        """The same problem, with each output weighted by one over its variance."""
+        problem = copy.copy(self)
+        problem._roots = [1 / np.where(noise > 0, noise, 1.0)] * len(self._records)
+        problem._attach(self._model)
+        return problem
+
+    def _outputs_only(self) -> Problem:
+        """A problem whose residuals are the model's outputs."""
+        problem = copy.copy(self)
+        problem._roots, problem._cost = (
+            None,
+            RowCost(trace_loss(None, self._records[0].y.shape[1]), (), False),
+        )
+        problem._records = [
+            d._rows(0, len(d), y=np.zeros(d.y.shape), x0=d._x0) for d in self._records
+        ]
+        problem._attach(self._model)
+        return problem
+
+    def _fitted(self, v: Array) -> tuple[Model, list[Data]]:
+        """The model and the records, with the values of `v`."""
+        unknowns = self._unknowns
+        records = [
+            d._rows(0, len(d), x0=unknowns.fitted_x0(v, i)) for i, d in enumerate(self._records)
+        ]
+        return self._model._with_values(unknowns.all_params(v)), records
 
     def _with_sparsity(self, sparsity: Sparsity | None) -> Problem:
         problem = copy.copy(self)
@@ -301,6 +333,27 @@ class Problem:
         states, outputs = np.empty((len(data), len(self._model.states))), np.empty(data.y.shape)
         self._engine.trajectory(record, v, states, outputs)
         return states, outputs
+
+    def _errors(self, v: Array) -> list[Array]:
+        """Prediction minus measurement, for each record."""
+        return [self._trajectory(v, i)[1] - data.y for i, data in enumerate(self._records)]
+
+    def _weighted(self, errors: list[Array]) -> list[Array]:
+        return (
+            errors
+            if self._roots is None
+            else [e * r for e, r in zip(errors, self._roots, strict=True)]
+        )
+
+    def _free_engine(self) -> _core.Problem | CallbackProblem:
+        """The engine with a derivative for every state, as segments need."""
+        every = tuple(range(len(self._model.states)))
+        if self._all_free is None:
+            self._all_free = self._engine
+            if not self._model._untraced and self._stage.free_states != every:
+                stage = replace(self._stage, free_states=every)
+                self._all_free = load(stage, self._records, self._unknowns, self._roots)[0]
+        return self._all_free
 
     def _count_measured(self) -> int:
         """Measured values that carry weight."""

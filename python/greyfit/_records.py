@@ -66,6 +66,8 @@ def root_weights(weights: Any, records: Sequence[Data]) -> list[Array] | None:
     """For each record, the roots of its weights: one per output, or one per value."""
     if weights is None:
         return None
+    if isinstance(weights, str):
+        raise InputError(f"weights must be numbers, got {weights!r}; only fit takes 'auto'")
     n_outputs = records[0].y.shape[1]
     per_record = (
         isinstance(weights, list | tuple)

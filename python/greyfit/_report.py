@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 
 import numpy as np
 
-from greyfit._equations import whole_state
-from greyfit._param import joined
+from greyfit._optimize.objective import MAX_GAUSS_NEWTON
+from greyfit._param import joined, touches
 from greyfit._result import Result
 
 MAX_ROWS = 60
@@ -15,60 +16,99 @@ WIDTH = 88
 
 
 def _method(result: Result) -> str:
-    model = result.model
+    model, inexact = result.model, result._facts.inexact
+    gradients = f"inexact gradients, {inexact}" if inexact else "exact gradients"
     if model._untraced:
-        if result._inexact:
-            return f"Python callbacks, inexact gradients, {result._inexact}"
         if model._jacobians is None:
-            return "Python callbacks, with derivatives by finite differences"
-        exact = model._source.functions["output"] is whole_state
-        return "Python callbacks, with your Jacobians" + (
-            "" if exact else " (the output's by finite differences)"
-        )
-    gradients = f"inexact gradients, {result._inexact}" if result._inexact else "exact gradients"
+            source = "derivatives by finite differences"
+        else:
+            source = "your Jacobians" + " (the output's by finite differences)" * model._has_output
+        return f"Python callbacks, with {source}" + (f"; {gradients}" if inexact else "")
     if model._scheme is None:
         return f"discrete time, {gradients}"
     scheme = model._scheme
-    chosen = " (auto)" if model._auto_substeps else ""
-    return f"{scheme.method}, {scheme.substeps} substeps{chosen}, {scheme.hold} hold, {gradients}"
+    substeps = (
+        f"{scheme.substeps} substep{'s' * (scheme.substeps > 1)}{' (auto)' * model._auto_substeps}"
+    )
+    return f"{scheme.method}, {substeps}, {scheme.hold} hold, {gradients}"
+
+
+def _is_assessed(result: Result) -> bool:
+    """The covariance of a large network takes too long for printing to bring it on."""
+    return "_trust" in vars(result) or result._unknowns.n_params <= MAX_GAUSS_NEWTON
 
 
 def summary(result: Result) -> list[tuple[str, str]]:
-    iterations = max(len(result.history) - 1, 0)
-    return [
-        ("success", str(result.success)),
-        ("message", result.message),
-        ("cost", f"{result.cost:.6g} over {result._problem._count_measured():,} measured values"),
-        ("search", f"{result._optimizer}, {iterations} iterations in {result._seconds:.2g} s"),
+    facts, iterations = result._facts, max(len(result.history) - 1, 0)
+    horizon = f"the whole record, {facts.steps:,} steps"
+    if facts.horizon < facts.steps:
+        horizon = f"segments of {facts.horizon:,} of the {facts.steps:,} steps"
+    search = f"{facts.optimizer}, {iterations} iterations in {facts.seconds:.2g} s"
+    shortest = min((entry.horizon for entry in result.history), default=facts.horizon)
+    if shortest < facts.horizon:
+        search += f", with multiple shooting from a horizon of {shortest:,}"
+    lines = [
+        ("success", str(facts.success)),
+        ("message", facts.message),
+        ("cost", f"{facts.cost:.6g} over {facts.n_measured:,} measured values"),
+        ("horizon", horizon),
+        ("search", search),
         ("model", _method(result)),
     ]
+    if _is_assessed(result) and math.isfinite(facts.cost):
+        pairs = zip(result.model._output_names(len(result.noise)), result.noise, strict=True)
+        noise = ", ".join(f"{name} {level:.3g}" for name, level in list(pairs)[:MAX_ROWS])
+        lines.append(("noise", noise + "; errors allow for autocorrelation" * result._trust.robust))
+        lines += [("warning", warning) for warning in result.warnings]
+    return lines
+
+
+def _digits(value: float, error: float) -> str:
+    """Down to the second digit of the error, and no further."""
+    if math.isinf(error):
+        return f"~{value:.2g}"
+    if not error > 0 or value == 0:
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:.{min(max(digits, 1), 9)}g}"
 
 
 def estimates(result: Result) -> list[tuple[str, ...]]:
     """The header, and a row for each parameter and initial state."""
-    unknowns = result._problem._unknowns
-    start, end = joined([unknowns.flat, *unknowns.x0]), joined([result.model._flat(), *result._x0])
-    rows: list[tuple[str, ...]] = [("", "estimate", "start", "")]
+    unknowns, facts = result._unknowns, result._facts
+    end = joined([unknowns.flat, *unknowns.x0])
+    errors = result._errors() if _is_assessed(result) else np.full(len(facts.start), np.nan)
+    rows: list[tuple[str, ...]] = [("", "estimate", "std error", "start", "")]
     # A black-box term's weights are shown as an equation instead.
     black_box = np.flatnonzero(np.isfinite(result.model._typical_sizes()))
     shown = np.delete(np.arange(len(unknowns.all_names)), black_box)
     for i in shown[:MAX_ROWS]:
-        name, value, note = unknowns.all_names[i], end.value[i], ""
+        name, value, error, note = unknowns.all_names[i], end.value[i], errors[i], ""
         if end.fixed[i]:
             note = "fixed"
-        elif name in result._silent:
-            note = f"not estimated: {result._silent[name]}"
-        elif not end.min[i] < value < end.max[i]:
-            note = f"at its {'lower' if value <= end.min[i] else 'upper'} bound"
-        rows.append((name, f"{value:.6g}", f"{start.value[i]:.6g}", note))
+        elif name in facts.silent:
+            note = f"not estimated: {facts.silent[name]}"
+        elif math.isinf(error):
+            note = "not determined"
+        elif side := touches(end)[i]:
+            note = f"at its {'lower' if side < 0 else 'upper'} bound"
+        shown_error = f"{error:.2g}" if 0 < error < math.inf else ""
+        rows.append((name, _digits(value, error), shown_error, f"{facts.start[i]:.6g}", note))
     if len(shown) > MAX_ROWS:
-        rows.append((f"… and {len(shown) - MAX_ROWS} more", "", "", ""))
+        rows.append((f"… and {len(shown) - MAX_ROWS} more", "", "", "", ""))
     return rows
 
 
 def as_text(result: Result) -> str:
     lines = [
-        textwrap.fill(text, WIDTH, initial_indent=f"{label:<9}", subsequent_indent=" " * 9)
+        textwrap.fill(
+            text,
+            WIDTH,
+            initial_indent=f"{label:<9}",
+            subsequent_indent=" " * 9,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
         for label, text in summary(result)
     ]
     rows = estimates(result)

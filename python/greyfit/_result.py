@@ -2,18 +2,55 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import time
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, overload
 
 import numpy as np
 
+from greyfit._arrays import Array, unknown_name
+from greyfit._bands import half_widths
 from greyfit._data import Data
+from greyfit._descent import Point
+from greyfit._errors import InputError
+from greyfit._horizon import longest
 from greyfit._learned import LearnedTerm
-from greyfit._param import Param
+from greyfit._model import Model
+from greyfit._optimize.monitor import Iteration
+from greyfit._param import Param, joined
+from greyfit._problem import Problem
+from greyfit._profile import Profile, profile
 from greyfit._search import Search
 from greyfit._simulate import Trajectory, simulate
+from greyfit._starts import Minimum
+from greyfit._statistics import t_quantile
+from greyfit._trust import Trust, assess
+from greyfit._unknowns import Unknowns
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the report tells of the search, as plain data."""
+
+    cost: float
+    success: bool
+    message: str
+    horizon: int
+    # Of the longest record.
+    steps: int
+    n_measured: int
+    optimizer: str
+    inexact: str
+    seconds: float
+    # The unknowns with a structurally zero gradient, and why.
+    silent: dict[str, str]
+    # One per output, if the fit had such.
+    weights: list[float] | None
+    # Of every parameter and initial state, fixed or not.
+    start: list[float]
 
 
 class Result:
@@ -22,39 +59,157 @@ class Result:
     - `params`: each parameter's estimate by name, fixed ones included
     - `x0`: the initial states, records × states
     - `cost`, `success` and `message`: where the search ended, and why
+    - `horizon`: the steps of free simulation that the cost belongs to
     - `residual`: the learned black-box term, or None
     - `history`: an entry for each iteration, the start included
+    - `minima`: the distinct minima that the starts found, the best first
     - `model`: the model with the fitted values, and the first record's initial state
+    - `names`: the free unknowns, in the order of `cov` and `corr`
     """
 
-    def __init__(self, search: Search) -> None:
-        problem, unknowns, point = search.problem, search.problem._unknowns, search.point
-        self._problem, self._v = problem, point.v
-        self._x0 = [unknowns.fitted_x0(point.v, i) for i in range(len(problem._records))]
-        self.model = problem._model._with_values(unknowns.all_params(point.v), self._x0[0])
-        self.params: dict[str, Any] = {
-            name: param.value.copy() if param.value.ndim else float(param.value)
-            for name, param in self.model.params.items()
-        }
-        self.x0 = np.array([x0.value for x0 in self._x0])
-        self.cost = point.cost
-        self.success = point.status.success and math.isfinite(point.cost)
-        self.message = " ".join([point.status.message, *search.notes])
-        self.history = search.monitor.history
+    def __init__(
+        self,
+        model: Model,
+        x0: list[Param],
+        facts: Facts,
+        history: list[Iteration],
+        minima: list[Minimum],
+    ) -> None:
+        self.model, self.history, self.minima = model, history, minima
+        self.cost, self.success, self.message = facts.cost, facts.success, facts.message
+        self.horizon, self.params = facts.horizon, model._values()
+        self._facts, self._unknowns = facts, Unknowns(model, x0)
+        self.names, self.x0 = list(self._unknowns.names), np.array([state.value for state in x0])
         self.residual: LearnedTerm | None = None
-        if (learned := self.model._learned) is not None:
-            values, continuous = self.model._flat().value, self.model._scheme is not None
-            self.residual = LearnedTerm(learned, self.model.states, values, continuous)
-        self._optimizer, self._inexact = search.optimizer._name, search.optimizer._inexact
-        self._silent = search.silent
-        self._seconds = time.perf_counter() - search.monitor.started
+        if model._learned is not None:
+            continuous = model._scheme is not None
+            self.residual = LearnedTerm(
+                model._learned, model.states, model._flat().value, continuous
+            )
+        # The problem and the solution. A loaded result has no data, and so neither.
+        self._live: tuple[Problem, Point] | None = None
 
-    def _known_x0(self, data: Data) -> Param | None:
-        records = self._problem._records
-        same = [record is data for record in records]
-        if not any(same) and data._x0 is None and len(records) > 1:
-            same = [record._fingerprint == data._fingerprint for record in records]
-        return self._x0[same.index(True)] if any(same) else None
+    @classmethod
+    def _of(cls, search: Search) -> Result:
+        problem, point, optimizer = search.problem, search.point, search.plan.optimizer
+        unknowns, roots = problem._unknowns, problem._roots
+        x0 = [unknowns.fitted_x0(point.v, i) for i in range(len(problem._records))]
+
+        def model_at(at: Point) -> Model:
+            return problem._model._with_values(unknowns.all_params(at.v), x0[0])
+
+        facts = Facts(
+            float(point.cost),
+            point.status.success and math.isfinite(point.cost),
+            " ".join([point.status.message, *search.notes]),
+            point.horizon() or longest(problem),
+            longest(problem),
+            problem._count_measured(),
+            optimizer._name,
+            optimizer._inexact,
+            search.monitor.seconds(),
+            search.silent,
+            (roots[0] ** 2).tolist() if roots is not None and roots[0].ndim == 1 else None,
+            joined([unknowns.flat, *unknowns.x0]).value.tolist(),
+        )
+        found = search.minima or [(point, 1)] * math.isfinite(point.cost)
+        # The best one has been polished since it was ranked.
+        found = [(other if rank else point, count) for rank, (other, count) in enumerate(found)]
+        minima = [
+            Minimum(float(p.cost), model_at(p)._values(), p.horizon() or longest(problem), n)
+            for p, n in found
+        ]
+        result = cls(model_at(point), x0, facts, search.monitor.history, minima)
+        result._live = problem, point
+        return result
+
+    def _with_data(self, what: str) -> tuple[Problem, Point]:
+        if self._live is None:
+            raise InputError(
+                f"{what} needs the data, which a saved result does not hold; "
+                "fit(result.model, data) brings it back"
+            )
+        return self._live
+
+    @cached_property
+    def _trust(self) -> Trust:
+        return assess(*self._with_data("the covariance"))
+
+    @cached_property
+    def _fingerprints(self) -> list[str]:
+        return [data._fingerprint for data in self._with_data("a record")[0]._records]
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the unknowns in `names`. The variance is infinite for one that the data
+        do not determine, and NaN for one at a bound."""
+        return self._trust.covariance.matrix()
+
+    @property
+    def corr(self) -> Array:
+        """The correlations of the unknowns in `names`."""
+        cov = self.cov
+        with np.errstate(all="ignore"):
+            return np.asarray(cov / np.outer(*[np.sqrt(cov.diagonal())] * 2))
+
+    def _errors(self) -> Array:
+        """The standard error of every parameter and initial state; zero if it is fixed."""
+        fixed = joined([self._unknowns.flat, *self._unknowns.x0]).fixed
+        errors = np.zeros(len(fixed))
+        errors[~fixed] = np.sqrt(np.maximum(self.cov.diagonal(), 0))
+        return errors
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Each parameter's standard error by name: zero if it is fixed, and else as in `cov`."""
+        return self.model._values(self._errors())
+
+    @property
+    def noise(self) -> Array:
+        """The estimated standard deviation of each output's errors."""
+        return self._trust.noise.copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the estimates or their standard errors."""
+        return list(self._trust.warnings)
+
+    def robust(self) -> Result:
+        """The same result, with standard errors, intervals and bands that allow for autocorrelated
+        residuals."""
+        result = copy.copy(self)
+        result._trust = assess(*self._with_data("robust()"), robust=True)
+        return result
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each parameter's confidence interval from its standard error, as (lower, upper). It is
+        symmetric, in the logarithm for a log parameter, but kept within the bounds."""
+        flat = self._unknowns.flat
+        half = t_quantile(level, self._trust.covariance.freedom) * self._errors()[: flat.value.size]
+        with np.errstate(all="ignore"):
+            ends = [
+                np.where(flat.log, flat.value * np.exp(side / flat.value), flat.value + side)
+                for side in (-half, half)
+            ]
+        lower, upper = (self.model._values(np.clip(end, flat.min, flat.max)) for end in ends)
+        return {name: (lower[name], upper[name]) for name in lower}
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile likelihood of one of `names`, with its confidence `.interval`. It refits the
+        others at each value, so it holds where the cost is far from a parabola."""
+        problem, point = self._with_data("a profile")
+        if name not in self.names:
+            raise InputError(unknown_name(name, "free unknown", self.names))
+        if not math.isfinite(self.cost):
+            raise InputError("a fit with an infinite cost has no profile")
+        return profile(problem, point, self._trust.covariance, self.names.index(name), level)
+
+    def _record_number(self, data: Data) -> int | None:
+        """Which record of the fit this is, if any."""
+        same = [record is data for record in self._live[0]._records] if self._live else []
+        if not any(same) and (data._x0 is None or self._live is None):
+            same = [fingerprint == data._fingerprint for fingerprint in self._fingerprints]
+        return same.index(True) if any(same) else None
 
     @overload
     def simulate(self, data: Data, warmup: int = 0) -> Trajectory: ...
@@ -67,9 +222,24 @@ class Result:
         from the first record's. `warmup=n` estimates the initial state from the first `n` rows of
         outputs instead, and leaves them out of `.rmse`.
         """
-        roots = self._problem._roots
-        weights = roots[0] ** 2 if roots is not None and roots[0].ndim == 1 else None
-        return simulate(self.model, data, warmup, self._known_x0, weights)
+
+        def known_x0(record: Data) -> Param | None:
+            if len(self.x0) == 1 and record._x0 is None:
+                return None
+            number = self._record_number(record)
+            return None if number is None else self._unknowns.x0[number]
+
+        trajectories = simulate(self.model, data, warmup, known_x0, self._facts.weights)
+        for trajectory in trajectories:
+            trajectory._half_widths = partial(
+                self._half_widths, trajectory._data, trajectory.x[0], warmup
+            )
+        return trajectories[0] if isinstance(data, Data) else trajectories
+
+    def _half_widths(self, data: Data, x0: Array, warmup: int, level: float, noise: bool) -> Array:
+        number = 0 if data._x0 is None and len(self.x0) == 1 else self._record_number(data)
+        places = None if number is None else self._unknowns.x0_places[number]
+        return half_widths(self.model, data, x0, self._trust, places, warmup, level, noise)
 
     def __repr__(self) -> str:
         from greyfit._report import as_text

@@ -10,6 +10,7 @@ import numpy as np
 from greyfit._arrays import Array, Mask
 from greyfit._descent import Point, descend
 from greyfit._errors import InputError
+from greyfit._horizon import at_horizon, reach
 from greyfit._optimize.levenberg import LevenbergMarquardt
 from greyfit._optimize.monitor import Monitor
 from greyfit._param import Param
@@ -66,6 +67,8 @@ class _Path:
             spans = []
             for index, (data, cut) in enumerate(zip(self.whole._records, self.cuts, strict=True)):
                 state = self.training._trajectory(point.v, index)[0][-1]
+                if point.segments is not None and point.is_cut():
+                    state = point.segments.states[point.segments.table[:, 0] == index][-1]
                 state = np.where(np.isfinite(state), state, unknowns.initial_state(point.v, index))
                 spans.append((cut - 1, len(data), Param(state)))
             held_out = self.whole._on_rows(spans)
@@ -74,7 +77,8 @@ class _Path:
         held_out = held_out._without_springs()
         v, n = held_out.start, unknowns.n_params
         v[:n] = point.v[:n]
-        cost = self.fit(held_out, Point(v, np.arange(len(v)) < n)).cost
+        start = at_horizon(held_out, Point(v, np.arange(len(v)) < n), point.horizon())
+        cost = self.fit(held_out, start).cost
         return cost + self.floor, held_out._count_measured()
 
     def pruned(self, point: Point) -> Point:
@@ -87,8 +91,8 @@ class _Path:
         model = objective.quadratic(objective.start)
         if not model.is_finite():
             return point
-        free: Mask = ~point.pinned & (model.diagonal() > 0)
-        units = np.eye(len(free))[:, sparsity.places]
+        free: Mask = (objective.lower < objective.upper) & (model.diagonal() > 0)
+        units = np.eye(len(free), self.whole._unknowns.n_params)[:, sparsity.places]
         # Half the inverse curvature of the cost, and the coefficients, as groups are dropped.
         inverse = units.T @ model.solve(units, np.where(free, 1e-12 * model.diagonal(), 1.0), free)
         values = point.v[sparsity.places] * free[sparsity.places]
@@ -123,16 +127,20 @@ class _Path:
         noise = (candidate.cost + self.floor) / objective.n_measured
         return model.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
 
-    def choose(self, start: Point) -> Choice:
+    def choose(self, start: Point, horizon: int | str | None) -> Choice:
         sparsity = self.sparsity
         v = start.v.copy()
         v[sparsity.places] = 0.0
-        point = self.fit(self.training, without_zeros(replace(start, v=v), sparsity))
+        physics = without_zeros(replace(start, v=v), sparsity)
+        point = reach(
+            self.training, physics, self.optimizer, self.monitor.quiet(20 * MAX_ITER), horizon
+        )
         if not math.isfinite(point.cost):
             return Choice(0.0, point, math.inf)
         self.floor = 1e-14 * abs(point.cost)
         # From this weight up, every group stays at zero.
-        gradient = self.training.value_and_grad(point.v)[1]
+        objective = point.objective(self.training)
+        gradient = objective.quadratic(objective.start).gradient
         weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
         score, count = self.score(point)
         choices, idle = {point.pinned.tobytes(): Choice(weight, point, score)}, 0
@@ -157,6 +165,8 @@ class _Path:
         return max(good, key=lambda choice: (choice.point.pinned.sum(), -choice.score))
 
 
-def choose_weight(problem: Problem, start: Point, sparsity: Sparsity, monitor: Monitor) -> Choice:
+def choose_weight(
+    problem: Problem, start: Point, sparsity: Sparsity, monitor: Monitor, horizon: int | str | None
+) -> Choice:
     """The sparsest candidate whose held-out cost is within a standard error of the best."""
-    return _Path(problem, sparsity, monitor).choose(start)
+    return _Path(problem, sparsity, monitor).choose(start, horizon)

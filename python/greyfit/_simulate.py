@@ -14,11 +14,12 @@ from greyfit._errors import InputError
 from greyfit._model import Model
 from greyfit._param import Param, replaced
 from greyfit._records import check_inputs, check_outputs, count_outputs, run
+from greyfit._statistics import centred, whiteness
 from greyfit._substeps import resolved
 from greyfit._unknowns import Unknowns
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Trajectory:
     """A simulation: the states `x` and the outputs `y`, with a row for each time in `t`."""
 
@@ -26,6 +27,9 @@ class Trajectory:
     y: Array
     _data: Data
     _warmup: int
+    _model: Model
+    # From a level, and whether to count the noise. Only a fit knows them.
+    _half_widths: Callable[[float, bool], Array] | None = None
 
     @property
     def t(self) -> Array:
@@ -47,6 +51,30 @@ class Trajectory:
             return np.asarray(
                 np.sqrt(np.nansum(errors**2, axis=0) / np.sum(errors == errors, axis=0))
             )
+
+    @property
+    def fit_percent(self) -> Array:
+        """100 (1 - ‖error‖ / ‖y - mean y‖) for each output: 100 is perfect, and 0 is the mean's."""
+        measured = self._data.y[self._warmup :]
+        if measured.shape[1] == 0:
+            return self.rmse
+        with np.errstate(all="ignore"):
+            variation = np.sum(centred(measured) ** 2, axis=0) / np.isfinite(measured).sum(axis=0)
+            return np.asarray(100 * (1 - self.rmse / np.sqrt(variation)))
+
+    @property
+    def whiteness(self) -> Array:
+        """The Ljung-Box p-value of each output's errors. Below about 0.01 they are not white."""
+        errors = self._errors()
+        return np.where(np.isinf(errors).any(axis=0), np.nan, whiteness([errors]))
+
+    def band(self, level: float = 0.95, *, noise: bool = True) -> tuple[Array, Array]:
+        """(lower, upper), shaped like `y`, between which a new measurement falls with the
+        probability `level`. Without `noise`, the band is for the true output instead."""
+        if self._half_widths is None:
+            raise InputError("a band needs the uncertainty of a fit: use result.simulate(data)")
+        half = self._half_widths(level, noise)
+        return self.y - half, self.y + half
 
     def __repr__(self) -> str:
         return f"<Trajectory: {len(self.x):,} rows, rmse {self.rmse}>"
@@ -70,7 +98,7 @@ def _warm_start(model: Model, data: Data, x0: Param, warmup: int, weights: Any) 
         params={name: replaced(p, fixed=True) for name, p in model._params.items()}
     )
     head = data._rows(0, len(y), y=y, x0=replaced(x0, value=guess, fixed=False))
-    return replaced(x0, value=fit(held, head, weights=weights, progress=False).x0[0])
+    return replaced(x0, value=fit(held, head, weights=weights, horizon=None, progress=False).x0[0])
 
 
 def simulate(
@@ -79,7 +107,7 @@ def simulate(
     warmup: Any,
     known_x0: Callable[[Data], Param | None] = lambda _: None,
     weights: Any = None,
-) -> Any:
+) -> list[Trajectory]:
     """`known_x0` gives the fitted initial state of a record, and `weights` serve the warm-up."""
     warmup = as_count(warmup, "warmup", 0)
     trajectories = []
@@ -94,5 +122,7 @@ def simulate(
         if warmup:
             x0 = _warm_start(model, record, x0, warmup, weights)
         started = record._rows(0, len(record), x0=x0)
-        trajectories.append(Trajectory(*run(resolved(model, [started]), started), record, warmup))
-    return trajectories[0] if isinstance(data, Data) else trajectories
+        trajectories.append(
+            Trajectory(*run(resolved(model, [started]), started), record, warmup, model)
+        )
+    return trajectories

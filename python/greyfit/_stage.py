@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from greyfit import _core
 from greyfit._cost import RowCost
 from greyfit._equations import Equations, call, plain, used_inputs
-from greyfit._integrate import HOLDS, Scheme, held_input
+from greyfit._evaluate import with_jacobian
+from greyfit._integrate import HOLDS, Hold, Scheme
 from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs
+from greyfit._trace.symbol import known, select
 
 # The data streams, in the order in which a block lists them.
 Y, U, T, W = range(4)
@@ -33,7 +36,8 @@ class Stage:
     # "none", "outputs" (one for each) or "rows" (one for each value).
     weights: str = "none"
     # What a trajectory's outputs are: "model"; "step error", how far the step moves when its
-    # substeps are halved; or "nodes", every intermediate value.
+    # substeps are halved; "nodes", every intermediate value; or "nudged", the states of a run in
+    # which those that are outputs are set to their measurements.
     outputs: str = "model"
 
     def halo(self) -> tuple[int, int]:
@@ -67,6 +71,41 @@ class Signature:
 def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> list[Any]:
     """New inputs for the free parameters, among the values of the fixed ones."""
     return [Symbol(graph, graph.new_input()) if value is None else value for value in fixed]
+
+
+@dataclass
+class _Field:
+    """The right-hand side within one sample interval."""
+
+    graph: Graph
+    equations: Equations
+    hold: Hold
+    p: list[Any]
+    t: Any
+    interval: Any
+
+    def _point(self, x: list[Any], fraction: float) -> list[Any]:
+        return [*x, *self.hold.at(fraction), *self.p, self.t + fraction * self.interval]
+
+    def __call__(self, x: list[Any], fraction: float) -> list[Any]:
+        return call(self.graph, self.equations.step, self._point(x, fraction))
+
+    @functools.cached_property
+    def _slopes(self) -> Function:
+        sizes = self.equations.sizes
+        wrt = [*range(sizes.n_states + sizes.n_inputs), sizes.time]
+        return with_jacobian(self.equations.step, wrt, guarded=False)
+
+    def linearised(self, x: list[Any], fraction: float) -> tuple[list[list[Any]], list[Any]]:
+        nx = len(x)
+        slopes = [known(s) for s in call(self.graph, self._slopes, self._point(x, fraction))[nx:]]
+        width = len(slopes) // nx
+        rows = [slopes[start : start + width] for start in range(0, len(slopes), width)]
+        rates = [rate / self.interval for rate in self.hold.rate(fraction)] + [1.0]
+        if len(self.hold.samples) == 1:
+            return [row[:nx] for row in rows], [row[-1] for row in rows]
+        drift = [sum(a * b for a, b in zip(row[nx:], rates, strict=True)) for row in rows]
+        return [row[:nx] for row in rows], drift
 
 
 class _Composer:
@@ -108,26 +147,35 @@ class _Composer:
             interval = self.times[1][0] - self.t
             for shift in samples.keys() - {0, 1}:
                 positions[shift] = (self.times[shift][0] - self.t) / interval
-
-        def slope(x: list[Any], fraction: float) -> list[Any]:
-            u = held_input(samples, positions, fraction)
-            return call(self.graph, step, [*x, *u, *self.p, self.t + fraction * interval])
-
-        return scheme.advance(slope, self.x, interval)
+        field = _Field(
+            self.graph, self.stage.equations, Hold(samples, positions), self.p, self.t, interval
+        )
+        return scheme.advance(field, self.x, interval)
 
     def compose(self) -> tuple[Function, Signature]:
         stage, graph = self.stage, self.graph
+        nudged = stage.outputs == "nudged"
+        if nudged:
+            y = self.read(Y, 0)
+            for state, output in stage.equations.measured_states().items():
+                self.x[state] = select(y[output] == y[output], y[output], self.x[state])
         point = [*self.x, *self.u[0], *self.p, self.t]
         outputs = call(graph, stage.equations.output, point)
         residuals: list[Any] = []
         n_squared, extra = 0, 0.0
-        if stage.cost is not None:
+        if stage.cost is not None and not nudged:
             y, roots = self.read(Y, 0), self.read(W, 0) or self.constants[1:] or None
             residuals, n_squared, extra = stage.cost.build(graph, point, outputs, y, roots)
         following = self.next_state(stage.scheme)
         if stage.outputs == "step error" and stage.scheme is not None:
             finer = self.next_state(replace(stage.scheme, substeps=2 * stage.scheme.substeps))
             outputs = [a - b for a, b in zip(finer, following, strict=True)]
+        if nudged:
+            pairs = zip(following, self.x, strict=True)
+            following, outputs = (
+                [select(abs(new) < math.inf, new, old) for new, old in pairs],
+                self.x,
+            )
         results = as_nodes(graph, [*following, *residuals, extra])
         function = graph.finish(results + as_nodes(graph, outputs))
         if stage.outputs == "nodes":

@@ -21,6 +21,7 @@ from greyfit._model import Model
 from greyfit._param import Param
 from greyfit._records import load, plan_stage
 from greyfit._stage import Stage
+from greyfit._stiffness import stiffness_advice
 from greyfit._unknowns import Unknowns
 
 # Automatic choice stops here, or at a step of this many operations.
@@ -92,8 +93,7 @@ def choose_substeps(
                 if scheme.substeps >= limit:
                     if math.isinf(error):  # no step size helps, and the simulation will say so
                         scheme = least
-                    else:
-                        unmet = max(error, unmet or 0)
+                    unmet = max(error, unmet or 0)
                     break
                 scheme, previous = replace(scheme, substeps=2 * scheme.substeps), error
             if not np.isfinite(state).all():
@@ -101,12 +101,13 @@ def choose_substeps(
     return model._changed(scheme=scheme, accepted_error=1.5 * worst), unmet
 
 
-def unmet_message(model: Model, error: float) -> str:
+def unmet_message(model: Model, data: Data, error: float) -> str:
     assert model._scheme is not None
+    advice = "Give substeps as a number, or add rows with NaN outputs inside the longest intervals."
     return (
         f"With {model._scheme.substeps} substeps, the most that substeps='auto' takes, the "
-        f"integration error per sample is still {error:.1g} of the state's change. Give substeps "
-        "as a number, or add rows with NaN outputs inside the longest intervals."
+        f"integration error per sample is still {error:.1g} of the state's change. "
+        f"{stiffness_advice(model, data) or advice}"
     )
 
 
@@ -114,5 +115,12 @@ def resolved(model: Model, records: Sequence[Data]) -> Model:
     """The model with its substeps chosen, and a warning if they are too few."""
     model, unmet = choose_substeps(model, records)
     if unmet is not None:
-        warnings.warn(unmet_message(model, unmet), RuntimeWarning, stacklevel=3)
+        infinite = math.isinf(unmet)
+        message = (
+            stiffness_advice(model, records[0])
+            if infinite
+            else unmet_message(model, records[0], unmet)
+        )
+        if message:
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     return model

@@ -14,11 +14,12 @@ from greyfit._param import Param, joined, overridden_x0, replaced, taken
 
 
 class Unknowns:
-    def __init__(self, model: Model, records: Sequence[Data]) -> None:
+    def __init__(self, model: Model, records: Sequence[Data | Param]) -> None:
+        """A `Param` stands for a record with that initial state."""
         self.flat = model._flat()
+        given = [record._x0 if isinstance(record, Data) else record for record in records]
         self.x0 = [
-            model.x0 if data._x0 is None else overridden_x0(model.x0, model.states, data._x0)
-            for data in records
+            model.x0 if x0 is None else overridden_x0(model.x0, model.states, x0) for x0 in given
         ]
         everything = joined([self.flat, *self.x0])
         # Start, bounds and log flags of v.

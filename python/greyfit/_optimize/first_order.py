@@ -127,7 +127,7 @@ class FirstOrder(Optimizer):
             level, idle = (
                 (cost, 0) if cost < level - PLATEAU_GAIN * abs(level) else (level, idle + 1)
             )
-        monitor.best = entry
+        monitor.best, monitor.best_w = entry, w
         return status
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 
 from greyfit._arrays import Array
 from greyfit._optimize.objective import Objective
+from greyfit._progress import Progress
 from greyfit._wide import log10_norm
 
 
@@ -19,7 +21,8 @@ from greyfit._wide import log10_norm
 class Iteration:
     """One entry of `Result.history`, and the argument of a fit's callback.
 
-    `v` is laid out as `Problem.names`, in the model's units, and so is the gradient.
+    `v` is laid out as `Problem.names`, in the model's units, and so is the gradient. `cost` belongs
+    to segments of `horizon` steps, with the penalty on the jumps between them.
     """
 
     iteration: int
@@ -27,6 +30,7 @@ class Iteration:
     log10_grad_norm: float
     seconds: float
     v: Array
+    horizon: int
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,22 @@ class Status:
 
 
 class Stop(Exception):
-    """A limit was reached, or the callback said so."""
+    """Ends a run from outside its optimizer."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
 
 
 DIVERGED = Status(False, "The simulation diverges at the starting values.")
 NO_GRADIENT = Status(False, "The cost is finite, but its gradient is not.")
+
+# Sees the run's count of iterations, the entry, the objective, w and the gradient.
+# A status ends the run.
+Watch = Callable[[int, Iteration, Objective, Array, Array], Status | None]
+
+
+def _limit(message: str) -> Stop:
+    return Stop(Status(False, message, limited=True))
 
 
 class Monitor:
@@ -56,20 +71,40 @@ class Monitor:
         self.max_iter, self.max_time, self.callback = max_iter, max_time, callback
         self.started = time.perf_counter()
         self.history: list[Iteration] = []
-        self.best: Iteration | None = None
+        self.halt = threading.Event()
+        self.progress = Progress(False)
+        self.advance: Callable[..., None] | None = None
+        self.begin()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the limits travel, with the time that is left."""
+        left = None if self.max_time is None else max(self.max_time - self.seconds(), 0.0)
+        return Monitor, (self.max_iter, left, None)
 
     def quiet(self, max_iter: int) -> Monitor:
         """A monitor for side work, with a history of its own and the same deadline."""
         monitor = Monitor(max_iter, self.max_time, None)
-        monitor.started = self.started
+        monitor.started, monitor.halt = self.started, self.halt
         return monitor
 
-    def is_late(self) -> bool:
-        return self.max_time is not None and time.perf_counter() - self.started >= self.max_time
+    def sibling(self) -> Monitor:
+        """A monitor for one of several searches."""
+        monitor = self.quiet(self.max_iter)
+        monitor.callback = self.callback
+        return monitor
 
-    def begin(self) -> None:
-        """A new run starts, whose costs cannot be compared with the earlier ones."""
-        self.best = None
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def is_late(self) -> bool:
+        return self.halt.is_set() or (self.max_time is not None and self.seconds() >= self.max_time)
+
+    def begin(self, watch: Watch | None = None, point: Callable[[], Any] | None = None) -> None:
+        """A new run starts, whose costs cannot be compared with the earlier ones. `point` makes the
+        run's best point, should it be interrupted."""
+        self.best: Iteration | None = None
+        self.best_w: Array = np.empty(0)
+        self.watch, self.point, self.first = watch, point, len(self.history)
 
     def record(
         self,
@@ -80,27 +115,39 @@ class Monitor:
         size: float | None = None,
     ) -> Iteration:
         """Note an iterate, the start included. `size` is log10 of the gradient's true norm."""
-        v = objective.decode(w)
-        size = log10_norm(gradient / objective.slopes(v)) if size is None else size
-        entry = Iteration(len(self.history), cost, size, time.perf_counter() - self.started, v)
+        if size is None:
+            size = log10_norm(gradient / objective.slopes(objective.decode(w)))
+        entry = Iteration(
+            len(self.history), cost, size, self.seconds(), objective.unknowns(w), objective.horizon
+        )
         self.history.append(entry)
         if self.best is None or cost < self.best.cost:
-            self.best = entry
+            self.best, self.best_w = entry, w
+        if self.advance is not None:
+            self.advance(1, f"cost {cost:.6g}")
         if self.callback is not None:
             answer = self.callback(entry)
             if isinstance(answer, bool | np.bool_) and answer:
-                raise Stop(f"The callback stopped the fit at iteration {entry.iteration}.")
+                self.halt.set()
+                raise _limit(f"The callback stopped the fit at iteration {entry.iteration}.")
+        status = self.watch and self.watch(
+            entry.iteration - self.first, entry, objective, w, gradient
+        )
+        if status:
+            raise Stop(status)
         return entry
 
     def check_limits(self) -> None:
         """Call before each trial step."""
+        if self.halt.is_set():
+            raise _limit("The search was stopped.")
         if len(self.history) > self.max_iter:
-            raise Stop(
+            raise _limit(
                 f"Not converged after max_iter={self.max_iter} iterations. Raise max_iter, or fit "
                 "result.model to go on from here."
             )
         if self.is_late():
-            raise Stop(
+            raise _limit(
                 f"Out of time at max_time={self.max_time:g} s, after {len(self.history) - 1} "
                 "iterations. Raise max_time, or fit result.model to go on from here."
             )

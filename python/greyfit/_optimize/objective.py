@@ -56,9 +56,14 @@ class Objective(Coordinates):
         self.typical[: problem._unknowns.n_params] = problem._model._typical_sizes()[
             ~problem._unknowns.flat.fixed
         ]
+        self.horizon = max(map(len, problem._records)) - 1
         self.n_measured = problem._count_measured()
         # Whether the Gauss-Newton model costs little more than the value alone.
         self.cheap_quadratic = problem._unknowns.n_params < 16 and not problem._model._untraced
+
+    def unknowns(self, w: Array) -> Array:
+        """The problem's vector v."""
+        return self.decode(w)
 
     def value(self, w: Array) -> float:
         return float(self.problem.value(self.decode(w)))
@@ -68,7 +73,7 @@ class Objective(Coordinates):
         cost, gradient = self.problem.value_and_grad(v)
         return cost, gradient * self.slopes(v)
 
-    def wide_gradient(self, w: Array, truncate: int | None) -> tuple[float, Array, float]:
+    def wide_gradient(self, w: Array, truncate: int | None) -> tuple[float, Array, float | None]:
         """The cost; the gradient, shortened if a double cannot hold it; and log10 of its true norm
         in the model's units."""
         v = self.decode(w)

@@ -32,6 +32,11 @@ class Quadratic(abc.ABC):
         arrays = (self.gradient, self.diagonal())
         return math.isfinite(self.cost) and all(np.isfinite(array).all() for array in arrays)
 
+    def eliminated(self, basis: Array, damping: Array, others: Mask) -> Array:
+        """Each column of `basis`, with the `others` following it optimally. H along the result is
+        the Schur complement."""
+        return basis - self.solve(self.times(basis), damping, others)
+
     def decrease(self, step: Array) -> float:
         return -float(step @ (self.gradient + self.times(step) / 2))
 
@@ -48,7 +53,7 @@ class Dense(Quadratic):
 
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
         # With a unit diagonal, the pivots do not depend on the units.
-        scale = free / np.sqrt(self.diagonal() + damping)
+        scale = np.where(free, 1 / np.sqrt(np.maximum(self.diagonal(), 0) + damping), 0.0)
         matrix = self.hessian * scale * scale[:, None]
         np.fill_diagonal(matrix, 1.0)
         try:

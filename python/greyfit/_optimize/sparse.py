@@ -21,10 +21,10 @@ def sparse_step(
     places, sizes = sparsity.places, sparsity.sizes
     others = free.copy()
     others[places] = False
-    # The others are eliminated (a Schur complement), and the rest measured in its own sizes.
+    # The others are eliminated, and the rest measured in its own sizes.
     basis = np.zeros((len(w), len(places)))
     basis[places, np.arange(len(places))] = sizes * ~pinned[places]
-    basis -= model.solve(model.times(basis), damping, others)
+    basis = model.eliminated(basis, damping, others)
     hessian = basis.T @ (model.times(basis) + damping[:, None] * basis)
     start = w[places] / sizes
     linear = basis.T @ model.gradient - hessian @ start

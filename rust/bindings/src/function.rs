@@ -45,8 +45,9 @@ pub fn with_jacobian<'py>(
     py: Python<'py>,
     function: PlainFunction,
     wrt: Vec<usize>,
+    guarded: bool,
 ) -> PyResult<PlainFunction<'py>> {
-    let function = read_function(function)?.with_jacobian(&wrt).map_err(raise)?;
+    let function = read_function(function)?.with_jacobian(&wrt, guarded).map_err(raise)?;
     let nodes = function.nodes().iter().map(|node| write_node(py, node));
     Ok((function.n_inputs(), nodes.collect::<PyResult<_>>()?, function.outputs().to_vec()))
 }

@@ -46,6 +46,11 @@ mod _core {
     }
 
     #[pyfunction]
+    fn work_alone(alone: bool) {
+        greyfit_core::work_alone(alone);
+    }
+
+    #[pyfunction]
     fn threads() -> usize {
         greyfit_core::threads()
     }

@@ -4,8 +4,8 @@ use crate::bridge::{Array, Shared, filling, raise, released};
 use crate::function::{PlainFunction, read_function};
 use crate::recursion::{PlainReport, plain_report};
 use greyfit_core::stability::Options;
-use greyfit_core::{Backend, Block, Mode, Record, Series, Signature};
-use numpy::PyArray1;
+use greyfit_core::{Backend, Block, Mode, Record, Segment, Series, Signature};
+use numpy::{PyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
@@ -150,6 +150,23 @@ impl Problem {
         })
     }
 
+    fn stitched(
+        &self,
+        py: Python,
+        record: usize,
+        v: &Array,
+        horizon: usize,
+        starts: &Array,
+        out: &Array,
+    ) -> PyResult<()> {
+        let (v, starts) = (Shared::new(v)?, Shared::new(starts)?);
+        filling(out, |out| {
+            released(py, |watch| {
+                self.0.stitched(record, v.as_ref(), (horizon, starts.as_ref()), out, watch)
+            })
+        })
+    }
+
     fn residuals(&self, py: Python, record: usize, v: &Array, out: &Array) -> PyResult<()> {
         let v = Shared::new(v)?;
         filling(out, |out| released(py, |watch| self.0.residuals(record, v.as_ref(), out, watch)))
@@ -176,6 +193,23 @@ impl Problem {
             released(py, |watch| self.0.stability(record, v.as_ref(), options, watch))
                 .map(plain_report)
         })
+    }
+
+    /// `segments` has a row (record, first row, end row) for each. Returns the fields of `Shots`.
+    fn shots<'py>(
+        &self,
+        py: Python<'py>,
+        v: &Array,
+        segments: PyReadonlyArray2<usize>,
+        starts: &Array,
+    ) -> PyResult<[Vector<'py>; 7]> {
+        let (v, starts, table) = (Shared::new(v)?, Shared::new(starts)?, segments.as_slice()?);
+        let segment = |&[record, first, end]: &[usize; 3]| Segment { record, rows: first..end };
+        let segments: Vec<Segment> = table.as_chunks().0.iter().map(segment).collect();
+        let s = released(py, |watch| self.0.shots(v.as_ref(), &segments, starts.as_ref(), watch))?;
+        let fields =
+            [s.costs, s.ends, s.lambdas, s.state_gradients, s.state_grams, s.gradient, s.gram];
+        Ok(fields.map(|field| PyArray1::from_vec(py, field)))
     }
 
     /// For each record: its cost, its gradient and its flattened JᵀJ.

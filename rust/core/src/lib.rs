@@ -18,9 +18,9 @@ mod tests;
 mod wide;
 
 pub use backend::Backend;
-pub use engine::{Block, Engine, Mode, Normal, Problem, Record, Series, Signature};
+pub use engine::{Block, Engine, Mode, Normal, Problem, Record, Segment, Series, Shots, Signature};
 pub use error::{Error, Result};
 pub use evaluator::Evaluator;
 pub use graph::{Function, Node, Op};
-pub use pool::{Watch, set_threads, threads};
+pub use pool::{Watch, set_threads, threads, work_alone};
 pub use wide::Wide;

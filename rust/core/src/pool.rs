@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, OnceLock, TryLockError, mpsc};
 use std::thread::{self, ThreadId};
@@ -22,6 +23,15 @@ static POOL: Mutex<Slot> = Mutex::new(None);
 /// Sets how many threads compute, the caller's included. Zero restores the default.
 pub fn set_threads(count: usize) {
     THREADS.store(count, Relaxed);
+}
+
+thread_local! {
+    static ALONE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Keeps the calling thread from using others, for when something else fills the cores.
+pub fn work_alone(alone: bool) {
+    ALONE.set(alone);
 }
 
 /// The default follows CPU affinity and container limits.
@@ -112,7 +122,11 @@ pub(crate) fn map<T: Send>(
     watch: &Watch,
     job: impl Fn(usize) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let helpers = if work < PARALLEL_WORK { 0 } else { threads().min(count).saturating_sub(1) };
+    let helpers = if work < PARALLEL_WORK || ALONE.get() {
+        0
+    } else {
+        threads().min(count).saturating_sub(1)
+    };
     let job = |index| {
         if index > 0 {
             watch.check()?;

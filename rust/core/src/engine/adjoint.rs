@@ -40,7 +40,7 @@ impl Engine {
     pub(super) fn adjoint(&self, lanes: Lanes, care: Care) -> Result<Arc<Adjoint>> {
         self.adjoints.get((lanes, care), || {
             let (shape, varying) = (self.shape(lanes), lanes != Lanes::One);
-            let mut forward = self.stage.draft(lanes);
+            let mut forward = self.draft(lanes);
             let mut backward = forward.clone();
             let stored = self.plan_backward(&mut backward, varying, care);
             let len = if varying { shape.lanes() } else { 1 };

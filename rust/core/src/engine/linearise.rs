@@ -25,7 +25,7 @@ pub(super) struct Linearisation {
 impl Engine {
     pub(super) fn linearisation(&self) -> Result<Arc<Linearisation>> {
         self.linearisations.get((), || {
-            let (mut draft, care) = (self.stage.draft(Lanes::One), Care::Guarded);
+            let (mut draft, care) = (self.draft(Lanes::One), Care::Guarded);
             let Draft { plan, ports, next, loss, .. } = &mut draft;
             let end = plan.graph.len();
             let inputs = [&ports.states[..], &ports.params].concat();

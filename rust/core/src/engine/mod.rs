@@ -5,12 +5,14 @@ mod linearise;
 mod problem;
 mod record;
 mod rollout;
+mod segments;
 mod span;
 mod stage;
 mod tangent;
 
 pub use problem::{Mode, Problem};
 pub use record::{Block, Record, Series};
+pub use segments::{Segment, Shots};
 pub use span::Normal;
 pub use stage::Signature;
 
@@ -52,6 +54,10 @@ impl Engine {
         &self.stage.signature
     }
 
+    fn draft(&self, lanes: Lanes) -> Draft {
+        self.stage.draft(lanes, self.backend.width())
+    }
+
     /// Compiles a plan. For one member, its matrix products go in the lanes if it has any.
     fn compile(&self, draft: &Draft, lanes: Lanes) -> Result<Kernel> {
         let (ports, width) = (&draft.ports, self.backend.width());
@@ -66,6 +72,7 @@ impl Engine {
     fn shape(&self, lanes: Lanes) -> Shape {
         match lanes {
             Lanes::One => Shape { width: self.backend.scalar_width(), vectors: 1 },
+            Lanes::Segments => Shape { width: self.backend.width(), vectors: 1 },
             Lanes::Members { vectors } => Shape { width: self.backend.width(), vectors },
         }
     }

@@ -1,6 +1,7 @@
 //! The cost of several records as a function of one vector: it picks kernels and deals out jobs.
 
 use super::record::{Members, Outcome, Record, Run};
+use super::segments::{Segment, Shooting, Shots};
 use super::stage::Lanes;
 use super::{Engine, Normal, rollout, tangent};
 use crate::error::{Error, Result, ensure};
@@ -298,6 +299,19 @@ impl Problem {
         rollout.write(self.single(record, v, watch)?, states, outputs)
     }
 
+    /// The outputs of a record that starts afresh from the next of `starts` every `horizon` rows.
+    pub fn stitched(
+        &self,
+        record: usize,
+        v: &[f64],
+        (horizon, starts): (usize, &[f64]),
+        outputs: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
+        rollout.stitch(self.single(record, v, watch)?, horizon, starts, outputs)
+    }
+
     pub fn residuals(
         &self,
         record: usize,
@@ -319,6 +333,20 @@ impl Problem {
             Ok(tangent.jacobian(run, out)?.is_finite() && !all_finite(out))
         };
         self.carefully(Mode::Forward, attempt, |&failed| usize::from(failed)).map(drop)
+    }
+
+    /// The Gauss-Newton model of each segment, from its state in `starts` and the parameters in `v`.
+    pub fn shots(
+        &self,
+        v: &[f64],
+        segments: &[Segment],
+        starts: &[f64],
+        watch: &Watch,
+    ) -> Result<Shots> {
+        self.single(0, v, watch)?;
+        let shooting = Shooting { engine: &self.engine, records: &self.records, v, watch };
+        let attempt = |care| shooting.run(segments, starts, care);
+        self.carefully(Mode::Forward, attempt, |shots: &Shots| shots.lacks_derivatives().into())
     }
 
     /// The Gauss-Newton model of each record, in the signature's directions.

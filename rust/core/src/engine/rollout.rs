@@ -21,7 +21,7 @@ pub(super) struct Rollout {
 }
 
 /// The state of one member at some row, and its cost up to there.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Checkpoint {
     pub states: Vec<f64>,
     pub cost: f64,
@@ -49,7 +49,7 @@ impl Engine {
 
     pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Arc<Rollout>> {
         self.rollouts.get((lanes, output), || {
-            let mut draft = self.stage.draft(lanes);
+            let mut draft = self.draft(lanes);
             match output {
                 Output::Cost => {}
                 Output::Trajectory => {
@@ -78,6 +78,38 @@ impl Rollout {
         run.start(&mut frame, &self.ports);
         run.advance_all(&mut frame, &self.ports, row)?;
         Ok(Checkpoint::of(&frame, &self.ports, run.cost(&frame, &self.ports, 0)))
+    }
+
+    /// Fills `outputs` as `write` does, but from the next of `starts` every `horizon` rows.
+    pub fn stitch(
+        &self,
+        mut run: Run,
+        horizon: usize,
+        starts: &[f64],
+        outputs: &mut [f64],
+    ) -> Result<()> {
+        let (rows, nx, ny) = (run.record.rows(), self.kernel.written(0), self.kernel.written(1));
+        let count = starts.len() / nx;
+        ensure!(
+            count > 0 && (count - 1).saturating_mul(horizon) < rows && outputs.len() == rows * ny,
+            "the segments do not fit the record"
+        );
+        let (mut frame, mut states) =
+            (self.kernel.frame(), vec![0.0; self.kernel.piece_rows() * nx]);
+        run.set_fixed(&mut frame, &self.ports);
+        for (index, start) in starts.chunks_exact(nx).enumerate() {
+            Checkpoint { states: start.to_vec(), cost: 0.0 }.restore(&mut frame, &self.ports);
+            let end = if index + 1 == count { rows } else { (index + 1) * horizon };
+            for piece in run.pieces(&frame, index * horizon..end) {
+                run.advance(
+                    &mut frame,
+                    &self.ports,
+                    &piece,
+                    &mut [&mut states, &mut outputs[piece.first * ny..]],
+                )?;
+            }
+        }
+        Ok(())
     }
 
     /// Fills `first` and `second` with the kernel's two outputs, to the end of the record.

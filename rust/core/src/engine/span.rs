@@ -30,6 +30,7 @@ pub struct Normal {
 }
 
 /// What some rows contribute, in the directions of the parameters and of some starting states.
+#[derive(Default)]
 pub(super) struct Span {
     /// Its cost includes that of the checkpoint at which it started.
     pub normal: Normal,

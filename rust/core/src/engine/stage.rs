@@ -45,6 +45,9 @@ pub(super) enum Lanes {
     Members {
         vectors: usize,
     },
+    /// Stretches of records, all with one parameter vector. Their columns come in one stream,
+    /// gathered lane by lane.
+    Segments,
 }
 
 pub(super) struct Stage {
@@ -117,22 +120,27 @@ impl Stage {
         Ok(Self { signature, function, size, latency })
     }
 
-    pub fn draft(&self, lanes: Lanes) -> Draft {
+    pub fn draft(&self, lanes: Lanes, width: usize) -> Draft {
         let s = &self.signature;
-        let varying = lanes != Lanes::One;
+        let (varying, own_data) = (lanes != Lanes::One, lanes == Lanes::Segments);
         let mut plan = Plan::default();
-        plan.strides[..s.widths.len()].copy_from_slice(&s.widths);
+        if own_data {
+            plan.strides[0] = s.columns.len() * width;
+        } else {
+            plan.strides[..s.widths.len()].copy_from_slice(&s.widths);
+        }
         let ports = Ports {
             states: plan.ports(s.n_states, Source::Carried, varying),
-            params: plan.ports(s.n_params, Source::Fixed, varying),
-            constants: plan.ports(s.n_constants, Source::Fixed, false),
-            row: plan.port(Source::Carried, false),
+            params: plan.ports(s.n_params, Source::Fixed, varying && !own_data),
+            constants: plan.ports(s.n_constants, Source::Fixed, own_data),
+            row: plan.port(Source::Carried, own_data),
             cost: plan.port(Source::Carried, varying),
         };
         let mut inputs =
             [&ports.states[..], &ports.params, &ports.constants, &[ports.row]].concat();
-        for &(stream, offset) in &s.columns {
-            inputs.push(plan.port(Source::Load { stream, offset }, false));
+        for (index, &column) in s.columns.iter().enumerate() {
+            let (stream, offset) = if own_data { (0, index * width) } else { column };
+            inputs.push(plan.port(Source::Load { stream, offset }, own_data));
         }
         let mut next = plan.graph.inline(&self.function, &inputs);
         let mut residuals = next.split_off(s.n_states);

@@ -12,7 +12,7 @@ use crate::graph::derive::{self, Care};
 use crate::graph::{Id, Op};
 use crate::kernel::Kernel;
 use crate::matrix::ROW_ALIGN;
-use crate::tape::plan::{Shape, Source};
+use crate::tape::plan::{Plan, Shape, Source};
 use std::sync::Arc;
 
 /// More vectors of directions than this only spill registers; the rest take further passes.
@@ -21,7 +21,7 @@ const MAX_VECTORS: usize = 4;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Output {
     Gradient,
-    /// The residuals' derivatives too.
+    /// The residuals' derivatives too: written out for one member, and as JᵀJ for segments.
     Jacobian,
 }
 
@@ -29,6 +29,8 @@ pub(super) enum Output {
 pub(super) struct Column {
     pub sensitivities: Vec<Id>,
     pub gradient: Id,
+    /// Its entries of JᵀJ with the columns up to itself, if the kernel sums those.
+    pub products: Vec<Id>,
 }
 
 pub(super) struct Tangent {
@@ -54,7 +56,7 @@ impl Engine {
             };
             let backend = self.backend.for_lanes(filled);
             let width = backend.width();
-            let mut draft = self.stage.draft(lanes);
+            let mut draft = self.draft(lanes);
             let end = draft.plan.graph.len();
             let (mut shape, mut passes, mut seeds, mut row_len) =
                 (self.shape(lanes), 1, Vec::new(), 0);
@@ -75,10 +77,18 @@ impl Engine {
                     draft.plan.write(0, &slopes, row_len);
                 }
             } else {
+                let mut slopes = Vec::new();
                 for direction in 0..signature.directions() {
                     let unit = |i| draft.plan.graph.constant(f64::from(i == direction));
                     let seeds: Vec<Id> = (0..signature.n_params).map(unit).collect();
-                    push(&mut draft, &seeds);
+                    slopes.push(push(&mut draft, &seeds));
+                }
+                if output == Output::Jacobian {
+                    for (i, column) in columns.iter_mut().enumerate() {
+                        let product =
+                            |other: &Vec<Id>| sum_products(&mut draft.plan, &slopes[i], other);
+                        column.products = slopes[..=i].iter().map(product).collect();
+                    }
                 }
             }
             draft.count_rows();
@@ -117,7 +127,18 @@ fn push_column(
     let tangent = |&id: &Id| tangents[id].unwrap_or(zero);
     plan.updates.extend(sensitivities.iter().copied().zip(draft.next.iter().map(tangent)));
     plan.updates.push((gradient, next_gradient));
-    (Column { sensitivities, gradient }, draft.residuals.iter().map(tangent).collect())
+    (
+        Column { sensitivities, gradient, products: Vec::new() },
+        draft.residuals.iter().map(tangent).collect(),
+    )
+}
+
+/// A port that sums the dot product of `a` and `b` over the rows.
+fn sum_products(plan: &mut Plan, a: &[Id], b: &[Id]) -> Id {
+    let port = plan.port(Source::Carried, true);
+    let sum = a.iter().zip(b).fold(port, |sum, (&a, &b)| plan.graph.apply(Op::Fma, &[a, b, sum]));
+    plan.updates.push((port, sum));
+    port
 }
 
 impl Tangent {

@@ -71,7 +71,8 @@ impl Function {
     }
 
     /// The outputs followed by their Jacobian with respect to the inputs `wrt`, row by row.
-    pub fn with_jacobian(&self, wrt: &[usize]) -> Result<Function> {
+    /// A `guarded` Jacobian leaks no NaN, but must not be differentiated again.
+    pub fn with_jacobian(&self, wrt: &[usize], guarded: bool) -> Result<Function> {
         ensure!(
             wrt.iter().all(|&position| position < self.n_inputs),
             "cannot differentiate with respect to an input that does not exist"
@@ -80,11 +81,12 @@ impl Function {
         let inputs = graph.inputs(self.n_inputs);
         let mut outputs = graph.inline(self, &inputs);
         let (end, one, zero) = (graph.len(), graph.constant(1.0), graph.constant(0.0));
+        let care = if guarded { derive::Care::Guarded } else { derive::Care::Plain };
         let columns: Vec<_> = wrt
             .iter()
             .map(|&position| {
                 let seeds = [(inputs[position], one)];
-                let tangents = derive::forward(&mut graph, end, &seeds, &[], derive::Care::Guarded);
+                let tangents = derive::forward(&mut graph, end, &seeds, &[], care);
                 Vec::from_iter(outputs.iter().map(|&id| tangents[id].unwrap_or(zero)))
             })
             .collect();

@@ -15,7 +15,7 @@ pub(crate) enum Pace {
 
 pub(crate) fn simplify(function: &Function, paces: &[Pace]) -> Function {
     let folded = rebuild(function, |graph, _, op, args| graph.apply(op, args));
-    fuse(&hoist(&folded, paces), paces)
+    fuse(&reorder_sums(&hoist(&folded, paces), paces), paces)
 }
 
 fn rebuild(function: &Function, rewrite: impl FnMut(&mut Graph, Id, Op, &[Id]) -> Id) -> Function {
@@ -94,22 +94,82 @@ impl FixedNodes<'_> {
     }
 }
 
+/// Nodes whose sign or zero matters. Regrouped or fused, `g * a - g * b` is not zero at a = b, and a
+/// square root of it may be NaN.
+fn sign_sensitive(function: &Function) -> Vec<bool> {
+    feeding(function, |op| {
+        op.is_predicate() || matches!(op, Op::Sqrt | Op::Pow | Op::Log | Op::CopySign)
+    })
+}
+
+fn use_counts(function: &Function) -> Vec<usize> {
+    let mut uses = vec![0; function.nodes.len()];
+    let args = function.nodes.iter().flat_map(Node::args);
+    args.chain(&function.outputs).for_each(|&id| uses[id] += 1);
+    uses
+}
+
+/// Adds the terms of each sum in the order in which they become known, so that the next step waits
+/// for the last of them and one addition, and not for the whole chain as it was written.
+fn reorder_sums(function: &Function, paces: &[Pace]) -> Function {
+    let nodes = &function.nodes;
+    let (exact, sensitive, uses) =
+        (exact_nodes(function, paces), sign_sensitive(function), use_counts(function));
+    let is_sum = |id: Id| {
+        matches!(nodes[id].op(), Some(Op::Add | Op::Sub | Op::Neg)) && !exact[id] && !sensitive[id]
+    };
+    let mut is_part = vec![false; nodes.len()];
+    for sum in (0..nodes.len()).filter(|&id| is_sum(id)) {
+        nodes[sum].args().iter().for_each(|&arg| is_part[arg] = is_sum(arg) && uses[arg] == 1);
+    }
+    // For each sum that is part of a larger one, its terms and whether they are subtracted.
+    let mut parts: Vec<Vec<(Id, bool)>> = vec![Vec::new(); nodes.len()];
+    let mut known: Vec<usize> = Vec::new();
+    rebuild(function, |graph, id, op, args| {
+        if !is_sum(id) {
+            return graph.apply(op, args);
+        }
+        let mut terms = Vec::new();
+        for (position, (&old, &new)) in nodes[id].args().iter().zip(args).enumerate() {
+            let mut more =
+                if is_part[old] { std::mem::take(&mut parts[old]) } else { vec![(new, false)] };
+            if op == Op::Neg || (op == Op::Sub && position == 1) {
+                more.iter_mut().for_each(|(_, minus)| *minus = !*minus);
+            }
+            if terms.is_empty() { terms = more } else { terms.append(&mut more) }
+        }
+        if is_part[id] {
+            parts[id] = terms;
+            return args[0]; // a stand-in, which the larger sum ignores
+        }
+        // Fixed values are known at 0, data at 1, and the state at 2.
+        for next in known.len()..graph.len() {
+            known.push(match graph.node(next) {
+                Node::Input(position) => paces[position] as usize,
+                node => match node.args().iter().map(|&arg| known[arg]).max() {
+                    Some(late @ 2..) => late + node.op().map_or(0, Op::latency),
+                    early => early.unwrap_or(0),
+                },
+            });
+        }
+        terms.sort_by_key(|&(term, _)| known[term]);
+        let zero = graph.constant(0.0);
+        let add =
+            |sum, (term, minus)| graph.apply(if minus { Op::Sub } else { Op::Add }, &[sum, term]);
+        terms.into_iter().fold(zero, add)
+    })
+}
+
 /// Turns a sum with a product that nothing else uses into one fused multiply-add.
 fn fuse(function: &Function, paces: &[Pace]) -> Function {
     let nodes = &function.nodes;
     let exact = exact_nodes(function, paces);
     let moving = depending_on(function, paces, |pace| pace != Pace::Run);
     let on_state = depending_on(function, paces, |pace| pace == Pace::State);
-    // Fused, `g * a - g * b` is not zero at a = b, and a square root of it may be NaN.
-    let needs_sign = feeding(function, |op| {
-        op.is_predicate() || matches!(op, Op::Sqrt | Op::Pow | Op::Log | Op::CopySign)
-    });
-    let mut uses = vec![0; nodes.len()];
+    let (needs_sign, uses) = (sign_sensitive(function), use_counts(function));
     let mut depth = vec![0; nodes.len()];
-    function.outputs.iter().for_each(|&id| uses[id] += 1);
     for (id, node) in nodes.iter().enumerate() {
         for &arg in node.args() {
-            uses[arg] += 1;
             depth[id] = depth[id].max(depth[arg] + usize::from(on_state[id]));
         }
     }

@@ -1,0 +1,260 @@
+//! Multiple shooting: many short runs, each from a starting state of its own.
+//!
+//! With few directions the segments go in the lanes, and each kernel sums its own JᵀJ. With many,
+//! the directions fill the lanes and the segments take turns.
+
+use super::record::{Members, Record, Run};
+use super::rollout::Checkpoint;
+use super::span::{Normal, Span};
+use super::stage::Lanes;
+use super::{Engine, tangent};
+use crate::error::{Result, ensure};
+use crate::graph::derive::Care;
+use crate::kernel::{Aligned, Frame};
+use crate::pool::{self, Watch};
+use std::ops::Range;
+
+/// The most directions, and operations per row, of a kernel with segments in its lanes.
+const MAX_DIRECTIONS: usize = 16;
+const MAX_WORK: usize = 20_000;
+/// Rows that are gathered into lanes at once.
+const GATHERED_ROWS: usize = 64;
+/// Jobs have at least this many rows, and their number depends on nothing but the segments.
+const JOB_ROWS: usize = 2048;
+
+pub struct Segment {
+    pub record: usize,
+    pub rows: Range<usize>,
+}
+
+/// The Gauss-Newton model of the segments' costs. With n = parameters + states, in that order:
+#[derive(Default)]
+pub struct Shots {
+    /// One per segment; infinite if it diverged.
+    pub costs: Vec<f64>,
+    /// Per segment, the state that follows its last row, and that state's derivative (states × n).
+    pub ends: Vec<f64>,
+    pub lambdas: Vec<f64>,
+    /// Per segment, the gradient for its starting state, and those rows of JᵀJ (states × n).
+    pub state_gradients: Vec<f64>,
+    pub state_grams: Vec<f64>,
+    /// Summed over the segments, for the parameters alone.
+    pub gradient: Vec<f64>,
+    pub gram: Vec<f64>,
+}
+
+fn add_into(sums: &mut [f64], terms: &[f64]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+}
+
+impl Shots {
+    fn new(np: usize) -> Self {
+        Self { gradient: vec![0.0; np], gram: vec![0.0; np * np], ..Self::default() }
+    }
+
+    /// Nothing follows the last segment of a record, so its end is left at zero.
+    fn push(&mut self, span: &Span, is_last: bool) {
+        let (np, n) = (self.gradient.len(), span.normal.gradient.len());
+        let kept = |&value: &f64| if is_last { 0.0 } else { value };
+        let finite = is_last || span.end.states.iter().all(|state| state.is_finite());
+        self.costs.push(if finite && span.normal.cost.is_finite() {
+            span.normal.cost
+        } else {
+            f64::INFINITY
+        });
+        self.ends.extend(span.end.states.iter().map(kept));
+        self.lambdas.extend(span.lambda.iter().map(kept));
+        self.state_gradients.extend(&span.normal.gradient[np..]);
+        self.state_grams.extend(&span.normal.gram[np * n..]);
+        add_into(&mut self.gradient, &span.normal.gradient);
+        for (sums, row) in self.gram.chunks_mut(np.max(1)).zip(span.normal.gram.chunks(n)) {
+            add_into(sums, row);
+        }
+    }
+
+    fn append(&mut self, other: Shots) {
+        self.costs.extend(other.costs);
+        self.ends.extend(other.ends);
+        self.lambdas.extend(other.lambdas);
+        self.state_gradients.extend(other.state_gradients);
+        self.state_grams.extend(other.state_grams);
+        add_into(&mut self.gradient, &other.gradient);
+        add_into(&mut self.gram, &other.gram);
+    }
+
+    /// Whether the costs are finite and a derivative is not.
+    pub(super) fn lacks_derivatives(&self) -> bool {
+        let derivatives =
+            [&self.lambdas, &self.state_gradients, &self.state_grams, &self.gradient, &self.gram];
+        self.costs.iter().all(|cost| cost.is_finite())
+            && derivatives.into_iter().flatten().any(|d| !d.is_finite())
+    }
+}
+
+pub(super) struct Shooting<'a> {
+    pub engine: &'a Engine,
+    pub records: &'a [Record],
+    /// The parameters come first in it.
+    pub v: &'a [f64],
+    pub watch: &'a Watch<'a>,
+}
+
+impl Shooting<'_> {
+    /// `starts` has a state for each segment. The engine must have all states free.
+    pub fn run(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
+        let (signature, size) = (self.engine.signature(), self.engine.stage.size);
+        let (nx, n) = (signature.n_states, signature.directions());
+        let is_inside = |s: &Segment| {
+            self.records.get(s.record).is_some_and(|r| !s.rows.is_empty() && s.rows.end <= r.rows())
+        };
+        ensure!(
+            signature.free_states.iter().copied().eq(0..nx)
+                && starts.len() == segments.len() * nx
+                && segments.iter().all(is_inside),
+            "the segments do not fit the problem"
+        );
+        let rows: usize = segments.iter().map(|segment| segment.rows.len()).sum();
+        let in_lanes = n <= MAX_DIRECTIONS && n * size <= MAX_WORK && segments.len() >= 4;
+        let per_job = (segments.len() * JOB_ROWS).div_ceil(rows.max(1)).max(segments.len() / 32);
+        let per_job = per_job.max(1).next_multiple_of(if in_lanes { 8 } else { 1 });
+        let parts =
+            pool::map(segments.len().div_ceil(per_job), rows * size * n, self.watch, |job| {
+                let range = job * per_job..segments.len().min((job + 1) * per_job);
+                let (starts, segments) =
+                    (&starts[range.start * nx..range.end * nx], &segments[range]);
+                if in_lanes {
+                    self.side_by_side(segments, starts, care)
+                } else {
+                    self.in_turn(segments, starts, care)
+                }
+            })?;
+        let mut shots = Shots::new(signature.n_params);
+        parts.into_iter().for_each(|part| shots.append(part));
+        Ok(shots)
+    }
+
+    fn record_run(&self, segment: &Segment) -> Run<'_> {
+        let (signature, record) = (self.engine.signature(), &self.records[segment.record]);
+        Run {
+            signature,
+            record,
+            members: Members { values: self.v, count: 1 },
+            watch: self.watch,
+            diverged: 0,
+        }
+    }
+
+    fn is_last(&self, segment: &Segment) -> bool {
+        segment.rows.end == self.records[segment.record].rows()
+    }
+
+    fn in_turn(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
+        let signature = self.engine.signature();
+        let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
+        let (mut shots, mut starts) =
+            (Shots::new(signature.n_params), starts.chunks(signature.n_states));
+        for group in segments.chunk_by(|a, b| a.record == b.record) {
+            let mut walk = tangent.walk(&self.record_run(&group[0]));
+            for (segment, start) in group.iter().zip(&mut starts) {
+                walk.restart(&Checkpoint { states: start.to_vec(), cost: 0.0 });
+                walk.free((0..signature.n_states).map(Some));
+                let span = walk.span(
+                    &mut self.record_run(segment),
+                    segment.rows.clone(),
+                    signature.directions(),
+                )?;
+                shots.push(&span, self.is_last(segment));
+            }
+        }
+        Ok(shots)
+    }
+
+    fn side_by_side(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
+        let signature = self.engine.signature();
+        let tangent = self.engine.tangent(Lanes::Segments, tangent::Output::Jacobian, care)?;
+        let (ports, lanes, nx) = (&tangent.ports, tangent.kernel.shape.lanes(), signature.n_states);
+        let mut gathered = Aligned::zeros(GATHERED_ROWS * signature.columns.len() * lanes);
+        let mut shots = Shots::new(signature.n_params);
+        let mut spans: Vec<Span> = (0..lanes).map(|_| Span::default()).collect();
+        for (block, starts) in segments.chunks(lanes).zip(starts.chunks(lanes * nx)) {
+            let mut frame = tangent.kernel.frame();
+            ports
+                .params
+                .iter()
+                .zip(self.v)
+                .for_each(|(&port, &value)| frame.port_mut(port).fill(value));
+            for (lane, (segment, start)) in block.iter().zip(starts.chunks(nx)).enumerate() {
+                let constants = ports.constants.iter().zip(&self.records[segment.record].constants);
+                for (&port, &value) in ports.states.iter().zip(start).chain(constants) {
+                    frame.port_mut(port)[lane] = value;
+                }
+                frame.port_mut(ports.row)[lane] = segment.rows.start as f64;
+            }
+            for (state, column) in tangent.columns[signature.n_params..].iter().enumerate() {
+                frame.port_mut(column.sensitivities[state]).fill(1.0);
+            }
+            frame.prepare();
+            // Each lane is read out when its segment ends, and then runs on unheeded.
+            let mut done = 0;
+            while let Some(next_end) =
+                block.iter().map(|s| s.rows.len()).filter(|&len| len > done).min()
+            {
+                let turns = GATHERED_ROWS.min(next_end - done);
+                for (lane, segment) in block.iter().enumerate().filter(|(_, s)| s.rows.len() > done)
+                {
+                    self.gather(
+                        segment,
+                        done..done + turns,
+                        gathered.get_mut(lane..).unwrap_or_default(),
+                        lanes,
+                    );
+                }
+                frame.run(turns, &[&gathered], &mut []);
+                done += turns;
+                for lane in (0..block.len()).filter(|&lane| block[lane].rows.len() == done) {
+                    tangent.read_lane(&frame, lane, &mut spans[lane]);
+                }
+                if done < next_end {
+                    self.watch.check()?;
+                }
+            }
+            block
+                .iter()
+                .zip(&spans)
+                .for_each(|(segment, span)| shots.push(span, self.is_last(segment)));
+        }
+        Ok(shots)
+    }
+
+    /// Copies some of a segment's rows to every `lanes`-th number of `out`.
+    fn gather(&self, segment: &Segment, rows: Range<usize>, out: &mut [f64], lanes: usize) {
+        let signature = self.engine.signature();
+        let rows = segment.rows.start + rows.start..segment.rows.start + rows.end;
+        let mut out = out.iter_mut().step_by(lanes);
+        for piece in self.records[segment.record].pieces(&signature.widths, rows, GATHERED_ROWS) {
+            for row in 0..piece.rows {
+                for (&(stream, offset), target) in signature.columns.iter().zip(&mut out) {
+                    *target = piece.reads[stream][row * signature.widths[stream] + offset];
+                }
+            }
+        }
+    }
+}
+
+impl tangent::Tangent {
+    fn read_lane(&self, frame: &Frame, lane: usize, span: &mut Span) {
+        let (read, n) = (|port| frame.port(port)[lane], self.columns.len());
+        let refill = |target: &mut Vec<f64>, len: usize, value: &dyn Fn(usize) -> f64| {
+            target.clear();
+            target.extend((0..len).map(value));
+        };
+        let (Normal { cost, gradient, gram }, nx) = (&mut span.normal, self.ports.states.len());
+        *cost = read(self.ports.cost);
+        refill(gradient, n, &|i| 2.0 * read(self.columns[i].gradient));
+        refill(gram, n * n, &|i| {
+            read(self.columns[(i / n).max(i % n)].products[(i / n).min(i % n)])
+        });
+        refill(&mut span.end.states, nx, &|i| read(self.ports.states[i]));
+        refill(&mut span.lambda, nx * n, &|i| read(self.columns[i % n].sensitivities[i / n]));
+    }
+}

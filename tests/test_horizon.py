@@ -1,0 +1,238 @@
+"""With default options, fits of long, oscillating, unstable and chaotic records find the truth."""
+
+import numpy as np
+import pytest
+
+import greyfit as gf
+from greyfit._descent import Point
+from greyfit._segment_start import split
+from models import (
+    DUFFING,
+    duffing_data,
+    duffing_model,
+    first_state,
+    logistic,
+    logistic_data,
+)
+from reference import assert_close, rk4
+
+
+def test_the_papers_logistic_case():
+    rng = np.random.default_rng(0)
+    for x0 in rng.uniform(0, 1, 50):
+        model = gf.Model(logistic, params={"r": rng.normal(3.95, 0.01)}, x0=[x0])
+        result = gf.fit(model, logistic_data(3.5, x0, 10_000))
+        assert result.success, result.message
+        assert result.params["r"] == pytest.approx(3.5, abs=1e-6)
+        assert result.horizon == 10_000
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_chaotic_map_with_noise(seed):
+    rng = np.random.default_rng(seed)
+    y = logistic_data(3.9, rng.uniform(0.1, 0.9), 10_000).y + rng.normal(0, 0.01, (10_001, 1))
+    result = gf.fit(gf.Model(logistic, params={"r": 3.7 + 0.06 * seed}, x0=[0.5]), gf.Data(y=y))
+    assert result.success, result.message
+    assert result.params["r"] == pytest.approx(3.9, abs=1e-3)
+    assert f"segments of {result.horizon}" in str(result)
+    assert result.noise == pytest.approx(0.01, rel=0.15)
+
+
+LORENZ = np.array([10, 28, 8 / 3])
+
+
+def lorenz(state, u, p):
+    (x, y, z), (sigma, rho, beta) = state, p.c
+    return [sigma * (y - x), x * (rho - z) - y, x * y - beta * z]
+
+
+def fit_lorenz(seed):
+    rng = np.random.default_rng(seed)
+    truth = gf.Model.from_ode(
+        lorenz, output=first_state, params={"c": LORENZ}, x0=rng.normal([-8, -8, 27], 3)
+    )
+    x = truth.simulate(gf.Data(t=0.01 * np.arange(10_001))).y
+    guess = {"c": LORENZ * rng.choice([0.7, 1.3], 3)}
+    model = gf.Model.from_ode(lorenz, output=first_state, params=guess, x0=[1, 1, 20])
+    return gf.fit(model, gf.Data(y=x + 0.02 * x.std() * rng.normal(size=x.shape), dt=0.01))
+
+
+def test_lorenz_from_one_noisy_output():
+    errors = [np.abs(fit_lorenz(seed).params["c"] / LORENZ - 1).max() for seed in range(20)]
+    assert np.sum(np.array(errors) < 0.02) >= 18, errors
+
+
+def oscillator(omega, zeta):
+    def rhs(x, u, p):
+        return [x[1], -2 * p.zeta * p.omega * x[1] - p.omega**2 * x[0]]
+
+    params = {"omega": omega, "zeta": zeta}
+    return gf.Model.from_ode(rhs, output=first_state, params=params, x0=[0.8, 0.0])
+
+
+def ringing(rows=10_001):
+    t = np.linspace(0, 200 * np.pi, rows)
+    clean = np.exp(-0.002 * t) * np.cos(np.sqrt(1 - 0.002**2) * t)
+    return gf.Data(y=clean + np.random.default_rng(0).normal(0, 0.02, rows), t=t)
+
+
+@pytest.mark.parametrize("rows", [1001, 10_001])
+@pytest.mark.parametrize("omega", [0.7, 1.3])
+@pytest.mark.parametrize("zeta", [0.01, gf.Param(0.003, min=0, max=0.005)])
+def test_an_oscillator_over_a_hundred_periods(omega, zeta, rows):
+    result = gf.fit(oscillator(omega, zeta), ringing(rows))
+    assert result.success
+    assert result.params["omega"] == pytest.approx(1, abs=1e-4)
+    assert result.params["zeta"] == pytest.approx(0.002, rel=0.02)
+    assert result.horizon == rows - 1
+
+
+@pytest.mark.parametrize("guess", [3.0, 12.0, -1.0])
+def test_an_unstable_plant_under_feedback(guess):
+    def inverted(x, u, p):
+        return [x[1], p.a * np.sin(x[0]) - p.d * x[1] + p.b * u[0]]
+
+    rng, truth = (
+        np.random.default_rng(0),
+        gf._equations.Parameters((("a", ()), ("d", ()), ("b", ())), [6.0, 0.5, 2.0]),
+    )
+    step, x, rows = rk4(inverted, 0.02), np.zeros(2), []
+    for reference in np.repeat(rng.normal(0, 0.2, 100), 40):
+        rows.append([x[0], -12 * (x[0] - reference) - 3 * x[1]])
+        x = step(x, rows[-1][1:], truth)
+    y, u = np.array(rows).T
+    model = gf.Model.from_ode(
+        inverted, output=first_state, params={"a": guess, "d": 1.0, "b": 1.0}, x0=[0, 0]
+    )
+    result = gf.fit(model, gf.Data(y=y + rng.normal(0, 0.003, len(y)), u=u, dt=0.02))
+    assert result.success, result.message
+    assert list(result.params.values()) == pytest.approx([6.0, 0.5, 2.0], rel=0.02)
+
+
+def test_lynx_and_hare(measured_data):
+    year, lynx, hare = np.loadtxt(
+        measured_data / "lynx_hare/hudson-bay-lynx-hare.csv", delimiter=",", skiprows=3
+    ).T
+    model = gf.Model.from_ode(
+        lambda x, u, p: [(p.a - p.b * x[1]) * x[0], (-p.c + p.d * x[0]) * x[1]],
+        params={"a": 0.5, "b": 0.05, "c": 0.5, "d": 0.05},
+        x0=[30, 4],
+    )
+    assert gf.fit(model, gf.Data(y=np.column_stack([hare, lynx]), t=year)).cost == pytest.approx(
+        594.745, abs=1e-3
+    )
+
+
+def test_an_easy_problem_does_no_more_work_by_default():
+    model, data = duffing_model(1.2), duffing_data(2000, 0.05)
+    assert len(gf.fit(model, data).history) == len(gf.fit(model, data, horizon="full").history)
+
+
+@pytest.mark.parametrize(
+    "residual", [None, gf.residuals.Polynomial(3, states=1)], ids=["in lanes", "in turn"]
+)
+def test_the_shooting_model_against_differences_and_a_dense_solve(backend, residual):
+    y = duffing_data(38, 0.1).y.copy()
+    y[[5, 37], 0] = np.nan
+    records = [
+        gf.Data(y=y, u=np.ones(38), dt=0.1),
+        gf.Data(y=y[:12], u=y[:12, 1], dt=0.2, x0=[gf.Param(1, fixed=True), 0]),
+    ]
+    params = DUFFING | {"k": gf.Param(1.1, log=True)}
+    problem = gf.Problem(
+        duffing_model(params=params, hold="cubic", residual=residual), records, weights=[2, 3]
+    )
+    objective = split(problem, Point.at(problem.start), 5).objective(problem)
+    w, free = objective.start, objective.lower < objective.upper
+    model, units = objective.quadratic(w), np.eye(len(w))
+    slopes = [
+        (objective.value(w + 1e-6 * e) - objective.value(w - 1e-6 * e)) / 2e-6 for e in units[free]
+    ]
+    assert_close(model.gradient[free], slopes, 1e-7)
+    hessian, damping = model.times(units), 1e-3 * model.diagonal() + 1e-6
+    assert_close(hessian, hessian.T)
+    expected = np.linalg.solve(
+        (hessian + np.diag(damping))[np.ix_(free, free)], model.gradient[free]
+    )
+    assert_close(model.solve(model.gradient, damping, free)[free], expected, 1e-8)
+
+
+def test_at_a_perfect_fit_the_shooting_model_is_the_hessian():
+    data = duffing_data(23)
+    problem = gf.Problem(duffing_model(), data)
+    objective = split(problem, Point.at(problem.start), 4).objective(problem)
+    w, units = objective.start, np.eye(len(objective.start))
+    slopes = [
+        objective.quadratic(w + 1e-6 * e).gradient - objective.quadratic(w - 1e-6 * e).gradient
+        for e in units
+    ]
+    assert_close(objective.quadratic(w).times(units), np.array(slopes) / 2e-6, 1e-7)
+
+
+def test_no_trailing_sample_is_dropped():
+    y = np.zeros(25)
+    y[-1] = 1.0
+    model = gf.Model(
+        lambda x, u, p: x,
+        output=lambda x, u, p: p.level,
+        params={"level": 0.0},
+        x0=gf.Param([0], fixed=True),
+    )
+    for horizon in (1, 7, 8, 24, 99):
+        assert gf.fit(model, gf.Data(y=y), horizon=horizon).params["level"] == pytest.approx(1 / 25)
+
+
+@pytest.mark.parametrize("optimizer", ["lm", "lbfgs"])
+def test_a_horizon_of_the_users_choice(optimizer):
+    result = gf.fit(
+        duffing_model(1.3, output=first_state),
+        gf.Data(y=duffing_data().y[:, 0], u=duffing_data().u, dt=0.1),
+        horizon=30,
+        optimizer=optimizer,
+    )
+    assert result.horizon == 30
+    assert result.params == pytest.approx(DUFFING, rel=1e-4)
+
+
+def test_a_fixed_whole_horizon_admits_that_the_gradient_explodes():
+    result = gf.fit(
+        gf.Model(logistic, params={"r": 3.95}, x0=[0.3]),
+        logistic_data(3.5, 0.3, 300),
+        horizon="full",
+    )
+    assert not result.success
+    assert "explodes" in result.message
+
+
+def test_callbacks_shorten_their_horizon_too():
+    result = gf.fit(
+        gf.Model.from_callbacks(logistic, params={"r": 3.95}, x0=[0.3]),
+        logistic_data(3.5, 0.3, 100),
+    )
+    assert result.params["r"] == pytest.approx(3.5, abs=1e-6)
+
+
+def test_many_records_are_solved_by_blocks():
+    starts = np.random.default_rng(0).uniform(-1, 1, (80, 2))
+    records = [duffing_data(15, seed=i, x0=x0) for i, x0 in enumerate(starts)]
+    result = gf.fit(duffing_model(1.2), records)
+    assert_close(result.x0, starts, 1e-8)
+    assert result.horizon == 14
+
+
+def test_starts_survive_divergence_and_rank_the_minima():
+    def step(x, u, p):
+        return [
+            np.sqrt(p.a + 2) * 0 + (p.a**2 - 1) ** 2 + 0.1 * (p.a - 1) ** 2 + np.log(p.a + 2) / 1e9
+        ]
+
+    model = gf.Model(
+        step, params={"a": gf.Param(-1.2, min=-3, max=2)}, x0=gf.Param([0], fixed=True)
+    )
+    data = gf.Data(y=[0, -1.0])
+    result, again = (gf.fit(model, data, starts=16, seed=1) for _ in range(2))
+    assert [round(minimum.params["a"]) for minimum in result.minima] == [1, -1]
+    assert result.params["a"] == pytest.approx(1, abs=1e-3)
+    assert sum(minimum.count for minimum in result.minima) == 13
+    assert "3 diverged" in result.message
+    assert again.params == result.params

@@ -1,0 +1,193 @@
+"""Standard errors, intervals and bands, against closed forms and against repeated experiments."""
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+from scipy.optimize import curve_fit
+
+import greyfit as gf
+from models import DT, DUFFING, duffing_data, duffing_model, forcing
+from reference import assert_close
+
+T = np.linspace(0, 4, 40)
+
+
+def decay(params=None, rate=lambda p: p.k, **options):
+    params = params or {"k": 0.5}
+    return gf.Model.from_ode(
+        lambda x, u, p: -rate(p) * x, params=params, **{"x0": [1.5], "substeps": 4} | options
+    )
+
+
+def decay_data(seed=0, noise=0.05):
+    return gf.Data(
+        y=2 * np.exp(-0.8 * T) + np.random.default_rng(seed).normal(0, noise, len(T)), t=T
+    )
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_the_covariance_is_curve_fits(log):
+    data = decay_data()
+    _, cov = curve_fit(lambda t, k, a: a * np.exp(-k * t), T, data.y[:, 0], [0.5, 1.5])
+    result = gf.fit(decay({"k": gf.Param(0.5, log=log), "idle": gf.Param(1, fixed=True)}), data)
+    assert_close(result.cov, cov, 1e-4)
+    assert result.stderr == {"k": pytest.approx(cov[0, 0] ** 0.5, rel=1e-4), "idle": 0}
+    assert result.corr[0, 1] == pytest.approx(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]), rel=1e-4)
+    assert result.warnings == []
+
+
+def test_units_do_not_matter():
+    data = decay_data()
+    plain = gf.fit(decay(), data)
+    odd = gf.fit(decay({"k": 0.5e9}, x0=[1.5e-9]), gf.Data(y=1e-9 * data.y, t=1e-9 * T))
+    assert odd.stderr["k"] == pytest.approx(1e9 * plain.stderr["k"], rel=1e-6)
+    assert_close(odd.corr, plain.corr, 1e-6)
+
+
+def covered(results, truth):
+    ends = np.array([list(result.intervals().values()) for result in results])
+    return np.mean((ends[..., 0] <= truth) & (truth <= ends[..., 1]), axis=0)
+
+
+def test_intervals_cover_the_truth():
+    clean, model, rng = duffing_data(150), duffing_model(1.05), np.random.default_rng(0)
+    records = (
+        gf.Data(y=clean.y + rng.normal(0, 0.05, clean.y.shape), u=clean.u, dt=DT)
+        for _ in range(500)
+    )
+    share = covered([gf.fit(model, data) for data in records], list(DUFFING.values()))
+    assert ((share >= 0.92) & (share <= 0.98)).all(), share
+
+
+def test_robust_intervals_cover_under_autocorrelation():
+    clean, model, rng = duffing_data(1500), duffing_model(1.02), np.random.default_rng(0)
+    noises = signal.lfilter([0.02], [1, -0.9], rng.normal(size=(150, 1500, 2)), axis=1)
+    results = [
+        gf.fit(model, gf.Data(y=clean.y + e, u=clean.u, dt=DT), horizon="full") for e in noises
+    ]
+    assert "autocorrelated" in str(results[0])
+    assert results[0].robust().warnings == []
+    assert covered(results, list(DUFFING.values())).max() < 0.75
+    assert covered([result.robust() for result in results], list(DUFFING.values())).mean() > 0.9
+
+
+def test_intervals_cover_under_a_robust_loss():
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 4, 300)
+    records = (
+        gf.Data(y=2 * np.exp(-0.8 * t) + 0.03 * rng.standard_t(2, 300), t=t) for _ in range(200)
+    )
+    assert (
+        0.9
+        <= covered([gf.fit(decay(), data, loss=gf.losses.Huber(0.03)) for data in records], [0.8])[
+            0
+        ]
+        <= 0.99
+    )
+
+
+def test_a_profile_is_the_interval_of_a_linear_model():
+    model = gf.Model(
+        lambda x, u, p: x, output=lambda x, u, p: x + p.slope * u, params={"slope": 0.0}, x0=[0.0]
+    )
+    y = decay_data().y[:, 0]
+    line = stats.linregress(T, y)
+    half = stats.t.ppf(0.95, len(T) - 2) * line.stderr
+    result = gf.fit(model, gf.Data(y=y, u=T))
+    expected = pytest.approx((line.slope - half, line.slope + half), rel=1e-4)
+    assert result.profile("slope", 0.9).interval == expected
+    assert result.intervals(0.9)["slope"] == expected
+
+
+def test_a_profile_follows_a_change_of_parameter():
+    data = decay_data(noise=0.5)
+    rate = gf.fit(decay(), data).profile("k").interval
+    time = (
+        gf.fit(decay({"tau": gf.Param(2, log=True)}, lambda p: 1 / p.tau), data)
+        .profile("tau")
+        .interval
+    )
+    assert time == pytest.approx((1 / rate[1], 1 / rate[0]), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "words"),
+    [
+        (lambda p: p.a * p.b, "only a*b."),
+        (lambda p: p.a / p.b**2, "only a/b^2."),
+        (lambda p: p.a + p.b, "only a + b."),
+    ],
+)
+def test_the_undetermined_combination_is_named(rate, words):
+    result = gf.fit(decay({"a": 0.7, "b": 0.7}, rate), decay_data())
+    assert words in result.warnings[0]
+    assert result.stderr == {"a": np.inf, "b": np.inf}
+    assert result.cov[2, 2] == pytest.approx(gf.fit(decay(), decay_data()).cov[1, 1], rel=1e-5)
+    assert str(result).count("not determined") == 2
+    assert np.isfinite(result.simulate(decay_data()).band()).all()
+
+
+def test_the_scale_of_the_upper_tank_is_named():
+    def tanks(x, u, p):
+        return [-p.k1 * np.sqrt(x[0]) + p.k4 * u[0], p.k2 * np.sqrt(x[0]) - p.k3 * np.sqrt(x[1])]
+
+    rates = {name: gf.Param(0.05, min=0) for name in ("k1", "k2", "k3", "k4")}
+    model = gf.Model.from_ode(
+        tanks, output=lambda x, u, p: x[1], params=rates, x0={"upper": 5.0, "lower": 5.0}
+    )
+    u = 3 + forcing(400)
+    y = model.simulate(gf.Data(u=u, dt=4)).y + np.random.default_rng(0).normal(0, 0.02, (400, 1))
+    result = gf.fit(model, gf.Data(y=y, u=u, dt=4))
+    assert "k1 by s^0.5, k2 by s^-0.5, k4 by s, x0.upper by s" in result.warnings[0]
+    assert [name for name, error in result.stderr.items() if np.isfinite(error)] == ["k3"]
+
+
+def test_a_parameter_at_a_bound_is_flagged():
+    result = gf.fit(decay({"k": gf.Param(1.0, min=0.85)}), decay_data())
+    assert np.isnan(result.stderr["k"])
+    assert "At a bound: k" in result.warnings[0]
+    lower, upper = result.profile("k").interval
+    assert lower == 0.85 < upper < 0.9
+
+
+def test_automatic_weights_find_each_outputs_noise():
+    clean, rng = duffing_data(2000), np.random.default_rng(0)
+    model = duffing_model(1.1, output=lambda x, u, p: [1e-3 * x[0], 1e3 * x[1]])
+    noise = np.array([1e-6, 200.0])
+    data = gf.Data(y=clean.y * [1e-3, 1e3] + noise * rng.normal(size=(2000, 2)), u=clean.u, dt=DT)
+    auto, known = gf.fit(model, data, weights="auto"), gf.fit(model, data, weights=noise**-2)
+    assert auto.noise == pytest.approx(noise, rel=0.05)
+    assert auto.params == pytest.approx(known.params, rel=1e-5)
+    assert auto.stderr == pytest.approx(known.stderr, rel=0.05)
+
+
+@pytest.mark.parametrize("warmup", [0, 4])
+def test_bands_cover(warmup):
+    clean, inside, new = 2 * np.exp(-0.8 * T)[:, None], [], []
+    for seed in range(200):
+        fresh = decay_data(1000 + seed)
+        trajectory = gf.fit(decay(), decay_data(seed)).simulate(fresh, warmup=warmup)
+        for found, values, (lower, upper) in (
+            (inside, clean, trajectory.band(noise=False)),
+            (new, fresh.y, trajectory.band()),
+        ):
+            found.append(((lower <= values) & (values <= upper))[warmup:])
+    assert 0.92 <= np.mean(inside) <= 0.98
+    assert 0.93 <= np.mean(new) <= 0.97
+
+
+def test_validation_figures():
+    data = decay_data()
+    right, wrong = gf.fit(decay(), data).simulate(data), decay().simulate(data)
+    errors = (right.y - data.y)[:, 0]
+    assert right.fit_percent == pytest.approx(
+        100 * (1 - np.linalg.norm(errors) / np.linalg.norm(data.y - data.y.mean()))
+    )
+    errors -= errors.mean()
+    statistic = (
+        40
+        * 42
+        * sum((errors[k:] @ errors[:-k] / (errors @ errors)) ** 2 / (40 - k) for k in range(1, 9))
+    )
+    assert right.whiteness == pytest.approx(stats.chi2.sf(statistic, 8))
+    assert wrong.whiteness < 1e-6
