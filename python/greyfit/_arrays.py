@@ -48,6 +48,11 @@ def not_finite(array: Array) -> Mask:
     return ~np.isfinite(array)
 
 
+def dot(a: Array, b: Array) -> float:
+    """Without BLAS, whose threads would fight the engine's for the cores."""
+    return float(np.einsum("i,i", a, b))
+
+
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     view = array.view()
     view.flags.writeable = False

@@ -46,7 +46,7 @@ class Covariance:
 
 
 def at_bounds(problem: Problem, point: Point) -> Mask:
-    return ~point.pinned & touches(replaced(problem._unknowns.vector, value=point.v)).astype(bool)
+    return np.logical_and(~point.pinned, touches(replaced(problem._unknowns.vector, value=point.v)))
 
 
 def _information(problem: Problem, point: Point, kept: Mask, free: Mask) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ EXPLAINED = 1e-3
 # A first attempt that is still this poor after so many iterations is given up.
 POOR, PATIENCE = 0.2, 30
 # How far a perturbation may grow within a segment, and over a record that is simulated whole.
-SEGMENT_GROWTH, RECORD_GROWTH = 100.0, 1e6
+SEGMENT_GROWTH, RECORD_GROWTH = 50.0, 1e6
 STAGE_TOLERANCE, STAGE_ITERATIONS = 1e-4, 40
 # From this many initial states on, they too are solved for by blocks.
 MANY_STATES = 150
@@ -54,8 +54,8 @@ def at_horizon(problem: Problem, point: Point, horizon: int | None) -> Point:
 
 
 def _growths(problem: Problem, point: Point) -> list[float]:
-    """By what factor perturbations typically grow over one segment, two, four and so on, up to the
-    worst record. Neighbours' transition matrices are multiplied in pairs."""
+    """By what factor perturbations grow, nine times in ten, over one segment, two, four and so on,
+    up to the worst record. Neighbours' transition matrices are multiplied in pairs."""
     objective, segments = point.objective(problem), point.segments
     assert isinstance(objective, Shooting) and segments is not None
     matrices = (
@@ -68,7 +68,7 @@ def _growths(problem: Problem, point: Point) -> list[float]:
     while len(matrices):
         norms = np.maximum(np.linalg.norm(matrices, axis=(1, 2)), 1e-300)
         matrices, logs = matrices / norms[:, None, None], logs + np.log(norms)
-        levels.append(float(np.median(logs)))
+        levels.append(float(np.quantile(logs, 0.9)))
         place = np.arange(len(records)) - np.searchsorted(records, records)
         pairs = np.flatnonzero((place[:-1] % 2 == 0) & (records[:-1] == records[1:]))
         matrices, logs, records = (
@@ -95,8 +95,9 @@ class Ladder:
         problem = self.problem
         if 0 <= cost <= EXPLAINED * self.typical_cost:
             return True
-        # On a few values, a test of whiteness would pass a fit that explains nothing.
-        if problem._count_measured() < 100 and not abs(cost) <= 0.1 * self.typical_cost:
+        # A fit that explains nothing leaves white errors too, if the data are few or chaotic.
+        share = 0.1 if problem._count_measured() < 100 else 0.8
+        if not abs(cost) <= share * self.typical_cost:
             return False
         return look_white(problem._errors(v))
 
@@ -196,10 +197,9 @@ class Ladder:
         second = self._climb(start)
         if second is None:
             return self._whole(first)
-        if second.status.limited:
-            keep_first = first.status is not _GIVEN_UP
-            return replace(first, status=second.status) if keep_first else second
-        return second if second.merit(problem) <= first.merit(problem) else self._whole(first)
+        if first.status is _GIVEN_UP or second.merit(problem) <= first.merit(problem):
+            return second
+        return replace(first, status=second.status) if second.status.limited else self._whole(first)
 
 
 def reach(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from greyfit._arrays import Array
+from greyfit._arrays import Array, dot
 from greyfit._errors import InputError
 
 MAX_LAGS = 20
@@ -35,7 +35,7 @@ def ljung_box(errors: Sequence[Array]) -> tuple[Array, int]:
         columns = [part[:, output][np.isfinite(part[:, output])] for part in errors]
         columns = [column - column.mean() for column in columns if len(column)]
         sums = np.sum(
-            [[c[lag:] @ c[: max(len(c) - lag, 0)] for lag in range(lags + 1)] for c in columns],
+            [[dot(c[lag:], c[: max(len(c) - lag, 0)]) for lag in range(lags + 1)] for c in columns],
             axis=0,
         )
         n, correlations = counts[output], sums[1:] / (sums[0] or 1.0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from greyfit._arrays import Array
+from greyfit._arrays import Array, dot
 
 _LOG10_2 = math.log10(2)
 
@@ -50,4 +50,4 @@ def log10_norm(vector: Array) -> float:
     largest = float(np.abs(vector).max(initial=0.0))
     if largest == 0 or not math.isfinite(largest):
         return -math.inf if largest == 0 else largest
-    return math.log10(largest) + math.log10(np.linalg.norm(vector / largest))
+    return math.log10(largest) + math.log10(dot(vector / largest, vector / largest)) / 2

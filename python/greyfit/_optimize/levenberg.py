@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from greyfit._arrays import Array, Mask, as_positive
+from greyfit._arrays import Array, Mask, as_positive, dot
 from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
 from greyfit._optimize.objective import Objective
 from greyfit._optimize.quadratic import Quadratic
@@ -79,14 +79,17 @@ class LevenbergMarquardt(Optimizer):
         if not model.is_finite():
             return NO_GRADIENT if math.isfinite(model.cost) else DIVERGED
         damping, metric = FIRST_DAMPING, np.zeros(len(w))
+        missed = np.zeros(len(w))
         pressed = np.zeros(len(w), dtype=bool)
         while True:
             # The memory keeps a parameter that is losing its effect from running off.
             metric = np.maximum(0.1 * metric, objective.metric(model.diagonal()))
             weights = np.where(metric > 0, metric, 1.0)
             low, high = objective.lower - w, objective.upper - w
-            promise = abs(_step(objective, w, model, LEAST_DAMPING * weights, low, high)[2])
-            negligible = STEP_TOLERANCE**2 * float(metric @ np.where(objective.log, 1.0, w) ** 2)
+            promise = abs(
+                _step(objective, w, model, LEAST_DAMPING * weights + missed, low, high)[2]
+            )
+            negligible = STEP_TOLERANCE**2 * dot(metric, np.where(objective.log, 1.0, w) ** 2)
             if promise <= self._tolerance * abs(model.cost) or promise <= negligible:
                 return _converged(model.cost, promise, self._tolerance)
 
@@ -96,27 +99,32 @@ class LevenbergMarquardt(Optimizer):
             growth = 2.0
             while True:
                 monitor.check_limits()
-                step, held, expected = _step(objective, w, model, damping * weights, low, high)
+                step, held, expected = _step(
+                    objective, w, model, damping * weights + missed, low, high
+                )
                 trial = np.clip(w + step, objective.lower, objective.upper)
-                better = _improved(objective, trial, model.cost) if expected > 0 else None
+                better = _tried(objective, trial, model.cost) if expected > 0 else None
                 if better is not None:
-                    break
+                    expected -= dot(missed, step**2) / 2
+                    missed = objective.missed_curvature(missed, model, better, trial - w)
+                    if better.cost < model.cost:
+                        break
                 if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * abs(model.cost):
                     return _stalled(model.cost, promise, 1e6 * negligible, objective.n_measured)
                 damping, growth = damping * growth, 2 * growth
             # Nielsen's rule: the better the model predicted the gain, the less damping.
-            gain = min((model.cost - better.cost) / expected, 1.0)
+            gain = min((model.cost - better.cost) / expected, 1.0) if expected > 0 else 1.0
             damping = max(damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
             w, model, pressed = trial, better, held
             monitor.record(objective, w, model.cost, model.gradient)
 
 
-def _improved(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
-    """The model at `trial`, if the cost is lower there and the derivatives are finite."""
+def _tried(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
+    """The model at `trial`, unless it is not finite, or is costly and would be of no use."""
     if not objective.cheap_quadratic and not objective.value(trial) < cost:
         return None
     model = objective.quadratic(trial)
-    return model if model.cost < cost and model.is_finite() else None
+    return model if model.is_finite() else None
 
 
 def _converged(cost: float, promise: float, tolerance: float) -> Status:

@@ -95,6 +95,12 @@ class Objective(Coordinates):
         level = np.mean(curvature[shared] * self.typical[shared] ** 2)
         return np.where(shared, level / self.typical**2, curvature)
 
+    def missed_curvature(
+        self, known: Array, before: Quadratic, after: Quadratic, step: Array
+    ) -> Array:
+        """A new estimate of the curvature that JᵀJ lacks, on the diagonal, after a trial step."""
+        return known
+
     def quadratic(self, w: Array) -> Quadratic:
         """Its cost includes a sparsity penalty, but its derivatives do not."""
         v = self.decode(w)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from greyfit._arrays import Array, Mask
+from greyfit._arrays import Array, Mask, dot
 
 
 class Quadratic(abc.ABC):
@@ -38,7 +38,7 @@ class Quadratic(abc.ABC):
         return basis - self.solve(self.times(basis), damping, others)
 
     def decrease(self, step: Array) -> float:
-        return -float(step @ (self.gradient + self.times(step) / 2))
+        return -dot(step, self.gradient + self.times(step) / 2)
 
 
 class Dense(Quadratic):

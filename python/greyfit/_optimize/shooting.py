@@ -18,11 +18,14 @@ from greyfit._arrays import Array, Mask
 from greyfit._data import Data
 from greyfit._optimize.bordered import Bordered
 from greyfit._optimize.objective import Objective
+from greyfit._optimize.quadratic import Quadratic
 from greyfit._param import FIELDS, Param
 from greyfit._problem import Problem
 
 # A jump by a state's spread costs as much as this share of a segment's rows missed by theirs.
 COUPLING = 0.3
+# The most curvature that a secant may add, in units of that of JᵀJ.
+MOST_MISSED = 100.0
 
 
 def cut(records: Sequence[Data], horizon: int) -> NDArray[np.uintp]:
@@ -109,6 +112,18 @@ class Shooting(Objective):
 
     def wide_gradient(self, w: Array, truncate: int | None) -> tuple[float, Array, float | None]:
         return *self.value_and_grad(w), None
+
+    def missed_curvature(
+        self, known: Array, before: Quadratic, after: Quadratic, step: Array
+    ) -> Array:
+        """By a secant in each segment. Among thousands, some sit on a fold where JᵀJ vanishes, and
+        damping all of them for the sake of those would stall the parameters."""
+        n, shape = self.problem._unknowns.n_params, self.segments.states.shape
+        surprise = (after.gradient - before.gradient - before.times(step))[n:].reshape(shape)
+        moves, own = step[n:].reshape(shape), before.diagonal()[n:].reshape(shape)
+        share = np.sum(surprise * moves, axis=1) / np.sum(own * moves**2, axis=1)
+        found = own * np.clip(np.nan_to_num(share, nan=0.0), 0, MOST_MISSED)[:, None]
+        return np.maximum(known / 3, np.append(np.zeros(n), found))
 
     def quadratic(self, w: Array) -> Shots:
         if self.last is None or not np.array_equal(self.last[0], w):
