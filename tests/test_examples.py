@@ -25,6 +25,14 @@ def test_cascaded_tanks(measured_data):
     assert run("cascaded_tanks")["score"] <= 0.35
 
 
+@pytest.mark.parametrize(
+    ("name", "scores"),
+    [("tanks", [0.230]), ("silverbox", [0.225e-3, 0.292e-3, 0.217e-3]), ("emps", [9.52e-3])],
+)
+def test_the_documented_scores(measured_data, name, scores):
+    assert run(f"records_{name}")["scores"] == pytest.approx(scores, rel=0.01)
+
+
 def test_pinene(measured_data):
     result = run("pinene")["result"]
     assert result.cost == pytest.approx(19.872, abs=5e-4)

@@ -28,28 +28,35 @@ def growth(setup, work):
     return float(done.stdout)
 
 
-def test_a_forward_gradient_over_ten_million_steps():
+def forward_growth():
     work = """
 rhs = lambda x, u, p: (u - np.cross(x, p.I * x)) / p.I - x
 model = gf.Model.from_ode(rhs, params={"I": [4.0, 3.0, 2.0]}, x0=[0.1, 0.2, 0.3], hold="cubic")
 problem = gf.Problem(model, gf.Data(y=y, u=u, dt=0.01))
 assert np.isfinite(problem.value_and_grad(problem.start, "forward")[1]).all()
 """
-    assert growth("y, u = np.full((2, 10**7 + 1, 3), 0.1)", work) < 50
+    return growth("y, u = np.full((2, 10**7 + 1, 3), 0.1)", work)
 
 
-def test_an_adjoint_over_ten_million_steps_of_twenty_states():
+def test_a_forward_gradient_over_ten_million_steps():
+    assert forward_growth() < 50
+
+
+def adjoint_growth():
     work = """
 step = lambda x, u, p: 0.5 * x + p.a * np.roll(x, 1) * (1 - x)
 model = gf.Model(step, output=lambda x, u, p: x[0], params={"a": np.ones(20)}, x0=np.full(20, 0.3))
 problem = gf.Problem(model, gf.Data(y=y))
 assert np.isfinite(problem.value_and_grad(problem.start, "adjoint")[1]).all()
 """
-    assert growth("y = np.full(10**7 + 1, 0.1)", work) < 50
+    return growth("y = np.full(10**7 + 1, 0.1)", work)
 
 
-@pytest.mark.parametrize("backend", ["", "cranelift"])
-def test_dropped_models_leave_nothing_behind(backend):
+def test_an_adjoint_over_ten_million_steps_of_twenty_states():
+    assert adjoint_growth() < 50
+
+
+def churn_growth(backend, count):
     setup = f"""
 import os
 os.environ["GREYFIT_BACKEND"] = "{backend}"
@@ -60,5 +67,10 @@ def churn(constants):
         problem.value_and_grad(problem.start)
 churn(range(300))
 """
+    return growth(setup, f"churn(range(300, 300 + {count}))")
+
+
+@pytest.mark.parametrize("backend", ["", "cranelift"])
+def test_dropped_models_leave_nothing_behind(backend):
     # A page of leaked code for each would be 8 MB.
-    assert growth(setup, "churn(range(300, 2300))") < 2
+    assert churn_growth(backend, 2000) < 2

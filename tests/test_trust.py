@@ -49,13 +49,17 @@ def covered(results, truth):
     return np.mean((ends[..., 0] <= truth) & (truth <= ends[..., 1]), axis=0)
 
 
-def test_intervals_cover_the_truth():
+def duffing_coverage():
     clean, model, rng = duffing_data(150), duffing_model(1.05), np.random.default_rng(0)
     records = (
         gf.Data(y=clean.y + rng.normal(0, 0.05, clean.y.shape), u=clean.u, dt=DT)
         for _ in range(500)
     )
-    share = covered([gf.fit(model, data) for data in records], list(DUFFING.values()))
+    return covered([gf.fit(model, data) for data in records], list(DUFFING.values()))
+
+
+def test_intervals_cover_the_truth():
+    share = duffing_coverage()
     assert ((share >= 0.92) & (share <= 0.98)).all(), share
 
 

@@ -43,6 +43,8 @@ def half_widths(
             ]
             weights = weights / weights.max()
             seen = weights * by_x0[:warmup][present]
+            if not np.isfinite(seen).all():
+                return np.full(variance.shape, np.nan)
             sizes = np.maximum(np.linalg.norm(seen, axis=0), 1e-300)
             gain = np.linalg.pinv(seen / sizes, 1e-8) / sizes[:, None]
             by_params = by_params - by_x0 @ (gain @ (weights * by_params[:warmup][present]))

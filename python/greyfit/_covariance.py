@@ -109,16 +109,21 @@ def covariance(problem: Problem, point: Point, *, robust: bool) -> Covariance:
     return Covariance(finite, null, undetermined, ~point.pinned & ~kept, rises, freedom)
 
 
-def errors_at(problem: Problem, point: Point) -> list[Array]:
-    """Prediction minus measurement of each record, at the point's horizon."""
-    if point.segments is None or not point.is_cut():
-        return problem._errors(point.v)
-    errors = []
+def outputs_at(problem: Problem, point: Point) -> list[Array]:
+    """The predictions for each record, at the point's horizon."""
+    found, segments = [], point.segments
     for index, data in enumerate(problem._records):
-        own = point.segments.table[:, 0] == index
-        outputs = np.empty(data.y.shape)
-        problem._engine.stitched(
-            index, point.v, point.segments.horizon, point.segments.states[own], outputs
-        )
-        errors.append(outputs - data.y)
-    return errors
+        if segments is None or not point.is_cut():
+            found.append(problem._trajectory(point.v, index)[1])
+        else:
+            found.append(np.empty(data.y.shape))
+            starts = segments.states[segments.table[:, 0] == index]
+            problem._engine.stitched(index, point.v, segments.horizon, starts, found[-1])
+    return found
+
+
+def errors_at(problem: Problem, point: Point) -> list[Array]:
+    """Prediction minus measurement."""
+    return [
+        z - data.y for z, data in zip(outputs_at(problem, point), problem._records, strict=True)
+    ]

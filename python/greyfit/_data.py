@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import hashlib
+import math
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -59,12 +61,15 @@ class Data:
         self._has_time = dt is not None or t is not None
         # The sample time if it is even, else None.
         self._dt: float | None = 1.0 if dt is None else as_positive(dt, "dt")
+        if not math.isfinite((self._dt or 1.0) * rows):
+            raise InputError(f"dt={dt} is so large that the times overflow")
         if self._times is not None:
             self._dt = _even_spacing(self._times)
         if x0 is not None:
             read_x0(x0)
         self._x0 = copy.deepcopy(x0)
         self._outputs = tuple(f"y[{i}]" for i in range(self._y.shape[1]))
+        self._time_name = "time" if self._has_time else "step"
         self._inputs = tuple(f"u[{i}]" for i in range(self._u.shape[1]))
 
     @property
@@ -84,6 +89,63 @@ class Data:
 
     def _clock(self, start: int, stop: int) -> Array:
         return np.asarray(np.arange(start, stop) * (self._dt or 1.0), dtype=float)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        outputs: str | Sequence[str] = (),
+        inputs: str | Sequence[str] = (),
+        time: str | None = None,
+        dt: float | None = None,
+        x0: Any = None,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> Data:
+        """A record from the named columns of a CSV, TSV or xlsx file, or variables of a MAT or NPZ.
+
+        Names match whatever their case, spaces and units in brackets. An empty output cell was not
+        measured. Clock times count as seconds from the first row. The layout is detected; the last
+        four options settle what a file leaves ambiguous, and the error says when one is needed.
+        """
+        from greyfit._read.files import read_file
+        from greyfit._read.request import Request
+
+        request = Request.of(outputs, inputs, time, decimal, dayfirst)
+        return read_file(path, request, encoding, sheet).as_data(dt, x0)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        outputs: str | Sequence[str] = (),
+        inputs: str | Sequence[str] = (),
+        time: str | None = None,
+        dt: float | None = None,
+        x0: Any = None,
+    ) -> Data:
+        """A record from the named columns of a pandas or polars frame, as `read` makes one.
+        A pandas index goes by its name, or as "index"."""
+        from greyfit._read.frames import read_frame
+        from greyfit._read.request import Request
+
+        return read_frame(frame, Request.of(outputs, inputs, time, None, None)).as_data(dt, x0)
+
+    def __getitem__(self, rows: slice) -> Data:
+        """Consecutive rows, with their times and names. Only a slice from row 0 keeps `x0`."""
+        if (
+            not isinstance(rows, slice)
+            or len(span := range(len(self))[rows]) == 0
+            or span.step != 1
+        ):
+            raise InputError(
+                f"a Data takes a non-empty slice of rows, such as [100:200], got {rows!r}"
+            )
+        return self._rows(span.start, span.stop, x0=None if span.start else self._x0)
 
     def __len__(self) -> int:
         return len(self._y)
@@ -121,7 +183,7 @@ class Data:
         if self._times is None and start > 0:
             part._times = self._clock(start, stop)
         part._dt, part._has_time, part._x0 = self._dt, self._has_time, x0
-        part._outputs, part._inputs = self._outputs, self._inputs
+        part._outputs, part._inputs, part._time_name = self._outputs, self._inputs, self._time_name
         return part
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +50,12 @@ class Diagnosis:
     # What went wrong and what to try; empty if the gradient is stable.
     _trouble: str
     _notes: str
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The growth of the gradient along the horizon. Takes and returns the axes."""
+        from greyfit._plot.fits import plot_growth
+
+        return plot_growth(self, ax)
 
     def __repr__(self) -> str:
         steps = len(self.log10_grad_norm) - 1
@@ -110,7 +117,7 @@ class _RecordDiagnosis:
                 return found
             before = np.abs(self.states[:row]).max(axis=1)
             advice = "Keep the argument in range, as with np.maximum(x, 0), or bound parameters."
-            if np.isinf(value) or before[-1] > 1e6 * before[row // 2]:
+            if np.isinf(value) or before[-1] / 1e6 > before[row // 2]:
                 advice = "Start from calmer values, bound the parameters, or add a StateBarrier."
             return f"{found}{self._where(row - 1)} {advice}"
         with np.errstate(all="ignore"):

@@ -9,11 +9,14 @@ from __future__ import annotations
 import concurrent.futures as futures
 import contextlib
 import itertools
+import os
 import pickle
+import socket
+import sys
 import threading
 import uuid
-from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 from greyfit import _core
@@ -27,18 +30,21 @@ DEPTH = 2
 KEPT = 4
 
 # Those of this process's own calls, which threads and forked workers find without a copy.
-_own: dict[str, Any] = {}
+_own: dict[str, tuple[Any, threading.Event]] = {}
 _received: OrderedDict[str, Any] = OrderedDict()
 
 
 class _Missing:
     """A worker's answer when it lacks the shared part."""
 
+    def __init__(self) -> None:
+        self.worker = socket.gethostname(), os.getpid()
+
 
 def _perform(
     task: Callable[[Any, Any], T], key: str, payload: bytes | None, item: Any
 ) -> T | _Missing:
-    shared = _own.get(key) or _received.get(key)
+    shared, abandoned = _own.get(key) or (_received.get(key), threading.Event())
     if shared is None:
         if payload is None:
             return _Missing()
@@ -46,11 +52,15 @@ def _perform(
         while len(_received) > KEPT:
             _received.popitem(last=False)
     # The executor has a task for each core already.
-    _core.work_alone(True)
+    _core.work_alone(abandoned)
     try:
         return task(shared, item)
+    except KeyboardInterrupt:
+        if abandoned.is_set():
+            return _Missing()
+        raise
     finally:
-        _core.work_alone(False)
+        _core.work_alone(None)
 
 
 def _is_dask(executor: Any) -> bool:
@@ -67,7 +77,8 @@ def check_executor(executor: Any) -> None:
 
 def _packed(shared: Any) -> bytes:
     try:
-        return pickle.dumps(shared)
+        # Dask brings cloudpickle, with which callbacks from a notebook travel too.
+        return bytes(sys.modules.get("cloudpickle", pickle).dumps(shared))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
             f"the work cannot be sent to other processes: {error}. Traced models always can; "
@@ -81,16 +92,18 @@ def run_tasks(
     items: Iterable[Any],
     executor: Any,
     halt: threading.Event | None = None,
-) -> Iterator[tuple[int, T]]:
+) -> Generator[tuple[int, T]]:
     """Yields (index, task(shared, item)) as tasks finish. Without an executor they run on threads.
-    If the loop ends early, `halt` is set, for the tasks that are running here to see."""
+    If the loop ends early, native work in this process is stopped and `halt` is set."""
     key, queue, payload = uuid.uuid4().hex, enumerate(items), None
     pending: dict[futures.Future[Any], tuple[int, Any]] = {}
+    asked: Counter[Any] = Counter()
     with contextlib.ExitStack() as cleanup:
         if executor is None:
             executor = cleanup.enter_context(futures.ThreadPoolExecutor(_core.threads()))
         pool = executor.get_executor(pure=False) if _is_dask(executor) else executor
-        _own[key] = shared
+        abandoned = threading.Event()
+        _own[key] = shared, abandoned
         cleanup.callback(_own.pop, key)
         try:
             for turn in itertools.count():
@@ -104,13 +117,18 @@ def run_tasks(
                 for future in futures.wait(pending, 0.5, futures.FIRST_COMPLETED).done:
                     (index, item), outcome = pending.pop(future), future.result()
                     if isinstance(outcome, _Missing):
+                        # A worker that has asked once gets it with that task; its others just
+                        # retry.
                         payload = payload or _packed(shared)
-                        pending[pool.submit(_perform, task, key, payload, item)] = index, item
+                        asked[outcome.worker] += 1
+                        attached = payload if asked[outcome.worker] % DEPTH == 1 else None
+                        pending[pool.submit(_perform, task, key, attached, item)] = index, item
                     else:
                         yield index, outcome
         finally:
-            if pending and halt is not None:
-                halt.set()
+            if pending:
+                for event in filter(None, (halt, abandoned)):
+                    event.set()
             for future in pending:
                 future.cancel()
 

@@ -14,6 +14,8 @@ from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs, trace
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
+PROBED_INPUTS = 8
+
 
 class _UnknownParameter(InputError, AttributeError):
     pass
@@ -41,6 +43,19 @@ class Parameters:
 
     def __repr__(self) -> str:
         return f"Parameters({vars(self)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """Stands in for a function that is gone, with its graph for each number of inputs."""
+
+    functions: dict[int, Function]
+
+    def __call__(self, x: Any, u: Any, p: Any) -> Any:
+        raise InputError(
+            "this model ran on Python callbacks, which a file cannot hold; make it again with "
+            "Model.from_callbacks and the loaded params"
+        )
 
 
 def required_arguments(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
@@ -89,6 +104,13 @@ class Sizes:
         return self.n_states + self.n_inputs + self.n_params
 
     def trace(self, function: Callable[..., Any], role: str) -> Function:
+        if isinstance(function, Recorded):
+            if self.n_inputs not in function.functions:
+                known = " or ".join(map(str, function.functions))
+                raise InputError(
+                    f"the data has {self.n_inputs} inputs, but this stored model takes {known}"
+                )
+            return function.functions[self.n_inputs]
         graph = Graph()
         x, u, p, t = (
             new_inputs(graph, n) for n in (self.n_states, self.n_inputs, self.n_params, 1)
@@ -187,3 +209,25 @@ class Source:
                 step = summed(step, term, sizes)
             self.traced[sizes.n_inputs] = Equations(sizes, step, output)
         return self.traced[sizes.n_inputs]
+
+    def recorded(self, sizes: Callable[[int], Sizes]) -> Source:
+        """The graphs alone. A model that has not met data is tried with each small number of
+        inputs."""
+        role, step = next(iter(self.functions.items()))
+        if isinstance(step, Recorded):
+            return self
+        failures = []
+        for count in () if self.traced else range(PROBED_INPUTS + 1):
+            try:
+                self.equations(sizes(count))
+            except InputError as error:
+                failures.append(error)
+        if not self.traced:
+            raise InputError(
+                f"the model cannot be traced with 0 to {PROBED_INPUTS} inputs. If it has more, use "
+                f"it on data before pickling it. With {PROBED_INPUTS}: {failures[-1]}"
+            )
+        steps, outputs = (
+            {n: getattr(e, part) for n, e in self.traced.items()} for part in ("step", "output")
+        )
+        return Source({role: Recorded(steps), "output": Recorded(outputs)}, self.states)

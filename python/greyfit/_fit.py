@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from greyfit._arrays import as_choice, as_count, as_positive
@@ -36,7 +37,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
 }
 
 
-def _choose_optimizer(optimizer: Any, problem: Problem) -> Optimizer:
+def choose_optimizer(optimizer: Any, problem: Problem) -> Optimizer:
     if optimizer is None:
         small = problem._unknowns.n_params <= MAX_GAUSS_NEWTON
         least_squares = small and problem._cost.loss.squared
@@ -57,6 +58,43 @@ def _read_horizon(horizon: Any) -> int | str | None:
     if horizon is None or (isinstance(horizon, str) and horizon in ("auto", "full")):
         return "auto" if horizon == "auto" else None
     return as_count(horizon, "horizon, unless 'auto' or 'full',")
+
+
+def set_up(
+    model: Model,
+    data: Any,
+    *,
+    loss: Any = None,
+    weights: Any = None,
+    penalties: Any = (),
+    optimizer: Any = None,
+    horizon: Any = "auto",
+    starts: Any = 1,
+    seed: Any = 0,
+    max_iter: Any = None,
+    max_time: Any = None,
+) -> tuple[Problem, Plan, Monitor]:
+    """Check a fit's options. The problem is defined, but not compiled."""
+    auto_weights = isinstance(weights, str) and weights == "auto"
+    problem = Problem.__new__(Problem)
+    problem._define(model, data, loss, None if auto_weights else weights, penalties)
+    chosen = choose_optimizer(optimizer, problem)
+    if problem._sparsity and not isinstance(chosen, LevenbergMarquardt):
+        raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
+    count = as_count(1 if starts is None else starts, "starts", 1, MAX_STARTS)
+    plan = Plan(
+        chosen,
+        _read_horizon(horizon),
+        auto_weights,
+        count,
+        as_count(0 if seed is None else seed, "seed", 0),
+    )
+    monitor = Monitor(
+        chosen._default_max_iter if max_iter is None else as_count(max_iter, "max_iter", 0),
+        None if max_time is None else as_positive(max_time, "max_time", or_zero=True),
+        None,
+    )
+    return problem, plan, monitor
 
 
 def fit(
@@ -88,29 +126,23 @@ def fit(
     A fit that does not converge raises nothing: see `success` and `message` on the result. After
     Ctrl-C, the `KeyboardInterrupt` has the best result so far as its `.result`.
     """
-    auto_weights = isinstance(weights, str) and weights == "auto"
-    problem = Problem.__new__(Problem)
-    problem._define(model, data, loss, None if auto_weights else weights, penalties)
-    chosen = _choose_optimizer(optimizer, problem)
-    if problem._sparsity and not isinstance(chosen, LevenbergMarquardt):
-        raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
+    check_executor(executor)
+    problem, plan, monitor = set_up(
+        model,
+        data,
+        loss=loss,
+        weights=weights,
+        penalties=penalties,
+        optimizer=optimizer,
+        horizon=horizon,
+        starts=starts,
+        seed=seed,
+        max_iter=max_iter,
+        max_time=max_time,
+    )
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one iteration, got {callback!r}")
-    check_executor(executor)
-    count = as_count(1 if starts is None else starts, "starts", 1, MAX_STARTS)
-    plan = Plan(
-        chosen,
-        _read_horizon(horizon),
-        auto_weights,
-        count,
-        as_count(seed or 0, "seed", 0),
-        executor,
-    )
-    monitor = Monitor(
-        chosen._default_max_iter if max_iter is None else as_count(max_iter, "max_iter", 0),
-        None if max_time is None else as_positive(max_time, "max_time", or_zero=True),
-        callback,
-    )
+    plan, monitor.callback = replace(plan, executor=executor), callback
     monitor.progress = Progress(progress)
     search = Search(problem, plan, monitor)
     search.prepare()

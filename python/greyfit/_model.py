@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from greyfit._arrays import Array, as_choice, as_count
 from greyfit._data import Data
@@ -16,9 +16,10 @@ from greyfit._errors import InputError
 from greyfit._integrate import HOLDS, MAX_SUBSTEPS, METHODS, Scheme
 from greyfit._learned import OMEGA, Learned
 from greyfit._param import Param, entry_names, joined, read_params, read_x0, replaced
-from greyfit.residuals import _Residual
+from greyfit.residuals import Dictionary, _Residual
 
 if TYPE_CHECKING:
+    from greyfit._control import Linearization
     from greyfit._simulate import Trajectory
 
 Callback = Callable[..., Any]
@@ -134,6 +135,45 @@ class Model:
         model._untraced, model._jacobians, model._check_jacobians = True, jacobians, check_jacobians
         return model
 
+    @classmethod
+    def from_sympy(
+        cls,
+        equations: Mapping[Any, Any],
+        *,
+        params: Mapping[Any, Any],
+        x0: Any,
+        inputs: Sequence[Any] = (),
+        output: Any = None,
+        time: Any = None,
+        discrete: bool = False,
+        **options: Any,
+    ) -> Model:
+        """A model from a dict of state → SymPy expression for its rate, or if `discrete` for its
+        next value. `params` and `x0` may be keyed by symbols. `inputs` lists the input symbols,
+        `output` the measured expressions, and `time` is the symbol for time. Other `options` go to
+        `from_ode`."""
+        from greyfit._symbolic import from_sympy
+
+        make = cls if discrete else cls.from_ode
+        return from_sympy(make, equations, params, x0, inputs, output, time, options)
+
+    def linearize(self, x: ArrayLike, u: ArrayLike = (), t: float = 0.0) -> Linearization:
+        """The exact Jacobians (A, B, C, D) at a state and input, in the model's own kind of
+        time."""
+        from greyfit._control import linearize
+
+        return linearize(self, x, u, t)
+
+    def to_control(self, *, inputs: int | None = None, dt: float | None = None) -> Any:
+        """The model as a python-control `NonlinearIOSystem`, with its values as `params`.
+
+        `inputs` is how many there are, if the model has not been fitted. `dt` is the sample time of
+        a model in discrete time.
+        """
+        from greyfit._control import to_control
+
+        return to_control(self, inputs, dt)
+
     @property
     def params(self) -> Mapping[str, Param]:
         return MappingProxyType(
@@ -150,25 +190,46 @@ class Model:
         return self._states
 
     @overload
-    def simulate(self, data: Data, warmup: int = 0) -> Trajectory: ...
+    def simulate(
+        self, data: Data, warmup: int = 0, *, params: Mapping[str, Any] | None = None
+    ) -> Trajectory: ...
     @overload
-    def simulate(self, data: Sequence[Data], warmup: int = 0) -> list[Trajectory]: ...
-    def simulate(self, data: Any, warmup: int = 0) -> Any:
+    def simulate(
+        self, data: Sequence[Data], warmup: int = 0, *, params: Mapping[str, Any] | None = None
+    ) -> list[Trajectory]: ...
+    def simulate(
+        self, data: Any, warmup: int = 0, *, params: Mapping[str, Any] | None = None
+    ) -> Any:
         """Run the model on a record's inputs and times, or on each of a list of records.
 
         `warmup=n` estimates the initial state from the first `n` rows of outputs, and leaves them
-        out of `.rmse`.
+        out of `.rmse`. `params` runs a batch: it maps names of parameters or states to B values
+        each, and the trajectory gets a leading axis of length B.
         """
-        from greyfit._simulate import simulate
+        from greyfit._simulate import simulate, simulate_batch
 
-        trajectories = simulate(self, data, warmup)
-        return trajectories[0] if isinstance(data, Data) else trajectories
+        if params is not None and warmup:
+            raise InputError("a batch of params takes no warmup; give the initial states in params")
+        found = (
+            simulate(self, data, warmup) if params is None else simulate_batch(self, data, params)
+        )
+        return found[0] if isinstance(data, Data) else found
 
     def __repr__(self) -> str:
         kind = (
             "discrete time" if self._scheme is None else f"continuous time ({self._scheme.method})"
         )
         return f"<Model in {kind}: states {list(self._states)}, params {list(self.params)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Graphs travel in place of functions, so those need not be importable."""
+        if self._untraced:
+            return vars(self)
+        state: dict[str, Any] = vars(self) | {"_source": self._source.recorded(self._sizes)}
+        if isinstance(self._residual, Dictionary):
+            counts = state["_source"].functions["output"].functions
+            state["_residual"] = self._residual._recorded([self._sizes(count) for count in counts])
+        return state
 
     def _flat(self) -> Param:
         """Every entry of every parameter, fixed ones included."""
@@ -223,8 +284,8 @@ class Model:
 
     def _changed(self, **attributes: Any) -> Self:
         """A copy that shares the traced graphs."""
-        model = copy.copy(self)
-        vars(model).update({f"_{name}": value for name, value in attributes.items()})
+        model = object.__new__(type(self))
+        vars(model).update(vars(self) | {f"_{name}": value for name, value in attributes.items()})
         return model
 
     def _with_values(self, flat: Array, x0: Param | None = None) -> Self:

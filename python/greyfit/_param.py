@@ -12,6 +12,7 @@ from greyfit._arrays import Array, Mask, as_floats, read_only, unknown_name
 from greyfit._errors import InputError
 
 FIELDS = ("value", "min", "max", "fixed", "log")
+MAX_PARAMS, MAX_STATES = 200_000, 5000
 
 
 class Param:
@@ -124,10 +125,17 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
+def _check_count(count: int, limit: int, name: str) -> None:
+    if count > limit:
+        raise InputError(f"{name} has {count:,} entries, and the limit is {limit:,}")
+
+
 def read_params(params: Any) -> dict[str, Param]:
     if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
         raise InputError(f"params must be a dict from names to starting values, got {params!r}")
-    return {name: as_param(value, f"params[{name!r}]") for name, value in params.items()}
+    found = {name: as_param(value, f"params[{name!r}]") for name, value in params.items()}
+    _check_count(sum(param.value.size for param in found.values()), MAX_PARAMS, "params")
+    return found
 
 
 def _state_entries(x0: Any) -> list[tuple[Any, Any]]:
@@ -144,6 +152,7 @@ def read_x0(x0: Any) -> tuple[Param, tuple[str, ...]]:
     for name, value in _state_entries(x0):
         parts.append(as_param(value, "x0" if name is None else f"x0[{name!r}]"))
         start, shape = len(names), parts[-1].value.shape
+        _check_count(start + parts[-1].value.size, MAX_STATES, "x0")
         if len(shape) > 1:
             raise InputError(f"x0 must be a vector, got shape {shape}; each Data takes its own x0")
         if name is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,6 +17,7 @@ from greyfit._core import is_vector
 from greyfit._cost import RowCost, trace_loss
 from greyfit._data import Data, as_records
 from greyfit._errors import InputError
+from greyfit._integrate import METHODS
 from greyfit._model import Model
 from greyfit._records import (
     check_inputs,
@@ -95,22 +95,55 @@ class Problem:
         self._engine, signature = load(self._stage, records, unknowns, roots)
         self._n_residuals = signature.n_residuals
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code does not travel: the other side compiles the graphs."""
+        compiled = ("_engine", "_all_free", "_last_normals", "_stage")
+        return {name: value for name, value in vars(self).items() if name not in compiled}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._attach(self._model)
+
+    def _copy(self) -> Problem:
+        problem = object.__new__(Problem)
+        vars(problem).update(vars(self))
+        return problem
+
+    def _with_free(self, model: Model, records: list[Data]) -> Problem:
+        """The same cost, where `model` and `records` have fewer values fixed."""
+        problem = self._copy()
+        problem._model = model
+        moved = (np.cumsum(~model._flat().fixed) - 1)[~self._unknowns.flat.fixed]
+        if self._springs is not None:
+            problem._springs = replace(self._springs, places=moved[self._springs.places])
+        if self._sparsity is not None:
+            problem._sparsity = replace(self._sparsity, places=moved[self._sparsity.places])
+        return problem._on(records, self._roots)
+
+    def _work(self) -> int:
+        """Roughly the operations of one simulation. A call into Python counts as thousands."""
+        rows, scheme = sum(map(len, self._records)), self._model._scheme
+        if self._model._untraced:
+            return 100_000 * rows
+        steps = 1 if scheme is None else scheme.substeps * METHODS[scheme.method].stages
+        return rows * (steps * len(self._stage.equations.step.nodes) + self._n_residuals)
+
     def _with_model(self, model: Model) -> Problem:
         """The same problem with other substeps."""
-        problem = copy.copy(self)
+        problem = self._copy()
         problem._attach(model)
         return problem
 
     def _with_noise(self, noise: Array) -> Problem:
         """The same problem, with each output weighted by one over its variance."""
-        problem = copy.copy(self)
+        problem = self._copy()
         problem._roots = [1 / np.where(noise > 0, noise, 1.0)] * len(self._records)
         problem._attach(self._model)
         return problem
 
     def _outputs_only(self) -> Problem:
         """A problem whose residuals are the model's outputs."""
-        problem = copy.copy(self)
+        problem = self._copy()
         problem._roots, problem._cost = (
             None,
             RowCost(trace_loss(None, self._records[0].y.shape[1]), (), False),
@@ -130,12 +163,12 @@ class Problem:
         return self._model._with_values(unknowns.all_params(v)), records
 
     def _with_sparsity(self, sparsity: Sparsity | None) -> Problem:
-        problem = copy.copy(self)
+        problem = self._copy()
         problem._sparsity = sparsity
         return problem
 
     def _without_springs(self) -> Problem:
-        problem = copy.copy(self)
+        problem = self._copy()
         problem._springs = None
         return problem
 
@@ -147,7 +180,7 @@ class Problem:
             if any(part.ndim == 2 for part in self._roots):
                 raise InputError("weights for each row do not carry over to validation records")
             roots = self._roots[:1] * len(records)
-        problem = copy.copy(self)
+        problem = self._copy()
         problem._records, problem._roots = records, roots
         problem._unknowns = Unknowns(self._model, records)
         problem._shape = (problem._unknowns.size,)
@@ -224,7 +257,7 @@ class Problem:
         An entry too large for a double is an infinity of the right sign; `diagnose` gives its size.
         """
         if not (self._springs or self._sparsity) and is_vector(v, self._shape[0]):
-            return self._engine.gradient(v, mode)
+            return self._engine.gradient(v, str(mode))
         array = self._vector(v, batch=True)
         cost: Any
         if array.ndim == 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,12 @@ class Profile:
     cost: Array
     threshold: float
     interval: tuple[float, float]
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The profile, its threshold and its interval. Takes and returns the axes."""
+        from greyfit._plot.fits import plot_profile
+
+        return plot_profile(self, ax)
 
     def __repr__(self) -> str:
         return f"<Profile of {self.name}: {self.interval[0]:.6g} to {self.interval[1]:.6g}>"

@@ -187,15 +187,29 @@ def count_outputs(model: Model, data: Data, unknowns: Unknowns) -> int:
     return len(model._equations(data.u.shape[1]).output.outputs)
 
 
-def run(model: Model, data: Data) -> tuple[Array, Array]:
-    """The states and outputs at the model's values, with its substeps as they are."""
-    unknowns = Unknowns(model, [data])
-    states = np.empty((len(data), len(model.states)))
-    outputs = np.empty((len(data), count_outputs(model, data, unknowns)))
+def run_batch(
+    model: Model, records: Sequence[Data], v: Array | None = None
+) -> list[tuple[Array, Array]]:
+    """Each record's states and outputs for each row of `v`, or for the model's own values. The
+    substeps stay as they are."""
+    unknowns = Unknowns(model, records)
+    v = unknowns.vector.value[None] if v is None else v
+    widths = len(model.states), count_outputs(model, records[0], unknowns)
+    states, outputs = (
+        [np.empty((len(v), len(data), width)) for data in records] for width in widths
+    )
     if model._untraced:
-        x0 = unknowns.x0[0]
-        CallbackRun(model, data, unknowns.flat.value, x0).simulate(states, outputs, x0.value)
+        for (index, data), (member, values) in itertools.product(enumerate(records), enumerate(v)):
+            callbacks = CallbackRun(model, data, unknowns.all_params(values), unknowns.x0[index])
+            callbacks.simulate(
+                states[index][member], outputs[index][member], unknowns.initial_state(values, index)
+            )
     else:
-        engine, _ = load(plan_stage(model, [data], unknowns), [data], unknowns)
-        engine.trajectory(0, unknowns.vector.value, states, outputs)
-    return states, outputs
+        engine, _ = load(plan_stage(model, records, unknowns), records, unknowns)
+        engine.trajectories(v, len(v), states, outputs)
+    return list(zip(states, outputs, strict=True))
+
+
+def run(model: Model, data: Data) -> tuple[Array, Array]:
+    ((states, outputs),) = run_batch(model, [data])
+    return states[0], outputs[0]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import html
 import math
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -120,3 +122,25 @@ def as_text(result: Result) -> str:
     if result.residual is not None:
         lines += ["", "learned term", textwrap.indent(str(result.residual), "  ")]
     return "\n".join(lines)
+
+
+def as_html(result: Result) -> str:
+    def table(rows: Sequence[Sequence[str]], header: bool) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            sides = ["left", *["right"] * (len(cells) - 2), "left"]
+            pairs = zip(cells, sides, strict=True)
+            return "".join(
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in pairs
+            )
+
+        body = "".join(
+            f"<tr>{row(cells, 'th' if header and not i else 'td')}</tr>"
+            for i, cells in enumerate(rows)
+        )
+        return f"<table>{body}</table>"
+
+    learned = "" if result.residual is None else f"<pre>{html.escape(str(result.residual))}</pre>"
+    parts = table(summary(result), False) + table(estimates(result), True) + learned
+    # The classes keep MathJax from reading a dollar sign in a name.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{parts}</div>'

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,8 +12,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from greyfit._arrays import Array, unknown_name
+from greyfit._arrays import Array, as_count, unknown_name
 from greyfit._bands import half_widths
+from greyfit._covariance import outputs_at
 from greyfit._data import Data
 from greyfit._descent import Point
 from greyfit._errors import InputError
@@ -204,6 +206,26 @@ class Result:
             raise InputError("a fit with an infinite cost has no profile")
         return profile(problem, point, self._trust.covariance, self.names.index(name), level)
 
+    def bootstrap(
+        self,
+        samples: int = 200,
+        *,
+        seed: int = 0,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> dict[str, Array]:
+        """Each parameter's estimates from `samples` refits to the fitted outputs plus resampled
+        residuals, in blocks if those are autocorrelated. A refit that fails gives NaN."""
+        from greyfit._many import bootstrap
+
+        return bootstrap(*self._with_data("a bootstrap"), samples, seed, executor, progress)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything but the data to a file, whole or not at all. `load` reads it back."""
+        from greyfit._store.results import save
+
+        save(self, path)
+
     def _record_number(self, data: Data) -> int | None:
         """Which record of the fit this is, if any."""
         same = [record is data for record in self._live[0]._records] if self._live else []
@@ -240,6 +262,29 @@ class Result:
         number = 0 if data._x0 is None and len(self.x0) == 1 else self._record_number(data)
         places = None if number is None else self._unknowns.x0_places[number]
         return half_widths(self.model, data, x0, self._trust, places, warmup, level, noise)
+
+    def plot(self, data: Data | int = 0, *, warmup: int = 0, ax: Any = None) -> Any:
+        """`Trajectory.plot` of a record, or of the fit's record with that number. The latter shows
+        the segments that the cost belongs to. Takes and returns the axes."""
+        if isinstance(data, Data):
+            return self.simulate(data, warmup).plot(ax=ax)
+        problem, point = self._with_data("a plot without data=")
+        record = problem._records[as_count(data, "the record's number", 0, len(self.x0) - 1)]
+        if not point.is_cut() or warmup:
+            return self.simulate(record, warmup).plot(ax=ax)
+        outputs = outputs_at(problem, point)[data]
+        return Trajectory(np.empty((len(record), 0)), outputs, record, 0, self.model).plot(ax=ax)
+
+    def plot_convergence(self, *, ax: Any = None) -> Any:
+        """The cost at each iteration, by horizon. Takes and returns the axes."""
+        from greyfit._plot.fits import plot_convergence
+
+        return plot_convergence(self.history, ax)
+
+    def _repr_html_(self) -> str:
+        from greyfit._report import as_html
+
+        return as_html(self)
 
     def __repr__(self) -> str:
         from greyfit._report import as_text

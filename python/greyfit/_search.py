@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -127,10 +128,12 @@ class Search:
         else:
             starts = [Point.at(v) for v in starting_points(problem, plan.starts, plan.seed)]
             finished: dict[int, Attempt] = {}
-            with self.monitor.progress.counting(len(starts), "starts") as advance:
-                for index, found in run_tasks(
-                    attempt, shared, starts, plan.executor, self.monitor.halt
-                ):
+            tasks = run_tasks(attempt, shared, starts, plan.executor, self.monitor.halt)
+            with (
+                contextlib.closing(tasks),
+                self.monitor.progress.counting(len(starts), "starts") as advance,
+            ):
+                for index, found in tasks:
                     finished[index] = found
                     self.point = min(
                         self.point, found.point, key=lambda point: point.merit(problem)

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from greyfit._arrays import Array, as_count
+from greyfit._arrays import Array, as_count, as_floats
 from greyfit._data import Data, as_records
 from greyfit._errors import InputError
 from greyfit._model import Model
 from greyfit._param import Param, replaced
-from greyfit._records import check_inputs, check_outputs, count_outputs, run
+from greyfit._records import check_inputs, check_outputs, count_outputs, run_batch
 from greyfit._statistics import centred, whiteness
 from greyfit._substeps import resolved
 from greyfit._unknowns import Unknowns
+from greyfit._varied import entries_of, freed, marked
 
 
 @dataclass(eq=False, repr=False)
 class Trajectory:
-    """A simulation: the states `x` and the outputs `y`, with a row for each time in `t`."""
+    """A simulation: the states `x` and the outputs `y`, with a row for each time in `t`.
+
+    For a batch, they and the figures below have a leading axis for its members.
+    """
 
     x: Array
     y: Array
@@ -37,7 +41,7 @@ class Trajectory:
 
     def _errors(self) -> Array:
         """Prediction minus measurement after the warm-up; NaN where nothing was measured."""
-        predicted = self.y[self._warmup :]
+        predicted = self.y[..., self._warmup :, :]
         if self._data.y.shape[1] == 0:
             return np.full(predicted.shape, np.nan)
         return np.where(np.isnan(predicted), np.inf, predicted) - self._data.y[self._warmup :]
@@ -49,7 +53,7 @@ class Trajectory:
         errors = self._errors()
         with np.errstate(all="ignore"):
             return np.asarray(
-                np.sqrt(np.nansum(errors**2, axis=0) / np.sum(errors == errors, axis=0))
+                np.sqrt(np.nansum(errors**2, axis=-2) / np.sum(errors == errors, axis=-2))
             )
 
     @property
@@ -66,7 +70,9 @@ class Trajectory:
     def whiteness(self) -> Array:
         """The Ljung-Box p-value of each output's errors. Below about 0.01 they are not white."""
         errors = self._errors()
-        return np.where(np.isinf(errors).any(axis=0), np.nan, whiteness([errors]))
+        with np.errstate(all="ignore"):
+            found = [whiteness([member]) for member in errors.reshape(-1, *errors.shape[-2:])]
+        return np.where(np.isinf(errors).any(axis=-2), np.nan, np.reshape(found, self.rmse.shape))
 
     def band(self, level: float = 0.95, *, noise: bool = True) -> tuple[Array, Array]:
         """(lower, upper), shaped like `y`, between which a new measurement falls with the
@@ -76,8 +82,17 @@ class Trajectory:
         half = self._half_widths(level, noise)
         return self.y - half, self.y + half
 
+    def plot(self, *, ax: Any = None) -> Any:
+        """Measured against simulated outputs, with a band if there is one, above their residuals.
+
+        `ax` is one axes per output, or two for the residuals too. Returns the axes.
+        """
+        from greyfit._plot.fits import plot_trajectory
+
+        return plot_trajectory(self, ax)
+
     def __repr__(self) -> str:
-        return f"<Trajectory: {len(self.x):,} rows, rmse {self.rmse}>"
+        return f"<Trajectory: {len(self._data):,} rows, rmse {self.rmse}>"
 
 
 def _warm_start(model: Model, data: Data, x0: Param, warmup: int, weights: Any) -> Param:
@@ -101,6 +116,14 @@ def _warm_start(model: Model, data: Data, x0: Param, warmup: int, weights: Any) 
     return replaced(x0, value=fit(held, head, weights=weights, horizon=None, progress=False).x0[0])
 
 
+def _checked(model: Model, record: Data) -> Unknowns:
+    check_inputs(model, [record])
+    unknowns = Unknowns(model, [record])
+    if record.y.shape[1]:
+        check_outputs([record], count_outputs(model, record, unknowns))
+    return unknowns
+
+
 def simulate(
     model: Model,
     data: Any,
@@ -110,19 +133,75 @@ def simulate(
 ) -> list[Trajectory]:
     """`known_x0` gives the fitted initial state of a record, and `weights` serve the warm-up."""
     warmup = as_count(warmup, "warmup", 0)
-    trajectories = []
+    records, started, models = [], [], []
     for record in as_records(data):
-        check_inputs(model, [record])
+        unknowns = _checked(model, record)
         if warmup >= len(record):
             raise InputError(f"warmup={warmup} leaves nothing of a record of {len(record)} rows")
-        unknowns = Unknowns(model, [record])
-        if record.y.shape[1]:
-            check_outputs([record], count_outputs(model, record, unknowns))
         x0 = known_x0(record) or unknowns.x0[0]
         if warmup:
             x0 = _warm_start(model, record, x0, warmup, weights)
-        started = record._rows(0, len(record), x0=x0)
-        trajectories.append(
-            Trajectory(*run(resolved(model, [started]), started), record, warmup, model)
+        records.append(record)
+        started.append(record._rows(0, len(record), x0=x0))
+        models.append(resolved(model, started[-1:]))
+    # Records that need the same compiled code run together.
+    groups: dict[Any, list[int]] = {}
+    for index, (chosen, record) in enumerate(zip(models, started, strict=True)):
+        key = (chosen._scheme, record.u.shape[1], record._dt is None, record._times is None)
+        groups.setdefault(key, []).append(index)
+    found: dict[int, Trajectory] = {}
+    for group in groups.values():
+        runs = run_batch(models[group[0]], [started[index] for index in group])
+        for index, (states, outputs) in zip(group, runs, strict=True):
+            found[index] = Trajectory(states[0], outputs[0], records[index], warmup, model)
+    return [found[index] for index in range(len(records))]
+
+
+def _batch_columns(model: Model, unknowns: Unknowns, params: Any) -> dict[str, Array]:
+    if not isinstance(params, Mapping) or not params:
+        raise InputError(f"params must be a dict from names to lists of values, got {params!r}")
+    names, tables = [], []
+    for name, values in params.items():
+        entries, table = (
+            entries_of(model, unknowns, name),
+            np.atleast_1d(as_floats(values, f"params[{name!r}]")),
         )
+        if len(table) == 0 or table[0].size != len(entries) or not np.isfinite(table).all():
+            raise InputError(
+                f"params[{name!r}] must have {len(entries)} finite numbers for each member, got "
+                f"shape {table.shape}"
+            )
+        names += entries
+        tables += list(table.reshape(len(table), -1).T)
+    marked(unknowns, names)
+    if len({len(table) for table in tables} - {1}) > 1:
+        raise InputError(
+            "params must have equally many values for each name, got "
+            f"{sorted({len(t) for t in tables})}"
+        )
+    return dict(zip(names, np.broadcast_arrays(*tables), strict=True))
+
+
+def simulate_batch(model: Model, data: Any, params: Any) -> list[Trajectory]:
+    trajectories = []
+    for record in as_records(data):
+        unknowns = _checked(model, record)
+        columns = _batch_columns(model, unknowns, params)
+        varied, (started,) = freed(model, [record], unknowns, marked(unknowns, list(columns)))
+        unknowns = Unknowns(varied, [started])
+        v = np.tile(unknowns.vector.value, (len(next(iter(columns.values()))), 1))
+        for name, column in columns.items():
+            v[:, unknowns.names.index(name)] = column
+        # The substeps must suit the members at the ends of each range.
+        ends = sorted(
+            {int(pick(c)) for c in list(columns.values())[:8] for pick in (np.argmin, np.argmax)}
+        )
+        for member in v[ends] if model._auto_substeps else ():
+            free = {n: Param(p.value, fixed=p.fixed) for n, p in varied._params.items()}
+            at = varied._changed(params=free)._with_values(unknowns.all_params(member))
+            chosen = resolved(
+                at, [record._rows(0, len(record), x0=Param(unknowns.initial_state(member, 0)))]
+            )
+            varied = varied._changed(scheme=chosen._scheme)
+        trajectories.append(Trajectory(*run_batch(varied, [started], v)[0], record, 0, model))
     return trajectories

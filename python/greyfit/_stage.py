@@ -10,9 +10,11 @@ from typing import Any
 from greyfit import _core
 from greyfit._cost import RowCost
 from greyfit._equations import Equations, call, plain, used_inputs
+from greyfit._errors import InputError
 from greyfit._evaluate import with_jacobian
-from greyfit._integrate import HOLDS, Hold, Scheme
+from greyfit._integrate import HOLDS, METHODS, Hold, Scheme
 from greyfit._trace import Function, Graph, Symbol, as_nodes, new_inputs
+from greyfit._trace.graph import MAX_NODES
 from greyfit._trace.symbol import known, select
 
 # The data streams, in the order in which a block lists them.
@@ -196,6 +198,17 @@ class _Composer:
 
 
 def compose(stage: Stage) -> tuple[Function, Signature]:
+    scheme = stage.scheme
+    if scheme is not None:
+        stages = scheme.substeps * METHODS[scheme.method].stages
+        if (
+            stages * (len(stage.equations.step.nodes) + stage.equations.sizes.n_states)
+            > 2 * MAX_NODES
+        ):
+            raise InputError(
+                f"{scheme.substeps:,} substeps would take more than the limit of {MAX_NODES:,} "
+                'operations per step. Use fewer, with method="rosenbrock" if the model is stiff.'
+            )
     return _Composer(stage).compose()
 
 

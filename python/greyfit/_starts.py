@@ -53,15 +53,19 @@ def starting_points(problem: Problem, count: int, seed: int) -> Array:
 def rank(problem: Problem, points: Sequence[Point]) -> list[list[int]]:
     """The numbers of the points that did not diverge, grouped by minimum, the best first."""
     n, groups = problem._unknowns.n_params or None, list[list[int]]()
-    order = sorted(range(len(points)), key=lambda i: points[i].merit(problem))
     floor = SAME_MINIMUM * np.abs(problem.start[:n])
-    for index in (i for i in order if math.isfinite(points[i].cost)):
-        v = points[index].v[:n]
-        for group in groups:
-            other = points[group[0]].v[:n]
-            if (np.abs(v - other) <= SAME_MINIMUM * np.maximum(np.abs(other), floor) + 1e-12).all():
-                group.append(index)
-                break
-        else:
-            groups.append([index])
+
+    def same(a: Point, b: Point) -> bool:
+        if (np.abs(a.v - b.v)[:n] <= SAME_MINIMUM * np.maximum(np.abs(b.v[:n]), floor)).all():
+            return True
+        # Or the two lie in one flat valley, where the data do not determine some combination.
+        level = math.isclose(a.cost, b.cost, rel_tol=1e-8) and not a.is_cut()
+        return level and math.isclose(problem.value((a.v + b.v) / 2), b.cost, rel_tol=1e-6)
+
+    for index in sorted(range(len(points)), key=lambda i: points[i].merit(problem)):
+        if math.isfinite(points[index].cost):
+            group = next((g for g in groups if same(points[index], points[g[0]])), None)
+            if group is None:
+                groups.append(group := [])
+            group.append(index)
     return groups

@@ -9,6 +9,7 @@ of state numbers, and default to all.
 from __future__ import annotations
 
 import abc as _abc
+import contextlib as _contextlib
 import itertools as _itertools
 import math as _math
 import typing as _t
@@ -163,7 +164,17 @@ class Dictionary(_Basis):
             raise _errors.InputError(f"terms must be a dict from names to functions, got {terms!r}")
         self._functions = {str(name): function for name, function in terms.items()}
 
-    def _terms(self, variables: _Variables) -> dict[str, _Feature]:
+    def _recorded(self, sizes: list[_equations.Sizes]) -> Dictionary:
+        """With graphs in place of functions, for those numbers of inputs that they work with."""
+        graphs: dict[str, dict[int, _t.Any]] = {name: {} for name in self._functions}
+        for size, (name, function) in _itertools.product(sizes, self._terms(None).items()):
+            with _contextlib.suppress(_errors.InputError):
+                graphs[name][size.n_inputs] = size.trace(function, f"residual term {name!r}")
+        return Dictionary(
+            {n: _equations.Recorded(g) for n, g in graphs.items()}, states=self._states
+        )
+
+    def _terms(self, variables: _Variables | None) -> dict[str, _Feature]:
         def with_parameters(function: _Feature) -> _Feature:
             if len(_equations.required_arguments(function) or ()) > 2:
                 return function

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from greyfit._arrays import Array, as_count, as_floats, as_positive
+from greyfit._equations import required_arguments
 from greyfit._errors import InputError
 from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
 from greyfit._optimize.objective import Objective
@@ -51,7 +52,8 @@ class FirstOrder(Optimizer):
         clip: float | None = None,
         truncate: int | None = None,
     ) -> None:
-        if not callable(update):
+        declared = required_arguments(update) if callable(update) else []
+        if declared is not None and len(declared) != 2:
             raise InputError(f"update must be a function of (v, gradient), got {update!r}")
         self._update = update
         self._configure(cost_tol, grad_tol, scaled, clip, truncate)

@@ -76,10 +76,13 @@ class Monitor:
         self.advance: Callable[..., None] | None = None
         self.begin()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Only the limits travel, with the time that is left."""
-        left = None if self.max_time is None else max(self.max_time - self.seconds(), 0.0)
-        return Monitor, (self.max_iter, left, None)
+    def __getstate__(self) -> tuple[int, float | None, float]:
+        """Only the limits travel, with the start by the wall clock, which machines share."""
+        return self.max_iter, self.max_time, time.time() - self.seconds()
+
+    def __setstate__(self, state: tuple[int, float | None, float]) -> None:
+        Monitor.__init__(self, state[0], state[1], None)
+        self.started -= max(time.time() - state[2], 0.0)
 
     def quiet(self, max_iter: int) -> Monitor:
         """A monitor for side work, with a history of its own and the same deadline."""

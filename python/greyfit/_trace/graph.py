@@ -12,7 +12,7 @@ from greyfit._errors import TraceError
 # ("input", position), ("const", value), or an operation and the indices of earlier nodes.
 Node = tuple[Any, ...]
 
-MAX_NODES = 2_000_000
+MAX_NODES = 1_000_000
 
 # Comparisons and logic give 1.0 or 0.0, and any non-zero value counts as true.
 # "select" is (condition, if true, if false); "fma" is a * b + c; "min" and "max" pass NaN on.

@@ -4,11 +4,26 @@ use greyfit_core::{Error, Watch};
 use numpy::{PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyRuntimeError};
 use pyo3::prelude::*;
+use std::cell::RefCell;
 use std::sync::OnceLock;
 
 pyo3::import_exception!(greyfit._errors, InputError);
 
 pub type Array<'py> = Bound<'py, PyArrayDyn<f64>>;
+
+thread_local! {
+    pub static STOP: RefCell<Option<Py<PyAny>>> = const { RefCell::new(None) };
+}
+
+fn check_stop(py: Python) -> PyResult<()> {
+    py.check_signals()?;
+    match STOP.with_borrow(|event| event.as_ref().map(|event| event.clone_ref(py))) {
+        Some(event) if event.call_method0(py, "is_set")?.is_truthy(py)? => {
+            Err(raise(Error::Interrupted))
+        }
+        _ => Ok(()),
+    }
+}
 
 pub fn raise(error: Error) -> PyErr {
     match error {
@@ -25,7 +40,7 @@ pub fn released<T: Send>(
 ) -> PyResult<T> {
     let raised = OnceLock::new();
     let should_stop = || {
-        let signalled = Python::try_attach(|py| py.check_signals().err()).flatten();
+        let signalled = Python::try_attach(|py| check_stop(py).err()).flatten();
         signalled.is_some_and(|error| raised.set(error).is_ok())
     };
     let result = py.detach(|| work(&Watch::new(&should_stop)));
@@ -49,6 +64,11 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(array: &Array) -> PyResult<Self> {
+        // Unpickled arrays can sit unaligned in the buffer that they came in.
+        let array = &match require_c_order(array) {
+            Ok(()) => array.clone(),
+            Err(_) => array.call_method0("copy")?.cast_into()?,
+        };
         require_c_order(array)?;
         let address = array.data().expose_provenance();
         Ok(Self { _owner: array.clone().unbind(), address, len: array.len() })

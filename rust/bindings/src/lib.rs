@@ -45,9 +45,12 @@ mod _core {
         greyfit_core::set_threads(count);
     }
 
+    /// With an event, this thread computes alone and stops once the event is set: signals reach
+    /// only the main thread.
     #[pyfunction]
-    fn work_alone(alone: bool) {
-        greyfit_core::work_alone(alone);
+    fn work_alone(stop: Option<Py<PyAny>>) {
+        greyfit_core::work_alone(stop.is_some());
+        crate::bridge::STOP.set(stop);
     }
 
     #[pyfunction]

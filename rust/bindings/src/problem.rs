@@ -1,11 +1,11 @@
 //! Compiled stages and the problems that run them on records.
 
-use crate::bridge::{Array, Shared, filling, raise, released};
+use crate::bridge::{Array, Shared, filling, raise, released, require_c_order};
 use crate::function::{PlainFunction, read_function};
 use crate::recursion::{PlainReport, plain_report};
 use greyfit_core::stability::Options;
 use greyfit_core::{Backend, Block, Mode, Record, Segment, Series, Signature};
-use numpy::{PyArray1, PyReadonlyArray2};
+use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray2};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
@@ -148,6 +148,23 @@ impl Problem {
                 released(py, |watch| self.0.trajectory(record, v.as_ref(), states, outputs, watch))
             })
         })
+    }
+
+    /// Fills an array of states and one of outputs for each record, with `count` members each.
+    fn trajectories(
+        &self,
+        py: Python,
+        v: &Array,
+        count: usize,
+        states: Vec<Array>,
+        outputs: Vec<Array>,
+    ) -> PyResult<()> {
+        let (v, arrays) = (Shared::new(v)?, states.iter().zip(&outputs).flat_map(|(a, b)| [a, b]));
+        let borrow = |array| require_c_order(array).and_then(|()| Ok(array.try_readwrite()?));
+        let mut guards = arrays.map(borrow).collect::<PyResult<Vec<_>>>()?;
+        let slices =
+            guards.iter_mut().map(|guard| guard.as_slice_mut()).collect::<Result<_, _>>()?;
+        released(py, |watch| self.0.trajectories(v.as_ref(), count, slices, watch))
     }
 
     fn stitched(

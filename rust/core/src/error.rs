@@ -20,3 +20,18 @@ macro_rules! ensure {
     };
 }
 pub(crate) use ensure;
+
+/// The most numbers that one call holds at once. A failed allocation would abort the process.
+const MAX_NUMBERS: usize = 1 << 29;
+
+/// Refuses work whose memory is the product of `sizes`, if that is too much.
+pub(crate) fn ensure_fits(sizes: &[usize], what: &str) -> Result<()> {
+    let numbers = sizes.iter().fold(1, |product: usize, &size| product.saturating_mul(size));
+    ensure!(
+        numbers <= MAX_NUMBERS,
+        "{what} would take {} GiB, and the limit is 4; with this many unknowns use the adjoint, \
+         as fit(..., optimizer='lbfgs', horizon='full') does",
+        numbers >> 27
+    );
+    Ok(())
+}

@@ -64,6 +64,10 @@ impl Kernel {
         })
     }
 
+    pub fn frame_len(&self) -> usize {
+        self.body.frame_len()
+    }
+
     /// Few enough turns to notice divergence or an interrupt soon, and enough to hide a call.
     pub fn piece_rows(&self) -> usize {
         ((1 << 17) / self.work.max(1)).clamp(8, 4096)

@@ -5,7 +5,7 @@
 use super::Engine;
 use super::record::Run;
 use super::stage::{Draft, Lanes, Ports};
-use crate::error::Result;
+use crate::error::{Result, ensure_fits};
 use crate::graph::Id;
 use crate::graph::derive::{self, Care};
 use crate::kernel::{Aligned, Kernel};
@@ -43,6 +43,9 @@ impl Engine {
             plan.write(0, &slopes, seeds.len().next_multiple_of(width));
             draft.count_rows();
             let kernel = Kernel::compile(&draft.plan, Shape { width, vectors: 1 }, self.backend)?;
+            let sizes =
+                [seeds.len().div_ceil(width), kernel.frame_len() + 8 * width * inputs.len()];
+            ensure_fits(&sizes, "the recursion in wide numbers")?;
             Ok(Linearisation { kernel, ports: draft.ports, seeds })
         })
     }

@@ -9,8 +9,8 @@ use crate::graph::derive::Care;
 use crate::pool::{self, Watch};
 use crate::stability::{Options, Report};
 use crate::wide::Wide;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 
 /// The largest kernel, in operations, that spells out every column of Λ for a batch.
 const MAX_UNROLLED: usize = 20_000;
@@ -297,6 +297,57 @@ impl Problem {
     ) -> Result<()> {
         let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
         rollout.write(self.single(record, v, watch)?, states, outputs)
+    }
+
+    /// The trajectories of `count` members on every record. `arrays` has each record's states and
+    /// then its outputs, with the members one after another.
+    pub fn trajectories(
+        &self,
+        v: &[f64],
+        count: usize,
+        arrays: Vec<&mut [f64]>,
+        watch: &Watch,
+    ) -> Result<()> {
+        let (signature, n) = (self.engine.signature(), self.n_unknowns);
+        let widths = [signature.n_states, signature.n_outputs];
+        let lens = self
+            .records
+            .iter()
+            .flat_map(|record| widths.map(|width| count * record.rows() * width));
+        ensure!(
+            v.len() == count * n && lens.eq(arrays.iter().map(|array| array.len())),
+            "an array has the wrong size"
+        );
+        let lanes =
+            if count == 1 || self.is_wide() { Lanes::One } else { self.member_lanes(count, 1) };
+        let block = if lanes == Lanes::One { 1 } else { self.engine.shape(lanes).lanes() };
+        let rollout = self.engine.rollout(lanes, rollout::Output::Trajectory)?;
+        let (mut jobs, mut arrays) = (Vec::new(), arrays.into_iter());
+        for (index, record) in self.records.iter().enumerate() {
+            let mut parts = widths.map(|width| {
+                arrays.next().unwrap_or_default().chunks_mut((block * record.rows() * width).max(1))
+            });
+            for first in (0..count).step_by(block) {
+                jobs.push((
+                    index,
+                    first,
+                    Mutex::new(parts.each_mut().map(|part| part.next().unwrap_or_default())),
+                ));
+            }
+        }
+        let job = |job: usize| {
+            let (record, first, outs) = &jobs[job];
+            let count = block.min(count - first);
+            let run =
+                self.run(*record, Members { values: &v[first * n..][..count * n], count }, watch);
+            let [states, outputs] = &mut *outs.lock().unwrap_or_else(PoisonError::into_inner);
+            if lanes == Lanes::One {
+                rollout.write(run, states, outputs)
+            } else {
+                rollout.scatter(run, [states, outputs])
+            }
+        };
+        pool::map(jobs.len(), count.div_ceil(block) * self.work(), watch, job).map(drop)
     }
 
     /// The outputs of a record that starts afresh from the next of `starts` every `horizon` rows.

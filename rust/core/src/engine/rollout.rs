@@ -7,6 +7,9 @@ use crate::error::{Result, ensure};
 use crate::kernel::{Frame, Kernel};
 use std::sync::Arc;
 
+/// Rows that are moved out of the lanes at once.
+const SCATTERED_ROWS: usize = 64;
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Output {
     Cost,
@@ -50,11 +53,12 @@ impl Engine {
     pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Arc<Rollout>> {
         self.rollouts.get((lanes, output), || {
             let mut draft = self.draft(lanes);
+            let len = if lanes == Lanes::One { 1 } else { self.shape(lanes).lanes() };
             match output {
                 Output::Cost => {}
                 Output::Trajectory => {
-                    draft.plan.write(0, &draft.ports.states, 1);
-                    draft.plan.write(1, &draft.outputs, 1);
+                    draft.plan.write(0, &draft.ports.states, len);
+                    draft.plan.write(1, &draft.outputs, len);
                 }
                 Output::Residuals => draft.plan.write(0, &draft.residuals, 1),
             }
@@ -78,6 +82,36 @@ impl Rollout {
         run.start(&mut frame, &self.ports);
         run.advance_all(&mut frame, &self.ports, row)?;
         Ok(Checkpoint::of(&frame, &self.ports, run.cost(&frame, &self.ports, 0)))
+    }
+
+    /// As `write`, for members in the lanes: each array takes them one after another.
+    pub fn scatter(&self, mut run: Run, mut arrays: [&mut [f64]; 2]) -> Result<()> {
+        let (rows, lanes) = (run.record.rows(), self.kernel.shape.lanes());
+        let strides = [0, 1].map(|index| self.kernel.written(index));
+        let mut chunks = strides.map(|stride| vec![0.0; SCATTERED_ROWS * stride]);
+        let mut frame = self.kernel.frame();
+        run.start(&mut frame, &self.ports);
+        for piece in run.record.pieces(&run.signature.widths, 0..rows, SCATTERED_ROWS) {
+            run.advance(
+                &mut frame,
+                &self.ports,
+                &piece,
+                &mut chunks.each_mut().map(|chunk| &mut chunk[..]),
+            )?;
+            for ((array, chunk), width) in
+                arrays.iter_mut().zip(&chunks).zip(strides.map(|stride| stride / lanes))
+            {
+                for lane in 0..run.members.count {
+                    let target =
+                        &mut array[(lane * rows + piece.first) * width..][..piece.rows * width];
+                    target
+                        .iter_mut()
+                        .zip(chunk.chunks(lanes))
+                        .for_each(|(to, from)| *to = from[lane]);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Fills `outputs` as `write` does, but from the next of `starts` every `horizon` rows.

@@ -8,7 +8,7 @@ use super::rollout::Checkpoint;
 use super::span::{Normal, Span};
 use super::stage::Lanes;
 use super::{Engine, tangent};
-use crate::error::{Result, ensure};
+use crate::error::{Result, ensure, ensure_fits};
 use crate::graph::derive::Care;
 use crate::kernel::{Aligned, Frame};
 use crate::pool::{self, Watch};
@@ -113,6 +113,7 @@ impl Shooting<'_> {
                 && segments.iter().all(is_inside),
             "the segments do not fit the problem"
         );
+        ensure_fits(&[4, segments.len(), nx, n], "multiple shooting")?;
         let rows: usize = segments.iter().map(|segment| segment.rows.len()).sum();
         let in_lanes = n <= MAX_DIRECTIONS && n * size <= MAX_WORK && segments.len() >= 4;
         let per_job = (segments.len() * JOB_ROWS).div_ceil(rows.max(1)).max(segments.len() / 32);

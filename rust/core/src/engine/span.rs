@@ -20,6 +20,9 @@ const JACOBIAN_CHUNK: usize = 1 << 12;
 /// A shorter run, in operations, ends before another core has woken.
 const MIN_SPLIT_WORK: usize = 250_000;
 
+/// Each span keeps a JᵀJ, so with more directions there are only two.
+const MAX_FINELY_SPLIT: usize = 1000;
+
 /// The Gauss-Newton model of a cost: value, gradient, and JᵀJ in rows.
 #[derive(Default)]
 pub struct Normal {
@@ -85,7 +88,7 @@ impl Tangent {
         }
         // With few directions the recursion takes about two simulations, and a cut at two thirds
         // gives two cores the same work. With many, the simulation hardly counts.
-        let spans: Vec<Range<usize>> = if np + nx <= 16 {
+        let spans: Vec<Range<usize>> = if np + nx <= 16 || np + nx > MAX_FINELY_SPLIT {
             vec![0..2 * rows / 3, 2 * rows / 3..rows]
         } else {
             (0..8).map(|i| i * rows / 8..(i + 1) * rows / 8).collect()

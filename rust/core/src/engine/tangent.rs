@@ -7,7 +7,7 @@
 use super::Engine;
 use super::record::{Outcome, Run};
 use super::stage::{Draft, Lanes, Ports};
-use crate::error::Result;
+use crate::error::{Result, ensure_fits};
 use crate::graph::derive::{self, Care};
 use crate::graph::{Id, Op};
 use crate::kernel::Kernel;
@@ -93,6 +93,8 @@ impl Engine {
             }
             draft.count_rows();
             let kernel = Kernel::compile(&draft.plan, shape, backend)?;
+            ensure_fits(&[passes, kernel.frame_len()], "the forward recursion")?;
+            ensure_fits(&[4, row_len, row_len.max(8 * signature.n_residuals)], "JᵀJ")?;
             Ok(Tangent { kernel, ports: draft.ports, seeds, columns, passes, row_len })
         })
     }

@@ -1,0 +1,1 @@
+"""What greyfit writes to disk, and reads back."""

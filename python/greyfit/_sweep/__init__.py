@@ -1,0 +1,1 @@
+"""Sweeps: the cost over many points, streamed in chunks."""

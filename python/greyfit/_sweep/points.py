@@ -1,0 +1,126 @@
+"""The points of a sweep, made a chunk at a time."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from greyfit._arrays import Array, as_floats
+from greyfit._errors import InputError
+from greyfit._problem import Problem
+from greyfit._varied import entries_of
+from greyfit.designs import _Design
+
+MAX_POINTS = 10**12
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    # The scalars that are swept.
+    names: list[str]
+    shape: tuple[int, ...]
+    # From (start, stop) to those points' values.
+    rows: Callable[[int, int], Array]
+    # What a digest must cover to tell these points from any others.
+    identity: list[Any]
+    # For a grid, each axis's name and values.
+    axes: dict[str, Array] | None = None
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def ticket(self, start: int, stop: int) -> Callable[[], Array]:
+        """What a worker needs to make those rows. A grid's axes are less to send than its rows."""
+        if self.axes is not None and sum(map(len, self.axes.values())) < stop - start:
+            return functools.partial(self.rows, start, stop)
+        return functools.partial(np.asarray, self.rows(start, stop))
+
+
+def digest(parts: list[Any]) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            total.update(repr(part.shape).encode())
+            total.update(np.ascontiguousarray(part, dtype="<f8").reshape(-1).data)
+        else:
+            total.update(repr(part).encode())
+    return total.hexdigest()
+
+
+def _grid_rows(axes: list[Array], start: int, stop: int) -> Array:
+    """In C order: the last axis changes fastest."""
+    columns, repeats = [], 1
+    for axis in reversed(axes):
+        first, last = start // repeats, (stop - 1) // repeats
+        values = np.take(
+            axis,
+            np.arange(first % len(axis), first % len(axis) + last + 1 - first),
+            axis=0,
+            mode="wrap",
+        )
+        if repeats > 1:
+            edges = np.clip(np.arange(first, last + 2) * repeats, start, stop)
+            values = np.repeat(values, np.diff(edges), axis=0)
+        columns.append(values)
+        repeats *= len(axis)
+    return np.concatenate(columns[::-1], axis=1)
+
+
+def _grid(problem: Problem, given: Mapping[str, Any]) -> Points:
+    names, axes = [], {}
+    for name, values in given.items():
+        entries, axis = (
+            entries_of(problem._model, problem._unknowns, name),
+            as_floats(values, f"points[{name!r}]"),
+        )
+        axis = np.atleast_1d(axis)
+        if len(axis) == 0 or axis[0].size != len(entries):
+            wanted = (
+                "a list of values"
+                if len(entries) == 1
+                else f"rows of {len(entries)} values, or sweep {entries[0]}"
+            )
+            raise InputError(f"points[{name!r}] has shape {axis.shape}; give {wanted}")
+        if not np.isfinite(axis).all():
+            raise InputError(f"points[{name!r}] must be finite")
+        names += entries
+        axes[name] = axis.reshape(len(axis), -1).copy()
+    shape = tuple(map(len, axes.values()))
+    if not axes or math.prod(shape) > MAX_POINTS:
+        raise InputError(
+            f"a grid needs a name and at most {MAX_POINTS:.0e} points, got shape {shape}"
+        )
+    rows = functools.partial(_grid_rows, list(axes.values()))
+    return Points(names, shape, rows, ["grid", names, *axes.values()], axes)
+
+
+def _slice(table: Array, start: int, stop: int) -> Array:
+    return table[start:stop]
+
+
+def read_points(problem: Problem, points: Any) -> Points:
+    if isinstance(points, Mapping):
+        return _grid(problem, points)
+    if isinstance(points, _Design):
+        names = [entries_of(problem._model, problem._unknowns, name) for name in points._names]
+        for entries in (entries for entries in names if len(entries) > 1):
+            raise InputError(f"a design takes a range for each entry, such as {entries[0]}")
+        # The first points stand for the generator, which a library might change.
+        identity = [
+            type(points).__name__,
+            names,
+            points._count,
+            points._rows(0, min(points._count, 16)),
+        ]
+        return Points([entries[0] for entries in names], (points._count,), points._rows, identity)
+    table = as_floats(points, "points, unless a dict or a design,")
+    if table.ndim != 2 or table.shape[1] != len(problem.names) or len(table) == 0:
+        raise InputError(f"points must have shape (B, {len(problem.names)}), got {table.shape}")
+    return Points(problem.names, (len(table),), functools.partial(_slice, table), ["table", table])

@@ -1,0 +1,221 @@
+"""Saved results come back whole, and damaged files are refused."""
+
+import copy
+import json
+import os
+import zipfile
+
+import numpy as np
+import pytest
+
+import greyfit as gf
+from conftest import ROOT
+from greyfit._store import archive
+from models import DUFFING, duffing_data, duffing_model, logistic, logistic_data
+
+SAMPLES = ROOT / "tests" / "samples"
+
+
+def records():
+    return [duffing_data(60, 0.01), duffing_data(40, 0.01, seed=1, x0=(0.1, 0.3))]
+
+
+def rich_fit():
+    params = DUFFING | {
+        "k3": gf.Param(0, fixed=True),
+        "c": gf.Param(0.3, min=0, log=True),
+        "spare": np.ones((2, 1)),
+    }
+    residual = gf.residuals.Polynomial(3, states="w", of="q")
+    model = duffing_model(
+        params=params, x0={"q": 0.5, "w": 0}, substeps="auto", hold="linear", residual=residual
+    )
+    return gf.fit(model, records(), weights=[1, 2], starts=2)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path, result = tmp_path_factory.mktemp("saved") / "fit.greyfit", rich_fit()
+    result.save(path)
+    return path, result
+
+
+def test_a_round_trip(saved, tmp_path):
+    path, result = saved
+    loaded = gf.load(path)
+    for name in (
+        "params",
+        "stderr",
+        "x0",
+        "cov",
+        "cost",
+        "success",
+        "message",
+        "names",
+        "horizon",
+        "noise",
+        "warnings",
+    ):
+        np.testing.assert_equal(getattr(loaded, name), getattr(result, name))
+    for name in ("history", "minima"):
+        np.testing.assert_equal(
+            *([vars(entry) for entry in getattr(r, name)] for r in (loaded, result))
+        )
+    assert str(loaded) == str(result)
+    for warmup in (0, 5):
+        again, original = (r.simulate(records()[1], warmup) for r in (loaded, result))
+        np.testing.assert_equal((again.y, again.band()), (original.y, original.band()))
+    assert gf.fit(loaded.model, records(), weights=[1, 2]).cost == pytest.approx(
+        result.cost, rel=1e-4
+    )
+    loaded.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == path.read_bytes()
+    with pytest.raises(gf.InputError, match="needs the data"):
+        loaded.profile("k")
+
+
+def test_format_1_still_opens():
+    expected = json.loads((SAMPLES / "format-1.expected.json").read_text())
+    result = gf.load(SAMPLES / "format-1.greyfit")
+    assert (result.params["k"], result.stderr["c"], result.residual.terms) == tuple(
+        expected["estimates"]
+    )
+    y = result.simulate(gf.Data(u=np.ones(20), dt=0.1)).y
+    np.testing.assert_allclose(y[-1], expected["last_output"], rtol=1e-6)
+    found = gf.load(SAMPLES / "format-1.sweep")
+    assert (found.cost.tolist(), found.grad.shape, found.best) == (
+        expected["costs"],
+        (2, 2, 2),
+        {"r": 3.2, "x0[0]": 0.3},
+    )
+
+
+@pytest.mark.parametrize("make", [gf.Model, gf.Model.from_callbacks])
+def test_failed_fits_and_callback_models_save_too(tmp_path, make):
+    result = gf.fit(
+        make(lambda x, u, p: np.log(x - 5), params={}, x0=[0.3]), logistic_data(3, 0.3, 9)
+    )
+    result.save(tmp_path / "failed")
+    assert (gf.load(tmp_path / "failed").cost, str(gf.load(tmp_path / "failed"))) == (
+        np.inf,
+        str(result),
+    )
+
+
+def test_a_loaded_callback_model_says_why_it_cannot_run(tmp_path):
+    data = logistic_data(2.8, 0.3, 9)
+    gf.fit(gf.Model.from_callbacks(logistic, params={"r": 2.7}, x0=[0.3]), data).save(
+        tmp_path / "fit"
+    )
+    assert gf.load(tmp_path / "fit").params["r"] == pytest.approx(2.8)
+    with pytest.raises(gf.InputError, match="from_callbacks"):
+        gf.load(tmp_path / "fit").simulate(data)
+
+
+def test_a_failed_save_keeps_the_old_file(saved, tmp_path, monkeypatch):
+    (tmp_path / "fit").write_bytes(b"old")
+
+    def fail(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="No space"):
+        saved[1].save(tmp_path / "fit")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_any_truncation_or_changed_byte_is_refused(saved, tmp_path):
+    content, rng = saved[0].read_bytes(), np.random.default_rng(0)
+    for at in [
+        *range(60),
+        *rng.integers(len(content), size=200),
+        *range(len(content) - 220, len(content)),
+    ]:
+        for damaged in (
+            content[:at],
+            content[:at] + bytes([content[at] ^ 1 << at % 8]) + content[at + 1 :],
+        ):
+            (tmp_path / "damaged").write_bytes(damaged)
+            with pytest.raises(gf.InputError, match=r"truncated|not a saved"):
+                gf.load(tmp_path / "damaged")
+
+
+def rewritten(source, target, change):
+    """The file with a changed document, under a checksum that matches."""
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        document = json.loads(old.read(archive.DOCUMENT))
+        change(document)
+        new.writestr(archive.DOCUMENT, json.dumps(document))
+        new.writestr(archive.NUMBERS, old.read(archive.NUMBERS))
+        new.comment = bytes(64)
+    content = target.read_bytes()[:-64]
+    target.write_bytes(content + archive._checksum(content))
+    return target
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.update(version=2), "format 2, which is newer"),
+        (lambda d: d["model"]["step"]["nodes"].append(["system", 0]), "unknown operation"),
+        (lambda d: d["model"]["step"]["nodes"].append(["neg", 10**6]), "number below"),
+        (lambda d: d["model"]["step"]["nodes"].append(["input", 999]), "number below"),
+        (lambda d: d["model"]["step"]["outputs"].pop(), "outputs"),
+        (lambda d: d["fit"]["history"].update(shape=[10**12, 10**12]), "outside the file"),
+    ],
+)
+def test_a_newer_or_invalid_file_is_refused_before_anything_compiles(
+    saved, tmp_path, change, message
+):
+    compiled = gf._core.work_counters()[0]
+    with pytest.raises(gf.InputError, match=message):
+        gf.load(rewritten(saved[0], tmp_path / "changed", change))
+    assert gf._core.work_counters()[0] == compiled
+
+
+ODD = [
+    None,
+    True,
+    -1,
+    0,
+    1,
+    3,
+    2**70,
+    1.5,
+    "",
+    "nan",
+    "add",
+    [],
+    [[]],
+    [0],
+    {},
+    {"at": 0, "shape": [2]},
+]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_no_document_crashes_the_loader(saved, tmp_path):
+    rng, outcomes = np.random.default_rng(0), set()
+
+    def spoil(document):
+        node = document
+        while True:
+            key = (
+                list(node)[rng.integers(len(node))]
+                if isinstance(node, dict)
+                else rng.integers(len(node))
+            )
+            if not (isinstance(node[key], dict | list) and node[key]) or rng.random() < 0.15:
+                node[key] = copy.deepcopy(ODD[rng.integers(len(ODD))])
+                return
+            node = node[key]
+
+    for _ in range(600):
+        try:
+            result = gf.load(rewritten(saved[0], tmp_path / "odd", spoil))
+            outcomes.add(
+                bool(str(result)) and result.simulate(gf.Data(u=np.ones(5), dt=0.1)).y.shape
+            )
+        except gf.InputError:
+            outcomes.add("refused")
+    assert outcomes == {"refused", (5, 2)}
