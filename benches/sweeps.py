@@ -79,32 +79,31 @@ def memory() -> None:
 
 
 def _answer(size: int, _: int) -> Any:
-    return np.zeros((size, 4))
+    return np.zeros(size)
 
 
 def dask() -> None:
     from dask.distributed import Client, LocalCluster
 
-    problem = satellite()
-    chunk = _chunk_size(problem, 10**9, grad=False)
-    gf.set_threads(1)
-    work = raced(lambda: problem.value(np.tile(problem.start, (chunk, 1))))[0]
     options: Any = {
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
+    print()
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        list(run_tasks(_answer, chunk, range(8), client))
-        seconds = timeit.timeit(
-            lambda: sum(1 for _ in run_tasks(_answer, chunk, range(DASK_TASKS), client)), number=1
-        )
+        problem, chunk = satellite(), _chunk_size(satellite(), 10**11, False, client)
+        list(run_tasks(_answer, 1, range(8), client))
+        for size, count in ((1, DASK_TASKS), (chunk, DASK_TASKS // 20)):
+            tasks = run_tasks(_answer, size, range(count), client)
+            seconds = timeit.timeit(lambda tasks=tasks: sum(1 for _ in tasks), number=1)
+            print(f"Dask: {1e3 * seconds / count:.1f} ms per idle task that returns {size:,} costs")
+    gf.set_threads(1)
+    batch = np.tile(problem.start, (chunk, 1))
+    work = timeit.timeit(lambda: problem.value(batch), number=1)
     print(
-        f"\nDask: {1e3 * seconds / DASK_TASKS:.1f} ms per task that only returns a chunk's results"
-    )
-    print(
-        f"a chunk of {chunk:,} points at T = {STEPS:,} is {1e3 * work:.0f} ms of work on one core"
+        f"the largest chunk, {chunk:,} points at T = {STEPS:,}, is {work:.2f} s of work on one core"
     )
 
 

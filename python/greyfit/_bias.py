@@ -84,6 +84,7 @@ def refine_substeps(
         point = refit(problem)
         if point.status.limited:
             return problem, ""
+    problem = problem._copy()
     problem._model = problem._model._changed(accepted_error=accepted)
     if unmet is not None and math.isfinite(unmet):
         return problem, unmet_message(problem._model, problem._fitted(point.v)[1][0], unmet)

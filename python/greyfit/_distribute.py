@@ -108,7 +108,7 @@ def run_tasks(
         try:
             for turn in itertools.count():
                 if turn % 64 == 0 or not pending:
-                    window = DEPTH * _worker_threads(executor)
+                    window = DEPTH * worker_threads(executor)
                 for index, item in itertools.islice(queue, max(window - len(pending), 0)):
                     pending[pool.submit(_perform, task, key, None, item)] = index, item
                 if not pending:
@@ -133,7 +133,7 @@ def run_tasks(
                 future.cancel()
 
 
-def _worker_threads(executor: Any) -> int:
+def worker_threads(executor: Any) -> int:
     if _is_dask(executor):
         return max(int(sum(executor.nthreads().values())), 1)
     return int(getattr(executor, "_max_workers", None) or _core.threads())

@@ -138,7 +138,9 @@ class Folder:
             metadata={"greyfit": self._label(index)},
         )
         with replacing(self._file(index)) as file:
-            self.parquet.write_table(table, file, use_dictionary=False, write_page_checksum=True)
+            self.parquet.write_table(
+                table, file, use_dictionary=False, write_statistics=False, write_page_checksum=True
+            )
 
     def read(self, index: int, columns: list[str] | None = None) -> dict[str, Array] | None:
         """None if the chunk is missing or damaged."""

@@ -20,9 +20,13 @@ class Lowest:
         self.key, self.values = (np.inf, 0), list[float]()
 
     def see(self, start: int, values: Array, costs: Array) -> None:
+        """`values` has a row for each cost, or just that of the lowest."""
         at = int(np.argmin(costs))
         if np.isfinite(costs[at]) and (costs[at], start + at) < self.key:
-            self.key, self.values = (float(costs[at]), start + at), values[at].tolist()
+            self.key, self.values = (
+                (float(costs[at]), start + at),
+                values[at % len(values)].tolist(),
+            )
 
 
 class Sweep:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from greyfit._arrays import Array
-from greyfit._distribute import check_executor, run_tasks
+from greyfit._distribute import check_executor, run_tasks, worker_threads
 from greyfit._errors import InputError
 from greyfit._problem import Problem
 from greyfit._progress import Progress
@@ -23,11 +23,14 @@ from greyfit._sweep.points import Points, digest, read_points
 from greyfit._sweep.result import Lowest, Sweep
 from greyfit._varied import freed, marked
 
-# Operations in a chunk: enough to hide the cost of a task, and about a second's worth at most.
-LEAST_WORK, MOST_WORK = 5e7, 5e9
-MOST_NUMBERS, MOST_POINTS = 1 << 20, 1 << 15
-# Within those limits there are this many chunks, so that all workers finish together.
-CHUNKS = 256
+# The least operations in a chunk, which hides the cost of a task.
+LEAST_WORK = 2e8
+# The most operations and numbers in a chunk. Here that is about a second and a megabyte or two.
+# On an executor it is more, since a scheduler takes milliseconds over each task.
+LOCAL_LIMITS, REMOTE_LIMITS = (3e10, 1 << 17), (2e11, 1 << 24)
+MOST_POINTS = 1 << 22
+# Within those limits each thread gets this many chunks, so that all finish together.
+CHUNKS_PER_THREAD = 32
 # A whole number of blocks of lanes.
 ALIGN = 32
 # Beyond this many numbers, results must go to disk.
@@ -36,19 +39,24 @@ MAX_IN_MEMORY = 1 << 30
 Chunk = tuple[Array, Array, Array | None]
 
 
-def _evaluate(shared: tuple[Problem, list[int], bool], ticket: Callable[[], Array]) -> Chunk:
-    problem, places, grad = shared
+def _evaluate(shared: tuple[Problem, list[int], bool, bool], ticket: Callable[[], Array]) -> Chunk:
+    """Unless all are to be stored, only the values at the lowest cost travel back."""
+    problem, places, grad, stored = shared
     values = ticket()
     v = np.empty((len(values), len(problem.names)))
     v[:] = problem.start
     v[:, places] = values
-    return (values, *problem.value_and_grad(v)) if grad else (values, problem.value(v), None)
+    costs, gradients = problem.value_and_grad(v) if grad else (problem.value(v), None)
+    return values if stored else values[[costs.argmin()]], costs, gradients
 
 
-def _chunk_size(problem: Problem, count: int, grad: bool) -> int:
-    work = problem._work() * (4 if grad else 1)
-    size = min(max(count / CHUNKS, LEAST_WORK / work), MOST_WORK / work)
-    size = min(size, MOST_POINTS, MOST_NUMBERS / max(len(problem.names), 1))
+def _chunk_size(problem: Problem, count: int, grad: bool, executor: Any) -> int:
+    work, (most_work, most_numbers) = (
+        problem._work() * (4 if grad else 1),
+        LOCAL_LIMITS if executor is None else REMOTE_LIMITS,
+    )
+    size = max(count / (CHUNKS_PER_THREAD * worker_threads(executor)), LEAST_WORK / work)
+    size = min(size, most_work / work, most_numbers / (len(problem.names) + 2), MOST_POINTS)
     return max(int(size) // ALIGN, 1) * ALIGN
 
 
@@ -117,7 +125,7 @@ def sweep(
     manifest = Manifest(
         "" if out is None else _fingerprint(problem, source, grad),
         list(source.shape),
-        _chunk_size(problem, source.count, grad),
+        _chunk_size(problem, source.count, grad, executor),
         source.names,
         problem.names if grad else None,
         {name: axis.shape[1] for name, axis in source.axes.items()} if source.axes else None,
@@ -133,7 +141,7 @@ def sweep(
             numbers[order] = index
             yield source.ticket(*manifest.span(index))
 
-    shared = (problem, places, grad)
+    shared = (problem, places, grad, out is not None)
     if executor is None and manifest.chunks == 1:
         chunks: Any = ((order, _evaluate(shared, ticket)) for order, ticket in enumerate(tickets()))
     else:

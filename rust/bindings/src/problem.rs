@@ -4,7 +4,7 @@ use crate::bridge::{Array, Shared, filling, raise, released, require_c_order};
 use crate::function::{PlainFunction, read_function};
 use crate::recursion::{PlainReport, plain_report};
 use greyfit_core::stability::Options;
-use greyfit_core::{Backend, Block, Mode, Record, Segment, Series, Signature};
+use greyfit_core::{Backend, Block, Mode, Record, Segment, Series, Signature, Watch};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray2};
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -77,6 +77,24 @@ impl PlainRecord<'_> {
 #[pyclass(frozen, module = "greyfit._core")]
 pub struct Problem(greyfit_core::Problem);
 
+/// A run of fewer operations takes microseconds, and releasing the GIL would be a tenth of that.
+const BRIEF_WORK: usize = 5000;
+
+impl Problem {
+    /// Runs `work` for one member, without the GIL unless it is very short.
+    fn briefly(
+        &self,
+        py: Python,
+        work: impl FnOnce(&Watch) -> greyfit_core::Result<()> + Send,
+    ) -> PyResult<()> {
+        if self.0.work() < BRIEF_WORK {
+            work(&Watch::never()).map_err(raise)
+        } else {
+            released(py, work)
+        }
+    }
+}
+
 #[pymethods]
 impl Problem {
     #[new]
@@ -87,7 +105,7 @@ impl Problem {
 
     fn cost(&self, py: Python, v: &Array) -> PyResult<f64> {
         let (v, mut cost) = (Shared::new(v)?, [0.0]);
-        released(py, |watch| self.0.costs(v.as_ref(), &mut cost, watch))?;
+        self.briefly(py, |watch| self.0.costs(v.as_ref(), &mut cost, watch))?;
         Ok(cost[0])
     }
 
@@ -99,7 +117,7 @@ impl Problem {
     ) -> PyResult<(f64, Vector<'py>)> {
         let (v, mut cost) = (Shared::new(v)?, [0.0]);
         let mut gradient = vec![0.0; v.as_ref().len()];
-        released(py, |watch| {
+        self.briefly(py, |watch| {
             self.0.gradients(
                 v.as_ref(),
                 Mode::from_name(mode)?,

@@ -85,7 +85,7 @@ impl Problem {
     }
 
     /// Operations of one simulation of every record.
-    fn work(&self) -> usize {
+    pub fn work(&self) -> usize {
         self.records.iter().map(Record::rows).sum::<usize>() * self.engine.stage.size
     }
 
