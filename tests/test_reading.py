@@ -272,3 +272,66 @@ def test_every_public_record_loads(measured_data):
         np.testing.assert_array_equal(
             load(name, outputs=y, inputs=u, dt=1).y[:, 0], loadmat(measured_data / name)[y].ravel()
         )
+
+
+TIMED = {"time": "t", "inputs": (), "outputs": "y"}
+EVEN = TIMED | {"time": None, "dt": 1}
+DATED = "Date,t,y\n2025-01-03,17:00:00,20\n2025-01-06,17:00:05,21\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ('t,y,note\n0,20,a\n1,21,"\n2,22,"\n3,23,b\n', TIMED, "row 3, column 3: a quote"),
+        ('t,y,note\n0,20,"on\n1,21,\n2,22,"off"\n3,23,\n', TIMED, "row 2, column 3: a quote"),
+        ("t,y,z\n0,20.5,1\n1,21.5,1\n2,2", TIMED, "row 4, column 'z'.*cut short"),
+        ("t,x,y,z\n0,1,20,7\n1,21,7\n2,1,22,7\n", TIMED, "row 3, column 'z'.*wrong column"),
+        ("n,y\n0,20\n1,21\n2,22\n\nSumme,63\n", EVEN, "row 6, column 'n'.*summary"),
+        ("n,y\na,20\nb,21\nTotal:,41\n", EVEN, "row 4, column 'n'.*summary"),
+        ("n,t,y\n#1,0,20\n#2,1,21\n3,2,22\n", TIMED, "row 2, column 'n'.*label a sample"),
+        ("u,y\n1,20\n,\n3,22\n", EVEN, "row 3, column 'y'.*missed sample"),
+        ("y\n#DIV/0!\n#DIV/0!\n3\n4\n", EVEN, "row 2, column 'y'.*not a number"),
+        ("t,y\n25-01-13 23:59:59,20\n25-01-14 00:00:00,21\n", TIMED, "row 3.*year first"),
+        ("t,y\n105958,20\n105959,20\n110000,21\n", TIMED, "row 2, column 't'.*hhmmss"),
+        ("t,y\n20250101105959,20\n20250101110000,21\n", TIMED, "row 2.*yyyymmddhhmmss"),
+        ("t,x\n0,20\n1,21\n", TIMED | {"outputs": "T"}, "'T' and 't' both match column 1"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, content, options, message):
+    with pytest.raises(gf.InputError, match=f"log.csv.*{message}"):
+        read(tmp_path, content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "times"),
+    [
+        ('t,y,note\n0,20,"fan on,\n2nd try"\n1,21,\n', [0, 1]),
+        ('note,t,y\n"fan\non",0,20\n,1,21\n', [0, 1]),
+        ("t,y,note\n0,20,start\n1,21\n2,22\n", [0, 1, 2]),
+        ("n,t,y\n#1,0,20\n#2,1,21\n", [0, 1]),
+        ("t,y\n0,20\n#1,99\n2,21\n", [0, 2]),
+        ("t,y\nJan 1 2025 10:00:00,20\nJan 1 2025 10:00:01,21\n", [0, 1]),
+        (DATED, [0, 3 * 86400 + 5]),
+        ("Date,t,y\n01/02/25,23:59:59,20\n02/02/25,00:00:00,21\n", [0, 1]),
+        ("t,y\n40,20\n50,21\n100,22\n", [40, 50, 100]),
+        ("t,y\n105900,20\n105901,21\n105902,22\n", [105900, 105901, 105902]),
+        ("t (s)  y (deg C)\n0  20\n1  21\n", [0, 1]),
+        ("% t y\n0 20\n1 21\n", [0, 1]),
+    ],
+)
+def test_what_only_looks_doubtful_is_read(tmp_path, content, times):
+    data = read(tmp_path, content, **TIMED)
+    assert data.t.tolist() == times
+    assert data.y[:, 0].tolist() == [20, 21, 22][: len(times)]
+
+
+def test_a_date_that_starts_with_its_month_is_no_unit(tmp_path):
+    rows = "".join(f"Jan 1 2025 10:00:0{i},1,{y}\n" for i, y in enumerate(["", "", 3, 4]))
+    assert read(tmp_path, "t,u,y\n" + rows, **TIMED | {"inputs": "u"}).t.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("parse_dates", [False, ["Date"]])
+def test_a_frame_with_dates_beside_its_times(tmp_path, parse_dates):
+    (tmp_path / "log.csv").write_text(DATED)
+    table = pd.read_csv(tmp_path / "log.csv", parse_dates=parse_dates)
+    assert gf.Data.from_frame(table, **TIMED).t.tolist() == [0, 3 * 86400 + 5]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,10 @@ _TRUTHS = {"true": "1", "false": "0"}
 _PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
 _SPACED = r"[+-]?\d{1,3}(?:[ '’\u00a0\u202f]\d{3})+(?:[.,]\d*)?"
 _CLOCK = re.compile(r"^(\d+):([0-5]?\d)(?::([0-5]?\d))?(\.\d+)?\s*([ap])?(?:\.?m\.?)?$")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = rf"(?:\d+[-/. ](?:\d+|{_MONTH})[-/. ]\d+|{_MONTH} \d+,? \d+)"
+_MIDNIGHT = r"[ t]00:00(?::00(?:\.0+)?)?"
+SHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
 
 # Makes the error for the cell at a place in its column.
 Fault = Callable[[int, str], Exception]
@@ -41,6 +45,20 @@ def tidied(cells: Any) -> Any:
 def is_value(cell: str) -> bool:
     """Whether it starts like a number or a time."""
     return re.match(r"\s*[+\-\u2212]?[.,]?\d", cell) is not None
+
+
+def is_datum(cell: str) -> bool:
+    """Whether it is a value, a date that starts with a word, or a formula's error."""
+    worded = rf"\b{_MONTH}[-/ ]+\d|\d:\d\d:\d\d|^\s*{SHEET_ERROR}"
+    return is_value(cell) or re.search(worded, cell.lower()) is not None
+
+
+def holds_values(row: Sequence[str], places: Sequence[int]) -> bool:
+    """Whether it would pass for a row of data in these columns."""
+    if len(row) <= max(places):
+        return False
+    given = [row[place] for place in places if row[place].strip().lower() not in MISSING]
+    return bool(given) and all(map(is_datum, given))
 
 
 def proven_marks(cells: Any) -> dict[str, int]:
@@ -164,16 +182,49 @@ def _dates(cells: Any, dayfirst: bool) -> Array:
     return elapsed(stamps.dt.tz_localize(None).to_numpy())
 
 
-def clock_seconds(cells: Any, dayfirst: bool | None, fault: Fault) -> Array:
-    """Seconds since the first row."""
+def _changing_dates(columns: Iterable[Any]) -> Any:
+    """The first column of dates that are not all the same, if there is one."""
+    for cells in columns:
+        if re.fullmatch(rf"{_DATE}(?:{_MIDNIGHT})?", cells[0]):
+            # Some logs give the date only where it changes.
+            dates = cells.str.replace(rf"{_MIDNIGHT}$", "", regex=True).mask(cells == "").ffill()
+            if dates.nunique() > 1 and dates.str.fullmatch(_DATE).mean() > 0.5:
+                return dates
+    return None
+
+
+def _refuse_year_first(cells: Any, seconds: Array, fault: Fault) -> None:
+    if not re.match(r"\d\d[-/.]\d\d?[-/.]\d\d\b", cells[0]):
+        return
+    other = _dates("20" + cells, True)
+    if (np.diff(other) > 0).all() and (other != seconds).any():
+        place = int((other != seconds).argmax())
+        raise fault(
+            place,
+            f"{cells[place]!r} may have the year first or last; write it with four digits, or if "
+            "it is last say dayfirst=True or False",
+        )
+
+
+def clock_seconds(
+    cells: Any, dayfirst: bool | None, fault: Fault, beside: Iterable[Any] = ()
+) -> Array:
+    """Seconds since the first row. The dates of clock times may be in a column `beside` them."""
     cells = cells.str.replace(r"(:\d+),(\d)", r"\1.\2", regex=True).str.replace(
         r"[\u00a0\u202f]", " ", regex=True
     )
+    by_clock = None
     if _CLOCK.match(cells[0]):
-        return _times_of_day(cells, fault)
+        by_clock, dates = _times_of_day(cells, fault), _changing_dates(beside)
+        if dates is None:
+            return by_clock
+        cells = dates + " " + cells
     readings = [
         _dates(cells, order) for order in ((True, False) if dayfirst is None else (dayfirst,))
     ]
+    # Dates that merely pass midnight with the clock need no order of day and month.
+    if by_clock is not None and any(np.array_equal(by_clock, other) for other in readings):
+        return by_clock
     whole = [seconds for seconds in readings if np.isfinite(seconds).all()]
     if not whole:
         place = max(int(np.isnan(seconds).argmax()) for seconds in readings)
@@ -186,4 +237,6 @@ def clock_seconds(cells: Any, dayfirst: bool | None, fault: Fault) -> Array:
             f"{cells[place]!r} may have the day or the month first; say which with dayfirst=True "
             "or False",
         )
+    if dayfirst is None:
+        _refuse_year_first(cells, rising[0], fault)
     return rising[0]

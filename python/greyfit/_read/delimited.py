@@ -7,10 +7,14 @@ import codecs
 import csv
 import io
 import itertools
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from greyfit._errors import InputError
 from greyfit._extras import require
+from greyfit._read.cells import holds_values
 from greyfit._read.grid import HEADER_ROWS, find_header, read_grid
 from greyfit._read.request import Request, Table
 
@@ -67,13 +71,46 @@ def _decodings(content: bytes, encoding: str | None, source: str) -> Iterator[st
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        line = " ".join(line.removeprefix("# ").split())
+        line = re.sub(r"^(?:#|%|//) ", "", " ".join(line.split()))
+        # A unit in brackets belongs to the name before it.
+        line = re.sub(r'(?<![^ ])[^ "]+ (?:\([^()"]*\)|\[[^\[\]"]*\])(?![^ ])', r'"\g<0>"', line)
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])[
             :MAX_COLUMNS
         ]
     except csv.Error:
         return []
+
+
+def _cell_counts(
+    body: list[str], separator: str, places: Sequence[int], first_row: int, source: str
+) -> list[int]:
+    """How many cells each row has. A stray quote would join the rows up to the next one."""
+    if not any('"' in line for line in body):
+        return [line.count(separator) + 1 for line in body]
+    lines = (line + "\n" for line in body)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+    counts, start = [], 0
+    try:
+        for row in reader:
+            if reader.line_num > start + 1:
+                parts = (
+                    line.replace('"', "").split(separator) for line in body[start : reader.line_num]
+                )
+                if sum(len(part) > 1 and holds_values(part, places) for part in parts) > 1:
+                    column = next(i for i, cell in enumerate(row, 1) if "\n" in cell)
+                    raise InputError(
+                        f"{source}, row {first_row + start}, column {column}: a quote opens a cell "
+                        f"that runs to row {first_row + reader.line_num - 1}, over what look like "
+                        "rows of data. Delete the quote, or close it."
+                    )
+            counts.append(max(len(row), 1))
+            start = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, row {first_row + start}: {error}. Is a quote left open?"
+        ) from None
+    return counts
 
 
 def read_delimited(content: bytes, request: Request, encoding: str | None, source: str) -> Table:
@@ -94,7 +131,7 @@ def read_delimited(content: bytes, request: Request, encoding: str | None, sourc
         raise InputError(f"{source} has no header row with the names of its columns")
     lines = text.split("\n")
     names = _split(lines[header], separator)
-    request.places([name.lstrip("#") for name in names], source)
+    places = request.places([name.lstrip("#") for name in names], source)
     if len(names) == 1 and not any(mark in lines[header] for mark in SEPARATORS[:4]):
         separator = ";"  # with one column, a comma can only be part of a number
     # What is above the header, and any comment, may hold a stray quote, so pandas never sees it.
@@ -109,6 +146,7 @@ def read_delimited(content: bytes, request: Request, encoding: str | None, sourc
         raise InputError(
             f"{source} has more than the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
         )
+    counts = _cell_counts(body, separator, places, header + 2, source)
     try:
         grid = pandas.read_csv(
             io.StringIO("\n".join([separator * (width - 1) or '""'] * (header + 1) + body)),
@@ -124,4 +162,6 @@ def read_delimited(content: bytes, request: Request, encoding: str | None, sourc
         raise InputError(f"{source} cannot be read as a table: {error}") from error
     grid.iloc[header, : len(names)] = names
     likely = "," if separator == ";" and len(names) > 1 else None
-    return read_grid(grid, header, request, source, likely, aligned=separator != " ")
+    # Empty lines at the end may have no row in the grid.
+    sizes = np.array(counts[: len(grid) - header - 1], dtype=int)
+    return read_grid(grid, header, request, source, likely, aligned=separator != " ", sizes=sizes)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from greyfit._arrays import Array
 from greyfit._errors import InputError
 from greyfit._extras import require
 from greyfit._read import cells as text
-from greyfit._read.request import Request, Table
+from greyfit._read.request import Request, Table, unused
 
 
 def as_text(value: Any) -> str:
@@ -26,7 +27,13 @@ def as_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _column(values: Any, is_time: bool, fault: text.Fault) -> Array:
+def _cells(array: Any) -> Any:
+    pandas = require("pandas", "Reading columns of text")
+    values = (array.astype(str) if array.dtype.kind == "M" else array).tolist()
+    return text.tidied(pandas.Series([as_text(value) for value in values], dtype=str))
+
+
+def _column(values: Any, is_time: bool, fault: text.Fault, beside: Iterable[Any]) -> Array:
     array = np.asarray(values)
     if array.dtype.kind in "biuf":
         return array.astype(float)
@@ -34,10 +41,9 @@ def _column(values: Any, is_time: bool, fault: text.Fault) -> Array:
         return text.elapsed(array)
     if array.dtype.kind not in "OUST" or array.ndim != 1:
         raise fault(0, f"its values are of type {array.dtype}, and not real numbers")
-    pandas = require("pandas", "Reading columns of text")
-    cells = text.tidied(pandas.Series([as_text(value) for value in array.tolist()], dtype=str))
+    cells = _cells(array)
     return (
-        text.clock_seconds(cells, None, fault)
+        text.clock_seconds(cells, None, fault, beside)
         if is_time and text.is_clock(cells)
         else text.numbers(cells, None, None, fault)
     )
@@ -47,14 +53,22 @@ def read_named(
     names: Sequence[str], values_at: Callable[[int], Any], request: Request, source: str
 ) -> Table:
     places, columns = request.places(names, source), []
+
+    def beside() -> Iterator[Any]:
+        shape = np.shape(values_at(places[-1]))
+        for place in unused(len(names), places):
+            with contextlib.suppress(InputError):
+                array = np.asarray(values_at(place))
+                if array.dtype.kind in "MOUT" and array.shape == shape:
+                    yield _cells(array)
+
     for order, place in enumerate(places):
 
         def fault(row: int, cause: str, name: str = names[place]) -> InputError:
             return InputError(f"{source}, row {row}, column {name!r}: {cause}")
 
-        columns.append(
-            _column(values_at(place), request.time is not None and order == len(places) - 1, fault)
-        )
+        is_time = request.time is not None and order == len(places) - 1
+        columns.append(_column(values_at(place), is_time, fault, beside()))
     return Table(
         request,
         source,

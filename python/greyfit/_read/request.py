@@ -34,6 +34,34 @@ def matches(name: str, available: Sequence[str]) -> list[int]:
     return []
 
 
+def unused(width: int, places: Sequence[int]) -> list[int]:
+    """The other columns, from the nearest to the last of `places`, which is the time's."""
+    return sorted(set(range(width)) - set(places), key=lambda i: (abs(i - places[-1]), i))
+
+
+def _packed_clock(times: Array) -> str | None:
+    """The layout, if rising times are the digits of a clock run together."""
+    for layout, scale in (("yyyymmddhhmmss", 1), ("yyyymmddhhmm", 100), ("hhmmss", 1)):
+        dated = layout != "hhmmss"
+        low, high = (1.97e13, 2.1e13) if dated else (0, 240_000)
+        if not low / scale <= times[0] <= times[-1] < high / scale:
+            continue
+        month, day, hour, minute = (scale * times // 100**i % 100 for i in (4, 3, 2, 1))
+        second = scale * times % 100
+        if not ((hour < 24) & (minute < 60) & (second < 60)).all():
+            continue
+        if dated:
+            if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all():
+                return layout
+        # A few small times, like 40, 50, 100, fit by chance.
+        elif len(times) >= (3 if times[0] >= 10_000 else 20):
+            plain, clock = np.diff(times), np.diff(3600 * hour + 60 * minute + second)
+            is_even = np.mean(abs(clock - np.median(clock)) <= 0.25 * np.median(clock)) > 0.9
+            if is_even and plain.max() * clock.min() > 1.5 * clock.max() * plain.min():
+                return layout
+    return None
+
+
 def _look_like_day_numbers(times: Array) -> bool:
     """Whether they fall in this century as Excel counts days, and their step is a round number of
     seconds but not of their own unit."""
@@ -86,7 +114,7 @@ class Request:
 
     def places(self, available: Sequence[str], source: str) -> list[int]:
         """Where each of `names` is."""
-        places = []
+        places: list[int] = []
         for name in self.names:
             found = matches(name, available)
             if not found:
@@ -97,6 +125,11 @@ class Request:
                     f"column {place + 1} ({available[place].strip()!r})" for place in found
                 )
                 raise InputError(f"{source}: {name!r} is ambiguous: it matches {both}")
+            if found[0] in places and (other := self.names[places.index(found[0])]) != name:
+                raise InputError(
+                    f"{source}: {other!r} and {name!r} both match column {found[0] + 1} "
+                    f"({available[found[0]].strip()!r}), so one of them has no column of its own"
+                )
             places.append(found[0])
         return places
 
@@ -145,6 +178,12 @@ class Table:
                 cause = f"times must increase, but {times[row]:.12g} follows {times[row - 1]:.12g}"
                 raise self._fault(-1, int(row), cause)
 
+            if layout := _packed_clock(times):
+                cause = (
+                    f"{times[0]:.15g} looks like a clock's {layout}, and not like seconds; write "
+                    "the times with hh:mm:ss, or pass the times that you mean to Data"
+                )
+                raise self._fault(-1, 0, cause)
             if _look_like_day_numbers(times):
                 cause = (
                     f"{times[0]:.12g} looks like a spreadsheet's count of days, and not like "
