@@ -195,3 +195,72 @@ def test_validation_figures():
     )
     assert right.whiteness == pytest.approx(stats.chi2.sf(statistic, 8))
     assert wrong.whiteness < 1e-6
+
+
+LONG = np.arange(400) * 0.01
+CLEAN = 2 * np.exp(-0.8 * LONG)
+
+
+def long_data(noise=0.01, seed=0):
+    return gf.Data(y=CLEAN + noise * np.random.default_rng(seed).normal(size=400), t=LONG)
+
+
+def rate_error(noise):
+    """The standard error of k in 2 exp(-0.8 t) with a free amplitude, by least squares."""
+    jacobian = np.column_stack([-LONG * CLEAN, CLEAN / 2])
+    return noise * np.linalg.inv(jacobian.T @ jacobian)[0, 0] ** 0.5
+
+
+@pytest.mark.parametrize("horizon", [None, 100])
+@pytest.mark.parametrize("loss", [None, gf.losses.Huber(1.5)])
+def test_a_value_known_only_from_its_prior_has_that_deviation(loss, horizon):
+    model, prior = decay({"a": 0.7, "b": 1.0}, lambda p: p.a * p.b), {"b": (1.0, 0.1)}
+    options = {"weights": 1e4, "penalties": [gf.penalties.Prior(prior)], "horizon": horizon}
+    result = gf.fit(model, long_data(), loss=loss, **options)
+    for found in (result, result.robust()):
+        assert found.stderr == pytest.approx({"a": 0.08, "b": 0.1}, rel=0.1)
+    assert result.robust().profile("b").interval == pytest.approx((0.8, 1.2), abs=0.02)
+
+
+def test_each_output_has_its_own_variance():
+    model = decay({"a": 0.5, "b": 0.5}, lambda p: np.array([p.a, p.b]), x0=[1.5, 1.5])
+    noise = np.random.default_rng(0).normal(size=(400, 2)) * [0.001, 0.05]
+    data = gf.Data(y=CLEAN[:, None] + noise, t=LONG)
+    expected = {"a": rate_error(0.001), "b": rate_error(0.05)}
+    assert gf.fit(model, data).stderr == pytest.approx(expected, rel=0.1)
+    cut = gf.fit(model, data, horizon=100)
+    assert cut.stderr["b"] > 0.9 * expected["b"]
+    assert 'weights="auto"' in cut.warnings[0]
+
+
+def test_a_zero_weight_is_a_gap():
+    y, kept = long_data().y[:, 0], np.arange(400) // 5 != 10
+    masked, gaps = (gf.Data(y=np.where(kept, y, fill), t=LONG) for fill in (-999, np.nan))
+    result, expected = gf.fit(decay(), masked, weights=1.0 * kept), gf.fit(decay(), gaps)
+    assert result.noise == pytest.approx(0.01, rel=0.1)
+    assert result.warnings == []
+    assert result.robust().stderr == pytest.approx(expected.robust().stderr, rel=1e-4)
+    assert_close(result.simulate(masked).band()[0], expected.simulate(gaps).band()[0], 1e-5)
+
+
+def test_a_band_follows_the_weights_of_the_rows():
+    data = long_data(0.05 * CLEAN)
+    lower, upper = gf.fit(decay(), data, weights=CLEAN**-2).simulate(data).band()
+    assert (upper - lower)[:, 0] == pytest.approx(2 * 1.96 * 0.05 * CLEAN, rel=0.1)
+
+
+def test_a_robust_loss_on_segments_matches_repeated_experiments():
+    model, loss = decay(), gf.losses.Huber(0.005)
+    results = [gf.fit(model, long_data(seed=seed), loss=loss, horizon=100) for seed in range(40)]
+    spread = np.std([result.params["k"] for result in results])
+    assert np.mean([result.stderr["k"] for result in results]) == pytest.approx(spread, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("loss", "horizon", "words"),
+    [(lambda e: abs(e), None, "no positive curvature"), (lambda e: e**2 + 1, 100, "on segments")],
+)
+def test_a_missing_standard_error_is_explained(loss, horizon, words):
+    result = gf.fit(decay(), long_data(), loss=loss, horizon=horizon)
+    assert np.isnan(result.stderr["k"])
+    assert words in result.warnings[0]

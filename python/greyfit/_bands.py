@@ -23,9 +23,11 @@ def half_widths(
     warmup: int,
     level: float,
     noise: bool,
+    record: int | None = None,
 ) -> Array:
     """`x0_places` says where in v the initial state is, if the record was part of the fit.
-    Otherwise that state is taken as exact, unless a warm-up estimated it."""
+    Otherwise that state is taken as exact, unless a warm-up estimated it. `record` is its
+    number in a fit with weights by row."""
     covariance, n_outputs = trust.covariance, len(trust.noise)
     start = replaced(model.x0, value=x0, min=None, max=None, fixed=False, log=False)
     blank = data._rows(0, len(data), y=np.zeros((len(data), n_outputs)), x0=start)
@@ -33,7 +35,8 @@ def half_widths(
     n = Unknowns(model, [blank]).n_params
     by_params, by_x0 = np.split(problem._row_jacobian(problem.start, 0), [n], axis=2)
     places = np.arange(n)
-    variance = np.zeros((len(data), n_outputs)) + (trust.noise**2 if noise else 0.0)
+    levels = trust.noise if record is None else trust.row_noise[record]
+    variance = np.zeros((len(data), n_outputs)) + (levels**2 if noise else 0.0)
     with np.errstate(all="ignore"):
         if warmup:
             # The state is a least-squares estimate itself: it follows the parameters and the noise.

@@ -12,7 +12,7 @@ from greyfit._descent import Point
 from greyfit._optimize.shooting import Shooting
 from greyfit._param import replaced, touches
 from greyfit._problem import Problem
-from greyfit._sandwich import correlation_time, sandwich
+from greyfit._sandwich import Moments, by_output, correlation_time, counted, moments, sandwich
 
 # An eigenvalue of JᵀJ with unit diagonal that is below this is rounding error.
 NULL_EIGENVALUE = 1e-12
@@ -20,6 +20,23 @@ NULL_EIGENVALUE = 1e-12
 NULL_SHARE = 1e-4
 # With more unknowns than this, the initial states are eliminated and get no covariance.
 MAX_KEPT = 600
+# The most entries of a record's Jacobian that are formed to give each output its own variance.
+MAX_JACOBIAN = 20_000_000
+# Variances differ if their ratio is above this, and three standard errors from 1.
+UNEVEN_RATIO = 1.5
+
+NO_CURVATURE = (
+    "There are no standard errors, because the loss has no positive curvature at these residuals. "
+    "In place of abs(e), use gf.losses.Huber with a small scale; or use result.bootstrap()."
+)
+OWN_LOSS = (
+    "There are no standard errors for a loss of your own on segments, or with more than "
+    f"{MAX_KEPT} unknowns. Use one of gf.losses, or result.profile(name)."
+)
+UNEVEN = (
+    "The outputs' weighted errors differ in size. The standard errors take the largest for all, "
+    'so some are too large. weights="auto" weighs each output by its noise.'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +84,36 @@ def _information(problem: Problem, point: Point, kept: Mask, free: Mask) -> tupl
     return basis.T @ model.times(basis) / 2, diagonal / 2
 
 
-def covariance(problem: Problem, point: Point, *, robust: bool) -> Covariance:
-    """With `robust`, the errors may be correlated in time."""
+def _uneven(variances: Array, counts: Array) -> bool:
+    """Whether any two differ clearly. The logarithm of each has a variance of 2 / count."""
+    logs, spreads = np.log(variances), 2 / counts
+    limits = np.maximum(3 * np.sqrt(spreads + spreads[:, None]), math.log(UNEVEN_RATIO))
+    return bool((logs - logs[:, None] > limits).any())
+
+
+def _scaled(problem: Problem, bread: Array, sums: Moments, time: float) -> tuple[Array, str]:
+    """The covariance as a multiple of Gauss-Newton's inverse, and its caveat. `time` rows count
+    as one."""
+    if not problem._cost.loss.squared:
+        return np.full(bread.shape, np.nan), OWN_LOSS
+    if not (sums.curvature > 0)[sums.count > 0].all():
+        return np.full(bread.shape, np.nan), NO_CURVATURE
+    # E[ψ²] / E[ψ']² belongs to the squared loss's JᵀJ, of which this one is a share E[ψ² / L].
+    scales = sums.pull * sums.gauss_newton / sums.curvature**2
+    uneven = _uneven(scales, sums.count)
+    scale = time * (
+        np.nanmax(scales) if uneven else np.nansum(scales * sums.count) / sums.count.sum()
+    )
+    finite = scale * bread
+    if problem._springs and (time > 1 or not problem._cost.loss.is_plain()):
+        share = bread * problem._springs.curvature(len(bread)) @ bread
+        finite += (sums.variance(problem) - scale) * share
+    return finite, UNEVEN if uneven else ""
+
+
+def covariance(problem: Problem, point: Point, *, robust: bool) -> tuple[Covariance, str]:
+    """Also why the variances are missing or only upper bounds, if they are. With `robust`, the
+    errors may be correlated in time."""
     n, bound = len(point.v), at_bounds(problem, point)
     free = ~point.pinned & ~bound
     kept = free & (np.arange(n) < (n if n <= MAX_KEPT else problem._unknowns.n_params))
@@ -77,10 +122,10 @@ def covariance(problem: Problem, point: Point, *, robust: bool) -> Covariance:
         finite, np.zeros((n, 0)), undetermined, ~point.pinned, rises, point.freedom(problem)
     )
     if not math.isfinite(point.cost) or not kept.any():
-        return nothing
+        return nothing, ""
     information, diagonal = _information(problem, point, kept, free)
     if not np.isfinite(information).all():
-        return nothing
+        return nothing, ""
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     eigenvalues, vectors = np.linalg.eigh(information * scale * scale[:, None])
     firm = eigenvalues > NULL_EIGENVALUE
@@ -92,21 +137,29 @@ def covariance(problem: Problem, point: Point, *, robust: bool) -> Covariance:
     whitened[kept] = scale[:, None] * vectors[:, firm] / np.sqrt(eigenvalues[firm])
     freedom = point.freedom(problem) + int(bound.sum()) + null.shape[1]
     if freedom < 1:
-        return Covariance(finite, null, undetermined, ~point.pinned & ~undetermined, rises, freedom)
+        unknown = ~point.pinned & ~undetermined
+        return Covariance(finite, null, undetermined, unknown, rises, freedom), ""
 
-    plain = problem._cost.loss.is_plain()
-    if point.is_cut() or n > MAX_KEPT or (plain and not robust):
-        errors = problem._weighted(errors_at(problem, point))
-        variance = sum(float(np.nansum(part**2)) for part in errors) / freedom
-        variance = variance if plain else abs(point.cost) / freedom
-        bread = whitened @ whitened.T
-        finite = variance * (correlation_time(errors) if robust else 1.0) * bread
-    else:
+    plain, whole = problem._cost.loss.is_plain(), not point.is_cut() and n <= MAX_KEPT
+    inflation = problem._count_measured() / freedom
+    if whole and (robust or not plain):
         bread, finite = sandwich(problem, point.v, whitened, robust)
-        finite *= problem._count_measured() / freedom
-    with np.errstate(all="ignore"):
+        caveat = NO_CURVATURE if np.isnan(bread).all() else ""
         rises = finite.diagonal() / bread.diagonal()
-    return Covariance(finite, null, undetermined, ~point.pinned & ~kept, rises, freedom)
+    else:
+        errors, bread = errors_at(problem, point), whitened @ whitened.T
+        sums = moments(problem, errors)
+        time = correlation_time(counted(problem, errors)) if robust else 1.0
+        finite, caveat = _scaled(problem, bread, sums, time)
+        width = problem._unknowns.n_params + len(problem._unknowns.free_states)
+        if caveat == UNEVEN and whole and max(e.size for e in errors) * width <= MAX_JACOBIAN:
+            finite, caveat = by_output(problem, point.v, whitened, sums), ""
+        if plain or caveat == UNEVEN:
+            rises = finite.diagonal() / bread.diagonal()
+        else:
+            rises = np.full(n, time * sums.rise())
+    finite, rises = inflation * finite, inflation * rises
+    return Covariance(finite, null, undetermined, ~point.pinned & ~kept, rises, freedom), caveat
 
 
 def outputs_at(problem: Problem, point: Point) -> list[Array]:

@@ -110,7 +110,7 @@ def profile(
     if not rise > 0 or covariance.undetermined[index]:
         rise = abs(best.cost) / max(covariance.freedom, 1)
     walk = _Walk(problem, best, index, max(quantile**2 * rise, 1e-300))
-    centre, error = float(best.v[index]), math.sqrt(covariance.matrix()[index, index])
+    centre, error = float(best.v[index]), math.sqrt(max(covariance.matrix()[index, index], 0))
     step = STRIDE * quantile * error if 0 < error < math.inf else 0.01 * (abs(centre) or 1.0)
     step = min(step / centre, 0.5) if walk.log else step
     with np.errstate(all="ignore"):

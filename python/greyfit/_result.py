@@ -261,7 +261,8 @@ class Result:
     def _half_widths(self, data: Data, x0: Array, warmup: int, level: float, noise: bool) -> Array:
         number = 0 if data._x0 is None and len(self.x0) == 1 else self._record_number(data)
         places = None if number is None else self._unknowns.x0_places[number]
-        return half_widths(self.model, data, x0, self._trust, places, warmup, level, noise)
+        record = self._record_number(data) if self._trust.row_noise else None
+        return half_widths(self.model, data, x0, self._trust, places, warmup, level, noise, record)
 
     def plot(self, data: Data | int = 0, *, warmup: int = 0, ax: Any = None) -> Any:
         """`Trajectory.plot` of a record, or of the fit's record with that number. The latter shows
