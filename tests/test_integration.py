@@ -90,3 +90,19 @@ def test_too_few_substeps_are_never_silent():
     t = np.arange(6.0)
     result = gf.fit(model, gf.Data(y=np.column_stack([np.cos(3 * t), -np.sin(3 * t)]), t=t))
     assert "substeps" in result.message
+
+
+@pytest.mark.parametrize("periods", [4, 28])
+def test_automatic_substeps_do_not_alias_a_forcing(periods):
+    w, t = 2 * np.pi * periods, np.arange(30.0)
+    model = gf.Model.from_ode(lambda x, u, p, t: [p.a * np.cos(w * t)], params={"a": 1}, x0=[1])
+    assert_close(model.simulate(gf.Data(t=t)).y[:, 0], 1 + np.sin(w * t) / w, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:With 1024 substeps")
+def test_automatic_substeps_see_a_pulse_between_samples():
+    def dosed(x, u, p, t):
+        return [p.rate if 8.25 < t < 8.75 else 0.0]
+
+    run = gf.Model.from_ode(dosed, params={"rate": 2}, x0=[0]).simulate(gf.Data(t=[0, 4, 8, 12]))
+    assert run.y[:, 0] == pytest.approx([0, 0, 0, 1], abs=0.01)

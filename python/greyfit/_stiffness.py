@@ -1,4 +1,4 @@
-"""Tell whether an explicit method fails because the model is stiff."""
+"""Tell whether the model has a mode too fast for its integrator, or for the sampling."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from greyfit._arrays import Array
 from greyfit._data import Data
 from greyfit._evaluate import evaluate, with_jacobian
 from greyfit._integrate import METHODS
@@ -15,6 +17,37 @@ from greyfit._records import run
 
 PROBED_ROWS, PROBE_SUBSTEPS = 200, 32
 MAX_PROBED_NODES = 2000
+# No method follows half a period per sample with fewer substeps than this.
+ALIASING_SUBSTEPS = 16
+
+
+def _modes(model: Model, head: Data, states: Array) -> NDArray[np.complex128]:
+    """The eigenvalues of the right-hand side's Jacobian at each row; NaN if one is not finite."""
+    step, nx = model._equations(head.u.shape[1]).step, len(model.states)
+    params = np.tile(model._flat().value, (len(head), 1))
+    rows = np.column_stack([states, head.u, params, head.t])
+    jacobians = evaluate(with_jacobian(step, range(nx)), rows)[:, nx:].reshape(-1, nx, nx)
+    if not np.isfinite(jacobians).all():
+        return np.full(states.shape, np.nan, dtype=complex)
+    return np.linalg.eigvals(jacobians).astype(complex)
+
+
+def aliasing_advice(model: Model, data: Data) -> str:
+    """Words of warning if the model rings above the Nyquist frequency of an even record."""
+    scheme, dt = model._scheme, data._dt
+    if scheme is None or dt is None or scheme.substeps < ALIASING_SUBSTEPS or model._untraced:
+        return ""
+    if len(model.states) ** 3 > MAX_PROBED_NODES * PROBE_SUBSTEPS:
+        return ""
+    head = data._rows(0, PROBED_ROWS, x0=data._x0)
+    modes = _modes(model, head, run(model, head)[0])
+    frequency = float(np.median(np.where(modes.real * dt > -1, modes.imag, 0).max(axis=1)))
+    if not frequency > math.pi / dt:
+        return ""
+    return (
+        f"The model rings at {frequency:.3g} radians per unit of time, above the record's Nyquist "
+        f"frequency of {math.pi / dt:.3g}, so this may be an alias. Bound the parameters."
+    )
 
 
 def stiffness_advice(model: Model, data: Data) -> str:
@@ -33,17 +66,12 @@ def stiffness_advice(model: Model, data: Data) -> str:
     states = run(
         model._changed(scheme=replace(scheme, method="rosenbrock", substeps=substeps)), head
     )[0]
-    params = np.tile(model._flat().value, (len(head), 1))
-    rows = np.column_stack([states, head.u, params, head.t])
-    jacobians = evaluate(with_jacobian(step, range(nx)), rows)[:, nx:].reshape(-1, nx, nx)
-    if not np.isfinite(jacobians).all():
-        return ""
-    decay = -np.linalg.eigvals(jacobians).real.min(axis=1)
+    decay = -_modes(model, head, states).real.min(axis=1)
     needed = (
         float(np.max(np.maximum(decay[:-1], decay[1:]) * np.diff(head.t)))
         / METHODS[scheme.method].stability
     )
-    if needed <= scheme.substeps:
+    if not needed > scheme.substeps:
         return ""
     return (
         f"The model is stiff: it has a mode that decays at a rate of {decay.max():.2g}, for which "

@@ -16,6 +16,7 @@ import numpy as np
 
 from greyfit._arrays import CHUNK_ROWS, Array, first_where, not_finite
 from greyfit._data import Data
+from greyfit._forcing import substeps_to_see
 from greyfit._integrate import METHODS, Scheme
 from greyfit._model import Model
 from greyfit._param import Param
@@ -79,6 +80,8 @@ def choose_substeps(
     worst, unmet = 0.0, None
     for data, x0 in zip(records, unknowns.x0, strict=True):
         state = x0.value
+        needed = substeps_to_see(stage.equations, data, state, model._flat().value, limit)
+        scheme = replace(scheme, substeps=max(scheme.substeps, needed))
         for start in range(0, len(data) - 1, CHUNK_ROWS):
             part = data._rows(start, start + CHUNK_ROWS + 1, x0=Param(state))
             least, previous = scheme, math.inf
