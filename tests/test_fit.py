@@ -215,3 +215,19 @@ def test_the_report(noisy):
     assert "lower bound" in rows["c"]
     assert "fixed" in rows["b"]
     assert "x0.rate" in rows
+
+
+@pytest.mark.parametrize("starts", [1, 3])
+def test_an_interrupt_keeps_the_best_point_of_running_searches(starts):
+    costs = []
+
+    def interrupt(entry):
+        costs.append(entry.cost)
+        if entry.iteration == 3:
+            raise KeyboardInterrupt
+
+    model = gf.Model(lambda x, u, p: p.a * x, params={"a": gf.Param(0.5, min=0, max=1)}, x0=[1])
+    data = gf.Data(y=2 * 0.9 ** np.arange(30))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        gf.fit(model, data, starts=starts, callback=interrupt)
+    assert caught.value.result.cost == min(costs) < max(costs)

@@ -236,3 +236,46 @@ def test_starts_survive_divergence_and_rank_the_minima():
     assert sum(minimum.count for minimum in result.minima) == 13
     assert "3 diverged" in result.message
     assert again.params == result.params
+
+
+@pytest.mark.parametrize("horizon", ["auto", 2])
+def test_a_chaotic_map_with_gaps(horizon):
+    y = logistic_data(3.7, 0.3, 5000).y.copy()
+    y[np.random.default_rng(0).random(len(y)) < 0.3] = np.nan
+    model = gf.Model(logistic, params={"r": 3.95}, x0=[0.4])
+    assert gf.fit(model, gf.Data(y=y), horizon=horizon).params["r"] == pytest.approx(3.7, abs=1e-8)
+
+
+def test_a_chaotic_fit_that_starts_at_the_truth():
+    model = gf.Model(logistic, params={"r": 3.7}, x0=[0.3])
+    result = gf.fit(model, gf.Data(y=model.simulate(gf.Data(t=np.arange(2000))).y))
+    assert (result.success, result.cost) == (True, 0)
+
+
+def test_lorenz_through_a_sensor_with_a_gain_and_an_offset():
+    def model(c, x0):
+        sensor = lambda x, u, p: (5 - 57 * x[0]) / 3  # noqa: E731
+        return gf.Model.from_ode(lorenz, output=sensor, params={"c": c}, x0=x0)
+
+    y = model(LORENZ, [-5, -7, 20]).simulate(gf.Data(t=0.01 * np.arange(4000))).y
+    y += 0.02 * y.std() * np.random.default_rng(0).normal(size=y.shape)
+    result = gf.fit(model([13, 20, 3.4], [1, 1, 1]), gf.Data(y=y, dt=0.01))
+    assert result.params["c"] == pytest.approx(LORENZ, rel=0.02)
+
+
+def test_a_long_warm_up_finds_the_state():
+    def pendulum(x0):
+        swing = lambda x, u, p: [x[1], -p.g * np.sin(x[0]) - 0.05 * x[1]]  # noqa: E731
+        return gf.Model.from_ode(swing, output=first_state, params={"g": 9.8}, x0=x0)
+
+    y = pendulum([2.5, 0]).simulate(gf.Data(t=0.02 * np.arange(1000))).y
+    assert pendulum([0, 0]).simulate(gf.Data(y=y, dt=0.02), warmup=500).rmse < 1e-5
+
+
+@pytest.mark.parametrize(("omega", "warned"), [(2 * np.pi, False), (22 * np.pi, True)])
+def test_an_alias_is_named(omega, warned):
+    noise = np.random.default_rng(0).normal(0, 0.1, 200)
+    data = gf.Data(y=np.cos(0.2 * np.pi * np.arange(200)) + noise, dt=0.1)
+    result = gf.fit(oscillator(omega, 1e-4), data)
+    assert result.success
+    assert ("Nyquist" in result.message) == warned

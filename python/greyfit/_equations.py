@@ -174,6 +174,30 @@ class Equations:
             if node[0] == "input" and node[1] < self.sizes.n_states
         }
 
+    def sensed_states(self) -> dict[int, int]:
+        """Likewise for each state that is an output up to a gain and an offset."""
+        # For each node the one state in which it is affine; None if it has none, and else -1.
+        states: list[int | None] = []
+        for op, *arguments in self.output.nodes:
+            if op in ("input", "const"):
+                is_state = op == "input" and arguments[0] < self.sizes.n_states
+                states.append(arguments[0] if is_state else None)
+                continue
+            used = [states[index] for index in arguments]
+            affine = (
+                op in ("add", "sub", "neg")
+                or (op in ("mul", "fma") and None in used[:2])
+                or (op == "div" and used[1] is None)
+            )
+            found = set(used) - {None}
+            states.append(None if not found else found.pop() if affine and len(found) == 1 else -1)
+        sensed = {
+            state: output
+            for output, index in enumerate(self.output.outputs)
+            if (state := states[index]) is not None and state >= 0
+        }
+        return sensed | self.measured_states()
+
 
 def whole_state(x: Any, u: Any, p: Any) -> Any:
     return x

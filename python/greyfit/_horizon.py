@@ -7,8 +7,9 @@ reverse. So each horizon starts from the solution of the one before.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,6 +33,7 @@ POOR, PATIENCE = 0.2, 30
 # How far a perturbation may grow within a segment, and over a record that is simulated whole.
 SEGMENT_GROWTH, RECORD_GROWTH = 50.0, 1e6
 STAGE_TOLERANCE, STAGE_ITERATIONS = 1e-4, 40
+MAX_RESEEDS, RESEED_GAIN = 6, 0.98
 # From this many initial states on, they too are solved for by blocks.
 MANY_STATES = 150
 
@@ -80,6 +82,21 @@ def _growths(problem: Problem, point: Point) -> list[float]:
     rest = longest(problem) / (segments.horizon * 2 ** max(len(levels) - 1, 0))
     last = levels[-1] if levels else 0.0
     return [math.exp(min(level, 700)) for level in np.nan_to_num([*levels, last * rest], nan=700)]
+
+
+def _reseeded(problem: Problem, start: Point, fit: Callable[[Point], Point]) -> Point:
+    """A state guessed across a gap with poor parameters may sit on the wrong branch of a fold, and
+    no descent leaves that. So after `fit`, guess again with better ones, for as long as it pays."""
+    point, gaps = fit(start), any(data._has_gaps for data in problem._records)
+    for _ in range(MAX_RESEEDS if gaps else 0):
+        horizon = point.horizon()
+        if horizon is None or point.status.limited or not math.isfinite(point.cost):
+            break
+        again = fit(split(problem, point, horizon))
+        if not again.cost < RESEED_GAIN * point.cost:
+            return replace(point, status=again.status) if again.status.limited else point
+        point = again
+    return point
 
 
 class Ladder:
@@ -137,7 +154,7 @@ class Ladder:
             if math.isfinite(point.cost) and (
                 horizon <= 2 or _growths(self.problem, point)[0] <= SEGMENT_GROWTH**0.5
             ):
-                return self._stage(point)
+                return _reseeded(self.problem, point, self._stage)
             horizon = horizon // 2 if horizon != 3 else 2
         return None
 
@@ -212,4 +229,6 @@ def reach(
     if horizon == "auto":
         return Ladder(problem, optimizer, monitor).reach(start)
     assert not isinstance(horizon, str)
-    return descend(problem, at_horizon(problem, start, horizon), optimizer, monitor)
+    fit = partial(descend, problem, optimizer=optimizer, monitor=monitor)
+    start = at_horizon(problem, start, horizon)
+    return fit(start) if isinstance(optimizer, FirstOrder) else _reseeded(problem, start, fit)

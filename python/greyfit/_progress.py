@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -32,8 +33,13 @@ class Progress:
         """Gives a function of the amount of new work done, and perhaps a remark."""
         started = time.monotonic()
         bar: Any = None
+        lock = threading.Lock()
 
         def advance(amount: int, remark: str = "") -> None:
+            with lock:
+                draw(amount, remark)
+
+        def draw(amount: int, remark: str) -> None:
             nonlocal bar, done
             done += amount
             if bar is not None:
@@ -50,6 +56,7 @@ class Progress:
                     unit=f" {unit}",
                     unit_scale=scaled,
                     leave=False,
+                    miniters=0,
                     postfix=remark,
                 )
 

@@ -22,7 +22,7 @@ from greyfit._regularise import Sparsity
 from greyfit._segment_start import output_spreads, row_cost, typical_cost
 from greyfit._selection import choose_weight, without_zeros
 from greyfit._starts import rank, starting_points
-from greyfit._stiffness import stiffness_advice
+from greyfit._stiffness import aliasing_advice, stiffness_advice
 from greyfit._structure import zero_gradient_note, zero_gradients
 from greyfit._substeps import choose_substeps
 from greyfit._trust import NOISELESS, noise_levels
@@ -55,15 +55,15 @@ class Attempt:
 
 def attempt(shared: tuple[Problem, Plan, Monitor], start: Point) -> Attempt:
     """Search from one start. The monitor gives the limits, and a history to continue."""
-    problem, plan, monitor = shared
-    monitor = monitor if plan.starts == 1 else monitor.sibling()
+    problem, plan, parent = shared
+    monitor = parent if plan.starts == 1 else parent.sibling()
     sparsity, notes = problem._sparsity, []
     with np.errstate(all="ignore"):
         if sparsity is None or sparsity.source._weight is not None:
             point = reach(problem, start, plan.optimizer, monitor, plan.horizon)
         else:
             choice = choose_weight(problem, start, sparsity, monitor, plan.horizon)
-            notes.append(f"The sparsity weight {choice.weight:.3g} was chosen on held-out data.")
+            notes.append(choice.note(sparsity, monitor.is_late()))
             problem = problem._with_sparsity(sparsity := sparsity.with_weight(choice.weight))
             point = at_horizon(problem, choice.point, choice.point.horizon())
             if not sparsity.source._refit:
@@ -71,6 +71,8 @@ def attempt(shared: tuple[Problem, Plan, Monitor], start: Point) -> Attempt:
         if sparsity is not None and sparsity.source._refit and not point.status.limited:
             point, sparsity = without_zeros(point, sparsity), None
             point = descend(problem._with_sparsity(None), point, plan.optimizer, monitor)
+    if not parent.halt.is_set():
+        parent.siblings.discard(monitor)
     return Attempt(point, sparsity, monitor.history, notes)
 
 
@@ -106,8 +108,12 @@ class Search:
 
     def interrupt(self) -> None:
         """Settle for the best point so far."""
-        if self.monitor.best is not None and self.monitor.point is not None:
+        if self.monitor.point is not None:
             self.point = self.monitor.point()
+        for sibling in list(self.monitor.siblings):
+            point = self.point if sibling.point is None else sibling.point()
+            if point.merit(self.problem) < self.point.merit(self.problem):
+                self.point, self.monitor.history = point, sibling.history
         self.point = replace(self.point, status=Status(False, "Interrupted.", limited=True))
 
     def _goes_on(self) -> bool:
@@ -133,12 +139,16 @@ class Search:
                 contextlib.closing(tasks),
                 self.monitor.progress.counting(len(starts), "starts") as advance,
             ):
+                iterations = self.monitor.advance
+                self.monitor.advance = lambda *_: advance(0)
                 for index, found in tasks:
                     finished[index] = found
                     self.point = min(
                         self.point, found.point, key=lambda point: point.merit(problem)
                     )
                     advance(1)
+            self.monitor.advance = iterations
+            self.monitor.siblings.clear()
             attempts = [finished[index] for index in sorted(finished)]
             groups = rank(problem, [found.point for found in attempts])
             self.minima = [(attempts[group[0]].point, len(group)) for group in groups]
@@ -180,6 +190,13 @@ class Search:
     def _explain(self) -> None:
         """Say what stopped the fit. Where the gradient explodes, a stall is no minimum."""
         status, problem = self.point.status, self.problem
+        if self.point.cost == 0 and problem._cost.loss.squared and not problem._cost.penalties:
+            # No sum of squares is lower, whatever the gradient does.
+            self.point = replace(self.point, status=Status(True, "Converged: the cost is 0."))
+            return
+        if status.success:
+            model, records = problem._fitted(self.point.v)
+            self.notes += filter(None, [aliasing_advice(model, records[0])])
         if self.point.is_cut() and status.success and self.plan.horizon == "auto":
             self.notes.append(
                 f"A free run of this model cannot follow the whole record, so the cost belongs to "

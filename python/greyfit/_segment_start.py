@@ -77,7 +77,7 @@ def _guesses(problem: Problem, v: Array) -> list[list[Array]]:
             free,
             still,
         ]
-    if not problem._stage.equations.measured_states():
+    if not problem._stage.equations.sensed_states():
         return [free, still]
     # With the measured states forced onto the data, the hidden ones tend to fall into step.
     engine, _ = load(replace(problem._stage, outputs="nudged", weights="none"), records, unknowns)

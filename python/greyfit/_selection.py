@@ -32,6 +32,14 @@ class Choice:
     point: Point
     score: float
 
+    def note(self, sparsity: Sparsity, late: bool) -> str:
+        if late:
+            return "The search for a sparsity weight was cut short."
+        note = f"The sparsity weight {self.weight:.3g} was chosen on held-out data."
+        if not self.point.v[sparsity.places].any():
+            note += " No term helped there; try a number as the weight, or validation=."
+        return note
+
 
 def without_zeros(point: Point, sparsity: Sparsity) -> Point:
     """The point with the penalised entries that are zero pinned there."""
@@ -132,9 +140,17 @@ class _Path:
         v = start.v.copy()
         v[sparsity.places] = 0.0
         physics = without_zeros(replace(start, v=v), sparsity)
-        point = reach(
-            self.training, physics, self.optimizer, self.monitor.quiet(20 * MAX_ITER), horizon
-        )
+        first = self.monitor.quiet(20 * MAX_ITER)
+        choices: dict[bytes, Choice] = {}
+
+        def best_so_far() -> Point:
+            at = first.best.v if first.best else v
+            if choices:
+                at = min(choices.values(), key=lambda choice: choice.score).point.v
+            return replace(start, v=at, cost=self.whole.value(at))
+
+        self.monitor.begin(point=best_so_far)
+        point = reach(self.training, physics, self.optimizer, first, horizon)
         if not math.isfinite(point.cost):
             return Choice(0.0, point, math.inf)
         self.floor = 1e-14 * abs(point.cost)
@@ -143,7 +159,7 @@ class _Path:
         gradient = objective.quadratic(objective.start).gradient
         weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
         score, count = self.score(point)
-        choices, idle = {point.pinned.tobytes(): Choice(weight, point, score)}, 0
+        choices[point.pinned.tobytes()], idle = Choice(weight, point, score), 0
         # One standard error of a sum of squares.
         margin = math.sqrt(2 / max(count, 1))
         point = replace(point, pinned=start.pinned)

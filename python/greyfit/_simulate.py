@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -113,7 +114,10 @@ def _warm_start(model: Model, data: Data, x0: Param, warmup: int, weights: Any) 
         params={name: replaced(p, fixed=True) for name, p in model._params.items()}
     )
     head = data._rows(0, len(y), y=y, x0=replaced(x0, value=guess, fixed=False))
-    return replaced(x0, value=fit(held, head, weights=weights, horizon=None, progress=False).x0[0])
+    result = fit(held, head, weights=weights, progress=False)
+    if not result.success:
+        warnings.warn(f"The warm-up found no initial state. {result.message}", RuntimeWarning, 4)
+    return replaced(x0, value=result.x0[0])
 
 
 def _checked(model: Model, record: Data) -> Unknowns:

@@ -154,13 +154,22 @@ class _Composer:
         )
         return scheme.advance(field, self.x, interval)
 
+    def nudge(self) -> None:
+        """Set each sensed state to what its measurement says: y = offset + gain · x."""
+        equations, y = self.stage.equations, self.read(Y, 0)
+        at_zero, at_one = (
+            call(self.graph, equations.output, [*[x] * len(self.x), *self.u[0], *self.p, self.t])
+            for x in (0.0, 1.0)
+        )
+        for state, output in equations.sensed_states().items():
+            sensed = (y[output] - at_zero[output]) / (at_one[output] - at_zero[output])
+            self.x[state] = select(abs(sensed) < math.inf, sensed, self.x[state])
+
     def compose(self) -> tuple[Function, Signature]:
         stage, graph = self.stage, self.graph
         nudged = stage.outputs == "nudged"
         if nudged:
-            y = self.read(Y, 0)
-            for state, output in stage.equations.measured_states().items():
-                self.x[state] = select(y[output] == y[output], y[output], self.x[state])
+            self.nudge()
         point = [*self.x, *self.u[0], *self.p, self.t]
         outputs = call(graph, stage.equations.output, point)
         residuals: list[Any] = []

@@ -74,6 +74,8 @@ class Monitor:
         self.halt = threading.Event()
         self.progress = Progress(False)
         self.advance: Callable[..., None] | None = None
+        # The searches under way in this process, for their best points after an interrupt.
+        self.siblings: set[Monitor] = set()
         self.begin()
 
     def __getstate__(self) -> tuple[int, float | None, float]:
@@ -87,13 +89,14 @@ class Monitor:
     def quiet(self, max_iter: int) -> Monitor:
         """A monitor for side work, with a history of its own and the same deadline."""
         monitor = Monitor(max_iter, self.max_time, None)
-        monitor.started, monitor.halt = self.started, self.halt
+        monitor.started, monitor.halt, monitor.advance = self.started, self.halt, self.advance
         return monitor
 
     def sibling(self) -> Monitor:
         """A monitor for one of several searches."""
         monitor = self.quiet(self.max_iter)
         monitor.callback = self.callback
+        self.siblings.add(monitor)
         return monitor
 
     def seconds(self) -> float:
