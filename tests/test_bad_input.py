@@ -135,3 +135,23 @@ def test_a_record_keeps_its_values_when_the_buffer_is_reused():
 def test_an_argument_with_a_default_does_not_get_the_time():
     model = gf.Model(lambda x, u, p, gain=3.0: gain * x, params={}, x0=[1.0])
     assert model.simulate(gf.Data(t=[0, 1, 2])).x[:, 0].tolist() == [1, 3, 9]
+
+
+def test_named_channels_in_another_order():
+    frame = pytest.importorskip("pandas").DataFrame(
+        {"a": [1, 2, 4], "b": [3, 1, 2], "y": [0, 1, 2]}
+    )
+    right, swapped = (
+        gf.Data.from_frame(frame, inputs=inputs, outputs="y") for inputs in (["a", "b"], ["b", "a"])
+    )
+    model = gf.Model(lambda x, u, p: [p.k * u[0] + u[1]], params={"k": 1}, x0=[0])
+    with pytest.raises(gf.InputError, match=r"inputs \['b', 'a'\], but record 0"):
+        gf.fit(model, [right, swapped])
+    with pytest.raises(gf.InputError, match=r"was fitted to \['a', 'b'\]"):
+        gf.fit(model, right).simulate(swapped)
+
+
+def test_one_of_many_data_sets_has_nothing_measured():
+    model = gf.Model(lambda x, u, p: p.k * x, params={"k": 1}, x0=[1])
+    with pytest.raises(gf.InputError, match="nothing was measured in data set 1"):
+        gf.fit_each(model, [gf.Data(y=[1, 2, 4]), gf.Data(y=[np.nan] * 3)])

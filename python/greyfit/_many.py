@@ -95,6 +95,9 @@ def fit_each(
     problem, plan, monitor = set_up(
         model, everything, weights="auto" if automatic else None, **options
     )
+    for index, records in enumerate(sets):
+        if not any(data._measured.any() for data in records):
+            raise InputError(f"nothing was measured in data set {index}: y is all NaN")
     items = [(records, None if automatic else root_weights(weights, records)) for records in sets]
     template = problem._on([everything[0]._rows(0, 2, y=np.zeros(everything[0].y[:2].shape))])
     return _in_order(_fit_one, (template, plan, monitor), items, executor, progress, "fits")

@@ -23,6 +23,21 @@ from greyfit._unknowns import Unknowns
 _NOTHING = np.empty(0)
 
 
+def _check_order(data: Data, channels: tuple[tuple[str, ...], ...], owner: str) -> None:
+    """Channels go by position. Other names are fine, but a known name in another place is not."""
+    for role, names, known in zip(
+        ("inputs", "outputs"), (data._inputs, data._outputs), channels, strict=True
+    ):
+        if names != known and any(
+            name in known and known[place : place + 1] != (name,)
+            for place, name in enumerate(names)
+        ):
+            raise InputError(
+                f"a record has the {role} {list(names)}, but {owner} {list(known)}; "
+                "give them in the same order"
+            )
+
+
 def check_inputs(model: Model, records: Sequence[Data]) -> int:
     """The number of inputs that all records have."""
     if not isinstance(model, Model):
@@ -33,6 +48,8 @@ def check_inputs(model: Model, records: Sequence[Data]) -> int:
             raise InputError(
                 f"record {index} has {data.u.shape[1]} inputs, but record 0 has {n_inputs}"
             )
+        _check_order(data, (records[0]._inputs, records[0]._outputs), "record 0 has")
+        _check_order(data, model._channels, "the model was fitted to")
         if model._scheme is not None and not data._has_time:
             raise InputError("a model in continuous time needs times: give Data its dt or t")
     if n_inputs > max(len(data) for data in records) and not model._untraced:
