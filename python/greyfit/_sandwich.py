@@ -141,7 +141,7 @@ def _lagged(scores: Array, jacobian: Array, present: Array, lags: int) -> Array:
     spread = np.fft.irfft(smoothed @ np.fft.rfft(jacobian, size, axis=0), size, axis=0)[
         : len(scores)
     ]
-    return np.asarray(np.einsum("kai,kaj->ij", jacobian, spread))
+    return np.asarray(np.tensordot(jacobian, spread, ((0, 1), (0, 1))))
 
 
 def sandwich(problem: Problem, v: Array, basis: Array, lagged: bool) -> tuple[Array, Array]:
@@ -160,8 +160,8 @@ def sandwich(problem: Problem, v: Array, basis: Array, lagged: bool) -> tuple[Ar
         # The loss's true curvature replaces its share of Gauss-Newton's; the penalties keep theirs.
         first, count = problem._cost.first_loss_residual(), len(problem._cost.loss.function.outputs)
         own = problem._row_jacobian(v, record)[:, first : first + count, directions] @ basis[places]
-        curvature += np.einsum("kai,kaj->ij", jacobian, second @ jacobian)
-        measured += np.einsum("kai,kaj->ij", own, own)
+        curvature += np.tensordot(jacobian, second @ jacobian, ((0, 1), (0, 1)))
+        measured += np.tensordot(own, own, ((0, 1), (0, 1)))
         if lagged:
             present = np.isfinite(data.y)
             if problem._roots is not None:
