@@ -89,7 +89,7 @@ def main() -> None:
     for (steps, mode), size in results["compiled.Memory.peakmem_gradient"].items():
         print(
             f"{mode} over {steps} steps: peak of {(size - 48 * int(steps)) / 1e6:.0f} MB beyond "
-            "the data"
+            "the data, Python included"
         )
     if not quick:
         plot(timings, exponents)

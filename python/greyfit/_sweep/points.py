@@ -59,12 +59,7 @@ def _grid_rows(axes: list[Array], start: int, stop: int) -> Array:
     columns, repeats = [], 1
     for axis in reversed(axes):
         first, last = start // repeats, (stop - 1) // repeats
-        values = np.take(
-            axis,
-            np.arange(first % len(axis), first % len(axis) + last + 1 - first),
-            axis=0,
-            mode="wrap",
-        )
+        values = axis.take(np.arange(first, last + 1) % len(axis), axis=0)
         if repeats > 1:
             edges = np.clip(np.arange(first, last + 2) * repeats, start, stop)
             values = np.repeat(values, np.diff(edges), axis=0)
