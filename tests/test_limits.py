@@ -198,9 +198,7 @@ def everything(pick):
 @pytest.mark.parametrize("position", range(45))
 def test_any_argument_may_be_odd(position):
     outcomes = set()
-    for odd in np.random.default_rng(position).permutation(len(ODD))[
-        : int(os.environ.get("ODDN", 16))
-    ]:
+    for odd in np.random.default_rng(position).permutation(len(ODD))[:16]:
         calls = iter(range(1000))
         try:
             everything(lambda value: ODD[odd] if next(calls) == position else value)  # noqa: B023

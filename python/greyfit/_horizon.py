@@ -17,7 +17,7 @@ from greyfit._arrays import Array
 from greyfit._descent import Point, descend
 from greyfit._optimize.first_order import FirstOrder
 from greyfit._optimize.levenberg import LevenbergMarquardt
-from greyfit._optimize.monitor import Iteration, Monitor, Optimizer, Status
+from greyfit._optimize.monitor import NO_GRADIENT, Iteration, Monitor, Optimizer, Status
 from greyfit._optimize.objective import MAX_GAUSS_NEWTON, Objective
 from greyfit._optimize.shooting import Shooting
 from greyfit._problem import Problem
@@ -212,7 +212,7 @@ class Ladder:
             if first.status.limited or as_asked or self.looks_right(first.v, first.cost):
                 return first
         second = self._climb(start)
-        if second is None:
+        if second is None or second.status is NO_GRADIENT:
             return self._whole(first)
         if first.status is _GIVEN_UP or second.merit(problem) <= first.merit(problem):
             return second

@@ -115,7 +115,8 @@ def _warm_start(model: Model, data: Data, x0: Param, warmup: int, weights: Any) 
     )
     head = data._rows(0, len(y), y=y, x0=replaced(x0, value=guess, fixed=False))
     result = fit(held, head, weights=weights, progress=False)
-    if not result.success:
+    # A run that diverges shows that by itself.
+    if not result.success and np.isfinite(result.cost):
         warnings.warn(f"The warm-up found no initial state. {result.message}", RuntimeWarning, 4)
     return replaced(x0, value=result.x0[0])
 
