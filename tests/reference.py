@@ -11,6 +11,11 @@ def complex_step(function, v):
     return np.stack([np.imag(function(v + 1e-100j * unit)) * 1e100 for unit in np.eye(len(v))], -1)
 
 
+def namespace(params):
+    """The `p` that a model's function gets."""
+    return SimpleNamespace(**params)
+
+
 def unpack(params, v):
     """The namespace of parameters shaped like `params`, and the rest of `v`."""
     p, start = {}, 0

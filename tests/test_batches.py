@@ -7,7 +7,7 @@ import pytest
 
 import greyfit as gf
 from greyfit import _core
-from models import duffing_data, duffing_model, logistic, logistic_data
+from models import build, duffing_data, duffing_model, logistic_data
 
 
 def cloud(problem, count, seed=0):
@@ -49,7 +49,7 @@ def test_all_back_ends_give_the_same_bits(monkeypatch):
 @pytest.mark.parametrize("mode", ["forward", "adjoint"])
 def test_a_diverged_member_disturbs_no_other(backend, mode):
     problem = gf.Problem(
-        gf.Model(logistic, params={"r": 3.2}, x0=[0.3]), logistic_data(3.2, 0.4, 500)
+        build("logistic", params={"r": 3.2}, x0=[0.3]), logistic_data(3.2, 0.4, 500)
     )
     calm = cloud(problem, 20)
     mixed, lost = calm.copy(), [0, 7, 19]

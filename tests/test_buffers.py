@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import greyfit as gf
-from models import forcing
+from models import SINE_MAP as PARAMS
+from models import forcing, sine_map_jacobians, untraceable_sine_map
+from models import sine_map as complex_capable
 from reference import assert_close, assert_gradients, complex_step, errors_of, rollout, unpack
 
 
@@ -57,33 +59,17 @@ def test_a_buffer_of_the_wrong_shape_is_named(index, name):
         gf.sensitivity_gradient(*buffers)
 
 
-PARAMS = {"a": 0.8, "b": np.array([0.3, 0.5])}
-
-
-def step(x, u, p, sin=math.sin):
-    return [p.a * x[1] + u[0], p.b[0] * sin(x[0]) - p.b[1] * x[1]]
-
-
-def complex_capable(x, u, p):
-    return step(x, u, p, np.sin)
-
-
-def jacobians(x, u, p):
-    return [[0, p.a], [p.b[0] * math.cos(x[0]), -p.b[1]]], [
-        [x[1], 0, 0],
-        [0, math.sin(x[0]), -x[1]],
-    ]
-
-
 def record(rows=25):
     p, _ = unpack(PARAMS, np.array([0.7, 0.4, 0.45]))
-    return gf.Data(y=rollout(step, p, [0.2, 0.1], forcing(rows)), u=forcing(rows))
+    return gf.Data(y=rollout(untraceable_sine_map, p, [0.2, 0.1], forcing(rows)), u=forcing(rows))
 
 
-@pytest.mark.parametrize(("given", "tolerance"), [(jacobians, 1e-10), (None, 1e-7)])
+@pytest.mark.parametrize(("given", "tolerance"), [(sine_map_jacobians, 1e-10), (None, 1e-7)])
 def test_callback_gradients(given, tolerance):
     data = record()
-    model = gf.Model.from_callbacks(step, params=PARAMS, x0=[0.5, 0.4], jacobians=given)
+    model = gf.Model.from_callbacks(
+        untraceable_sine_map, params=PARAMS, x0=[0.5, 0.4], jacobians=given
+    )
     problem = gf.Problem(model, data)
     assert_gradients(
         problem, problem.start, errors_of(complex_capable, PARAMS, data.u, data.y), tolerance
@@ -103,7 +89,7 @@ def test_callbacks_match_the_traced_model_with_all_options():
     called, traced = (
         gf.Problem(model, records, loss=gf.losses.Huber(0.3), weights=2.0)
         for model in (
-            gf.Model.from_callbacks(step, jacobians=jacobians, **options),
+            gf.Model.from_callbacks(untraceable_sine_map, jacobians=sine_map_jacobians, **options),
             gf.Model(complex_capable, **options),
         )
     )
@@ -118,7 +104,7 @@ def test_a_fit_by_finite_differences_says_so_and_stays_within_bounds():
 
     def watched(x, u, p):
         seen.append(p.a)
-        return step(x, u, p)
+        return untraceable_sine_map(x, u, p)
 
     params = PARAMS | {"a": gf.Param(0.8, min=0.75, max=0.8)}
     result = gf.fit(gf.Model.from_callbacks(watched, params=params, x0=[0.5, 0.4]), record())
@@ -130,17 +116,21 @@ def test_a_fit_by_finite_differences_says_so_and_stays_within_bounds():
 
 def test_the_check_of_jacobians_names_the_wrong_entry():
     def wrong(x, u, p):
-        jac_x, jac_p = jacobians(x, u, p)
+        jac_x, jac_p = sine_map_jacobians(x, u, p)
         jac_p[1][2] *= 1.01
         return jac_x, jac_p
 
     def problem(given):
         model = gf.Model.from_callbacks(
-            step, params=PARAMS, x0={"q": 0.5, "w": 0.4}, jacobians=given, check_jacobians=True
+            untraceable_sine_map,
+            params=PARAMS,
+            x0={"q": 0.5, "w": 0.4},
+            jacobians=given,
+            check_jacobians=True,
         )
         return gf.Problem(model, record())
 
-    problem(jacobians)
+    problem(sine_map_jacobians)
     with pytest.raises(gf.InputError, match=r"next w with respect to b\[1\] at row 0"):
         problem(wrong)
 

@@ -8,7 +8,7 @@ import greyfit as gf
 from greyfit import _core
 from greyfit._evaluate import evaluate
 from greyfit._trace import Function
-from models import DT, DUFFING, duffing, duffing_data, duffing_model, forcing
+from models import DT, DUFFING, build, duffing, duffing_data, duffing_model, forcing, layered
 from reference import assert_close, assert_gradients, errors_of, rk4, rollout, unpack
 
 TINY = np.finfo(float).tiny
@@ -102,24 +102,6 @@ def test_special_values(backend, op):
     np.testing.assert_allclose(apply(op, *arguments), expected, rtol=1e-14, atol=TINY)
 
 
-def layered(widths, activation):
-    rng = np.random.default_rng(sum(widths))
-    sizes = [widths[-1] + 1, *widths]
-    params = {
-        f"W{i}": rng.normal(size=sizes[i : i + 2][::-1]) / sizes[i] for i in range(len(widths))
-    }
-    params |= {f"b{i}": rng.normal(size=width) / 3 for i, width in enumerate(widths)}
-
-    def step(x, u, p):
-        signal = np.concatenate([x, u])
-        for i in range(len(widths)):
-            signal = getattr(p, f"W{i}") @ signal + getattr(p, f"b{i}")
-            signal = activation(signal) if i < len(widths) - 1 else signal
-        return signal + x / 2
-
-    return step, params
-
-
 @pytest.mark.parametrize(
     ("widths", "activation"),
     [
@@ -176,7 +158,7 @@ def test_a_long_record_split_over_cores(backend, x0, residual):
 
 
 def test_a_decaying_state_never_becomes_subnormal(backend):
-    model = gf.Model(lambda x, u, p: p.a * x, params={"a": 0.9}, x0=[1.0])
+    model = build("geometric")
     x = model.simulate(gf.Data(t=np.arange(10_000))).x[:, 0]
     assert ((x == 0) | (x >= TINY)).all()
     assert x[-1] == 0

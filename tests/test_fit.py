@@ -9,11 +9,11 @@ from greyfit.optimizers import Adam, FirstOrder, GradientDescent
 from models import (
     DT,
     DUFFING,
+    build,
     duffing,
     duffing_data,
     duffing_model,
     first_state,
-    logistic,
     logistic_data,
 )
 from reference import assert_close, errors_of, rk4
@@ -98,9 +98,7 @@ def test_bounds_hold_and_can_be_reached(noisy, optimizer):
 
 def test_a_log_parameter_crosses_orders_of_magnitude():
     t = np.geomspace(1, 1e4, 30)
-    model = gf.Model.from_ode(
-        lambda x, u, p: -p.k * x, params={"k": gf.Param(1e-8, log=True)}, x0=[1.0]
-    )
+    model = build("decay", params={"k": gf.Param(1e-8, log=True)})
     assert gf.fit(model, gf.Data(y=np.exp(-1e-3 * t), t=t)).params["k"] == pytest.approx(
         1e-3, rel=1e-6
     )
@@ -110,16 +108,14 @@ def test_a_log_parameter_crosses_orders_of_magnitude():
 def test_a_trial_that_diverges_is_rejected(optimizer):
     # x' = a x² blows up within the record for any a above 0.1, and the truth is close to that.
     t = np.linspace(0, 10, 101)
-    model = gf.Model.from_ode(
-        lambda x, u, p: p.a * x**2, params={"a": 0.01}, x0=gf.Param([1], fixed=True), substeps=4
-    )
+    model = build("blow-up", params={"a": 0.01}, x0=gf.Param([1], fixed=True), substeps=4)
     result = gf.fit(model, gf.Data(y=1 / (1 - 0.095 * t), t=t), optimizer=optimizer)
     assert result.success, result.message
     assert result.params["a"] == pytest.approx(0.095, rel=1e-4)
 
 
 def test_algorithm_one_as_printed():
-    model = gf.Model(logistic, params={"r": 2.9}, x0=[0.35])
+    model = build("logistic", params={"r": 2.9}, x0=[0.35])
     data = logistic_data(2.5, 0.3, 20)
     problem = gf.Problem(model, data)
     v, path = problem.start, []
@@ -226,7 +222,7 @@ def test_an_interrupt_keeps_the_best_point_of_running_searches(starts):
         if entry.iteration == 3:
             raise KeyboardInterrupt
 
-    model = gf.Model(lambda x, u, p: p.a * x, params={"a": gf.Param(0.5, min=0, max=1)}, x0=[1])
+    model = build("geometric", params={"a": gf.Param(0.5, min=0, max=1)})
     data = gf.Data(y=2 * 0.9 ** np.arange(30))
     with pytest.raises(KeyboardInterrupt) as caught:
         gf.fit(model, data, starts=starts, callback=interrupt)

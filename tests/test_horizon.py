@@ -7,20 +7,24 @@ import greyfit as gf
 from greyfit._descent import Point
 from greyfit._segment_start import split
 from models import (
+    CATALOGUE,
     DUFFING,
+    LORENZ,
+    build,
     duffing_data,
     duffing_model,
     first_state,
+    inverted_pendulum,
     logistic,
     logistic_data,
 )
-from reference import assert_close, rk4
+from reference import assert_close, namespace, rk4
 
 
 def test_the_papers_logistic_case():
     rng = np.random.default_rng(0)
     for x0 in rng.uniform(0, 1, 50):
-        model = gf.Model(logistic, params={"r": rng.normal(3.95, 0.01)}, x0=[x0])
+        model = build("logistic", params={"r": rng.normal(3.95, 0.01)}, x0=[x0])
         result = gf.fit(model, logistic_data(3.5, x0, 10_000))
         assert result.success, result.message
         assert result.params["r"] == pytest.approx(3.5, abs=1e-6)
@@ -31,29 +35,19 @@ def test_the_papers_logistic_case():
 def test_a_chaotic_map_with_noise(seed):
     rng = np.random.default_rng(seed)
     y = logistic_data(3.9, rng.uniform(0.1, 0.9), 10_000).y + rng.normal(0, 0.01, (10_001, 1))
-    result = gf.fit(gf.Model(logistic, params={"r": 3.7 + 0.06 * seed}, x0=[0.5]), gf.Data(y=y))
+    result = gf.fit(build("logistic", params={"r": 3.7 + 0.06 * seed}, x0=[0.5]), gf.Data(y=y))
     assert result.success, result.message
     assert result.params["r"] == pytest.approx(3.9, abs=1e-3)
     assert f"segments of {result.horizon}" in str(result)
     assert result.noise == pytest.approx(0.01, rel=0.15)
 
 
-LORENZ = np.array([10, 28, 8 / 3])
-
-
-def lorenz(state, u, p):
-    (x, y, z), (sigma, rho, beta) = state, p.c
-    return [sigma * (y - x), x * (rho - z) - y, x * y - beta * z]
-
-
 def fit_lorenz(seed):
     rng = np.random.default_rng(seed)
-    truth = gf.Model.from_ode(
-        lorenz, output=first_state, params={"c": LORENZ}, x0=rng.normal([-8, -8, 27], 3)
-    )
+    truth = build("lorenz", x0=rng.normal([-8, -8, 27], 3))
     x = truth.simulate(gf.Data(t=0.01 * np.arange(10_001))).y
     guess = {"c": LORENZ * rng.choice([0.7, 1.3], 3)}
-    model = gf.Model.from_ode(lorenz, output=first_state, params=guess, x0=[1, 1, 20])
+    model = build("lorenz", params=guess, x0=[1, 1, 20])
     return gf.fit(model, gf.Data(y=x + 0.02 * x.std() * rng.normal(size=x.shape), dt=0.01))
 
 
@@ -63,11 +57,7 @@ def test_lorenz_from_one_noisy_output():
 
 
 def oscillator(omega, zeta):
-    def rhs(x, u, p):
-        return [x[1], -2 * p.zeta * p.omega * x[1] - p.omega**2 * x[0]]
-
-    params = {"omega": omega, "zeta": zeta}
-    return gf.Model.from_ode(rhs, output=first_state, params=params, x0=[0.8, 0.0])
+    return build("oscillator", params={"omega": omega, "zeta": zeta})
 
 
 def ringing(rows=10_001):
@@ -89,21 +79,13 @@ def test_an_oscillator_over_a_hundred_periods(omega, zeta, rows):
 
 @pytest.mark.parametrize("guess", [3.0, 12.0, -1.0])
 def test_an_unstable_plant_under_feedback(guess):
-    def inverted(x, u, p):
-        return [x[1], p.a * np.sin(x[0]) - p.d * x[1] + p.b * u[0]]
-
-    rng, truth = (
-        np.random.default_rng(0),
-        gf._equations.Parameters((("a", ()), ("d", ()), ("b", ())), [6.0, 0.5, 2.0]),
-    )
-    step, x, rows = rk4(inverted, 0.02), np.zeros(2), []
+    rng, truth = np.random.default_rng(0), namespace(CATALOGUE["inverted pendulum"].params)
+    step, x, rows = rk4(inverted_pendulum, 0.02), np.zeros(2), []
     for reference in np.repeat(rng.normal(0, 0.2, 100), 40):
         rows.append([x[0], -12 * (x[0] - reference) - 3 * x[1]])
         x = step(x, rows[-1][1:], truth)
     y, u = np.array(rows).T
-    model = gf.Model.from_ode(
-        inverted, output=first_state, params={"a": guess, "d": 1.0, "b": 1.0}, x0=[0, 0]
-    )
+    model = build("inverted pendulum", params={"a": guess, "d": 1.0, "b": 1.0})
     result = gf.fit(model, gf.Data(y=y + rng.normal(0, 0.003, len(y)), u=u, dt=0.02))
     assert result.success, result.message
     assert list(result.params.values()) == pytest.approx([6.0, 0.5, 2.0], rel=0.02)
@@ -113,11 +95,7 @@ def test_lynx_and_hare(measured_data):
     year, lynx, hare = np.loadtxt(
         measured_data / "lynx_hare/hudson-bay-lynx-hare.csv", delimiter=",", skiprows=3
     ).T
-    model = gf.Model.from_ode(
-        lambda x, u, p: [(p.a - p.b * x[1]) * x[0], (-p.c + p.d * x[0]) * x[1]],
-        params={"a": 0.5, "b": 0.05, "c": 0.5, "d": 0.05},
-        x0=[30, 4],
-    )
+    model = build("lotka-volterra")
     assert gf.fit(model, gf.Data(y=np.column_stack([hare, lynx]), t=year)).cost == pytest.approx(
         594.745, abs=1e-3
     )
@@ -196,7 +174,7 @@ def test_a_horizon_of_the_users_choice(optimizer):
 
 def test_a_fixed_whole_horizon_admits_that_the_gradient_explodes():
     result = gf.fit(
-        gf.Model(logistic, params={"r": 3.95}, x0=[0.3]),
+        build("logistic", params={"r": 3.95}, x0=[0.3]),
         logistic_data(3.5, 0.3, 300),
         horizon="full",
     )
@@ -242,12 +220,12 @@ def test_starts_survive_divergence_and_rank_the_minima():
 def test_a_chaotic_map_with_gaps(horizon):
     y = logistic_data(3.7, 0.3, 5000).y.copy()
     y[np.random.default_rng(0).random(len(y)) < 0.3] = np.nan
-    model = gf.Model(logistic, params={"r": 3.95}, x0=[0.4])
+    model = build("logistic", params={"r": 3.95}, x0=[0.4])
     assert gf.fit(model, gf.Data(y=y), horizon=horizon).params["r"] == pytest.approx(3.7, abs=1e-8)
 
 
 def test_a_chaotic_fit_that_starts_at_the_truth():
-    model = gf.Model(logistic, params={"r": 3.7}, x0=[0.3])
+    model = build("logistic", params={"r": 3.7}, x0=[0.3])
     result = gf.fit(model, gf.Data(y=model.simulate(gf.Data(t=np.arange(2000))).y))
     assert (result.success, result.cost) == (True, 0)
 
@@ -255,7 +233,7 @@ def test_a_chaotic_fit_that_starts_at_the_truth():
 def test_lorenz_through_a_sensor_with_a_gain_and_an_offset():
     def model(c, x0):
         sensor = lambda x, u, p: (5 - 57 * x[0]) / 3  # noqa: E731
-        return gf.Model.from_ode(lorenz, output=sensor, params={"c": c}, x0=x0)
+        return build("lorenz", output=sensor, params={"c": c}, x0=x0)
 
     y = model(LORENZ, [-5, -7, 20]).simulate(gf.Data(t=0.01 * np.arange(4000))).y
     y += 0.02 * y.std() * np.random.default_rng(0).normal(size=y.shape)
@@ -265,8 +243,7 @@ def test_lorenz_through_a_sensor_with_a_gain_and_an_offset():
 
 def test_a_long_warm_up_finds_the_state():
     def pendulum(x0):
-        swing = lambda x, u, p: [x[1], -p.g * np.sin(x[0]) - 0.05 * x[1]]  # noqa: E731
-        return gf.Model.from_ode(swing, output=first_state, params={"g": 9.8}, x0=x0)
+        return build("pendulum", x0=x0)
 
     y = pendulum([2.5, 0]).simulate(gf.Data(t=0.02 * np.arange(1000))).y
     assert pendulum([0, 0]).simulate(gf.Data(y=y, dt=0.02), warmup=500).rmse < 1e-5

@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import greyfit as gf
+from models import build, van_der_pol
 from reference import assert_close
 
 EVEN = np.linspace(1.0, 3.0, 9)
@@ -12,7 +13,7 @@ UNEVEN = np.array([1.0, 1.1, 1.5, 1.6, 2.2, 2.3, 2.35, 2.8, 3.0])
 
 
 def decay(rate=1.0, **options):
-    return gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": rate}, x0=[1.0], **options)
+    return build("decay", params={"k": rate}, **options)
 
 
 @pytest.mark.parametrize("t", [EVEN, UNEVEN])
@@ -52,14 +53,11 @@ def test_the_zero_hold_keeps_each_sample_until_the_next():
 
 
 def test_automatic_substeps_match_scipy():
-    def van_der_pol(x, u, p):
-        return [x[1], 2 * (1 - x[0] ** 2) * x[1] - x[0]]
-
     t = np.linspace(0, 20, 21)
     exact = solve_ivp(
         lambda t, x: van_der_pol(x, None, None), (0, 20), [2, 0], t_eval=t, rtol=1e-11, atol=1e-12
     )
-    model = gf.Model.from_ode(van_der_pol, params={}, x0=[2, 0])
+    model = build("van der pol")
     assert_close(model.simulate(gf.Data(t=t)).x, exact.y.T, 2e-5)
 
 
@@ -82,9 +80,7 @@ def test_a_fit_checks_the_substeps_again_at_the_solution():
 
 
 def test_too_few_substeps_are_never_silent():
-    model = gf.Model.from_ode(
-        lambda x, u, p: [p.w * x[1], -p.w * x[0]], params={"w": 3.0}, x0=[1, 0], method="euler"
-    )
+    model = build("rotation", method="euler")
     with pytest.warns(RuntimeWarning, match="integration error"):
         model.simulate(gf.Data(t=[0, 1, 2]))
     t = np.arange(6.0)

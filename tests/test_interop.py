@@ -9,7 +9,7 @@ import pytest
 import sympy as sp
 
 import greyfit as gf
-from models import DT, duffing_data, duffing_model, forcing, logistic
+from models import DT, build, duffing_data, duffing_model, forcing
 from reference import assert_close
 
 
@@ -42,7 +42,7 @@ def test_a_linearisation_is_exact():
 
 
 def test_a_discrete_model_in_python_control():
-    system = gf.Model(logistic, params={"r": 3.0}, x0={"n": 0.3}).to_control(dt=2)
+    system = build("logistic", params={"r": 3.0}, x0={"n": 0.3}).to_control(dt=2)
     assert (system.dt, system.ninputs, system.state_labels) == (2, 0, ["n"])
     assert system.dynamics(0, [0.5], [], params={"r": 2.0}) == [0.5]
 

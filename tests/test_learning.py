@@ -7,7 +7,8 @@ from missing_term import CUBIC, STATES, TRUTH, discover, linear, record
 import greyfit as gf
 from greyfit.penalties import L1, GroupSparsity, Ridge
 from greyfit.residuals import Dictionary, Fourier, Network, Polynomial, Radial
-from reference import assert_close, complex_step
+from models import regression
+from reference import assert_close, complex_step, namespace
 
 KINDS = {
     "polynomial": Polynomial(3, states="v", of=["x", "u[0]"]),
@@ -86,19 +87,6 @@ def test_selection_does_not_depend_on_units():
     assert terms == {"v": {"x**3": pytest.approx(-1e6 * CUBIC, rel=0.02)}}
 
 
-def regression(params):
-    """y = w·u, so that penalties have textbook solutions."""
-    rng = np.random.default_rng(0)
-    u = np.linalg.qr(rng.normal(size=(40, 4)))[0]
-    model = gf.Model(
-        lambda x, u, p: x,
-        output=lambda x, u, p: np.hstack([p[name] for name in params]) @ u,
-        params=params,
-        x0=gf.Param([0], fixed=True),
-    )
-    return model, gf.Data(y=u @ [3.0, -0.2, 0.3, -0.4], u=u)
-
-
 def test_l1_is_soft_thresholding_and_the_refit_removes_its_bias():
     model, data = regression({"w": np.zeros(4)})
     shrunk = gf.fit(model, data, penalties=L1(0.7, "w", refit=False))
@@ -140,7 +128,7 @@ def test_penalties_enter_the_cost_the_gradient_and_the_residuals(backend):
 
     def cost(v):
         p, x, total = (
-            gf._equations.Parameters((("a", ()), ("b", ())), v),
+            namespace({"a": v[0], "b": v[1]}),
             v[2:],
             0.3 * (v[0] ** 2 + v[1] ** 2),
         )

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import greyfit as gf
-from models import duffing_data, duffing_model, logistic, logistic_data
+from models import build, duffing_data, duffing_model, logistic_data
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -62,15 +62,15 @@ def test_convergence_growth_and_profiles(result):
     assert result.profile("k").plot().get_xlabel() == "k"
     data = logistic_data(3.9, 0.3, 500)
     for r, words in ((3.95, "usable to"), (4.2, "escape of")):
-        ax = gf.diagnose(gf.Problem(gf.Model(logistic, params={"r": r}, x0=[0.3]), data)).plot()
+        ax = gf.diagnose(gf.Problem(build("logistic", params={"r": r}, x0=[0.3]), data)).plot()
         assert any(words in text.get_text() for text in ax.get_legend().get_texts())
-    chaotic = gf.fit(gf.Model(logistic, params={"r": 3.8}, x0=[0.3]), data)
+    chaotic = gf.fit(build("logistic", params={"r": 3.8}, x0=[0.3]), data)
     assert np.abs(chaotic.plot()[1].lines[1].get_ydata()).max() < 1e-6
 
 
 def test_sweeps():
     problem = gf.Problem(
-        gf.Model(logistic, params={"r": 3.0}, x0=[0.3]), logistic_data(3.2, 0.3, 50)
+        build("logistic", params={"r": 3.0}, x0=[0.3]), logistic_data(3.2, 0.3, 50)
     )
     found = gf.sweep(problem, {"r": np.linspace(2.5, 4.5, 21), "x0[0]": [0.2, 0.3, 0.4]})
     ax = found.plot()

@@ -3,6 +3,7 @@
 import copy
 import json
 import os
+import shutil
 import zipfile
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import greyfit as gf
 from conftest import ROOT
 from greyfit._store import archive
-from models import DUFFING, duffing_data, duffing_model, logistic, logistic_data
+from models import DUFFING, build, duffing_data, duffing_model, logistic, logistic_data
 
 SAMPLES = ROOT / "tests" / "samples"
 
@@ -88,6 +89,13 @@ def test_format_1_still_opens():
         (2, 2, 2),
         {"r": 3.2, "x0[0]": 0.3},
     )
+
+
+def test_a_sweep_begun_in_format_1_resumes(tmp_path):
+    shutil.copy(SAMPLES / "format-1.sweep" / "_sweep.json", tmp_path)
+    problem = gf.Problem(build("logistic", params={"r": 3.0}), logistic_data(3.2, 0.3, 20))
+    found = gf.sweep(problem, {"r": [3.1, 3.2], "x0[0]": [0.3, 0.4]}, grad=True, out=tmp_path)
+    assert found.cost.tolist() == gf.load(SAMPLES / "format-1.sweep").cost.tolist()
 
 
 @pytest.mark.parametrize("make", [gf.Model, gf.Model.from_callbacks])

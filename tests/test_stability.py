@@ -8,7 +8,7 @@ import pytest
 
 import greyfit as gf
 from greyfit.optimizers import GradientDescent
-from models import duffing_data, duffing_model, logistic, logistic_data
+from models import build, duffing_data, duffing_model, logistic, logistic_data
 from reference import assert_close
 
 DATA = logistic_data(3.5, 0.3, 10_000)
@@ -21,7 +21,7 @@ def logistic_problem(r, data=DATA, make=gf.Model, **options):
 @pytest.fixture(scope="module")
 def chaotic_truth():
     """The recursion over the engine's own trajectory at r = 3.95, in arbitrary precision."""
-    x = gf.Model(logistic, params={"r": 3.95}, x0=[0.3]).simulate(DATA).x[:, 0]
+    x = build("logistic", params={"r": 3.95}, x0=[0.3]).simulate(DATA).x[:, 0]
     with mpmath.workdps(40):
         sensitivity = gradient = bibo = mpmath.mpf(0)
         curves = []
@@ -159,7 +159,7 @@ def test_a_switching_time_is_reported():
 def test_truncated_and_clipped_gradients_are_marked_inexact():
     data, model = (
         logistic_data(2.8, 0.3, 30),
-        gf.Model(logistic, params={"r": 2.6}, x0=gf.Param([0.3], fixed=True)),
+        build("logistic", params={"r": 2.6}, x0=gf.Param([0.3], fixed=True)),
     )
     x = model.simulate(data).x[:, 0]
     one_step = 2 * (x - data.y[:, 0])[1:] @ (x * (1 - x))[:-1]

@@ -5,24 +5,19 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import greyfit as gf
-from reference import assert_close
-
-RATES = np.array([0.04, 3e7, 1e4])
-
-
-def robertson(y, u, p):
-    slow, fast, back = p.k[0] * y[0], p.k[1] * y[1] ** 2, p.k[2] * y[1] * y[2]
-    return [back - slow, slow - back - fast, fast]
+from models import ROBERTSON as RATES
+from models import build, robertson
+from reference import assert_close, namespace
 
 
 def kinetics(factors=1.0, **options):
     rates = {"k": gf.Param(RATES * factors, log=True)}
-    return gf.Model.from_ode(robertson, params=rates, x0=gf.Param([1, 0, 0], fixed=True), **options)
+    return build("robertson", params=rates, x0=gf.Param([1, 0, 0], fixed=True), **options)
 
 
 def samples(first):
     t = np.append(0, np.geomspace(first, 1e5, 40))
-    p = gf._equations.Parameters((("k", (3,)),), RATES)
+    p = namespace({"k": RATES})
     y = solve_ivp(
         lambda _, y: robertson(y, None, p), (0, 1e5), [1, 0, 0], "Radau", t, rtol=1e-10, atol=1e-14
     ).y
@@ -46,18 +41,12 @@ def test_an_explicit_method_names_the_stiff_one(substeps):
 
 
 def test_it_is_l_stable():
-    model = gf.Model.from_ode(
-        lambda x, u, p: -1e12 * x, params={}, x0=[1.0], method="rosenbrock", substeps=1
-    )
+    model = build("decay", params={"k": 1e12}, method="rosenbrock", substeps=1)
     assert abs(model.simulate(gf.Data(t=[0, 1])).x[1, 0]) < 1e-10
 
 
-def forced(x, u, p, t):
-    return [x[1] * np.cos(t) - p.a * x[0] ** 2, u[0] * p.b - x[0] * x[1]]
-
-
 def forced_model(**options):
-    return gf.Model.from_ode(forced, params={"a": 0.7, "b": 1.2}, x0=[0.0, 0.5], **options)
+    return build("time-varying", **options)
 
 
 @pytest.mark.parametrize("hold", ["zero", "linear", "cubic"])

@@ -11,7 +11,15 @@ from scipy.stats import qmc
 
 import greyfit as gf
 from greyfit._sweep import run
-from models import DT, DUFFING, duffing_data, duffing_model, forcing, logistic, logistic_data
+from models import (
+    CATALOGUE,
+    DT,
+    DUFFING,
+    duffing_data,
+    duffing_model,
+    forcing,
+    logistic_data,
+)
 from reference import assert_close
 
 
@@ -86,7 +94,7 @@ def test_designs(small_chunks):
 
 def test_a_diverged_point_is_marked_and_stops_early():
     logistic_problem = gf.Problem(
-        gf.Model(logistic, params={"r": 3.2}, x0=[0.3]), logistic_data(3.2, 0.3, 100_000)
+        CATALOGUE["logistic"].model(params={"r": 3.2}, x0=[0.3]), logistic_data(3.2, 0.3, 100_000)
     )
     found = gf.sweep(logistic_problem, {"r": [3.1, 4.5, 3.2]})
     assert found.diverged.tolist() == [False, True, False]
@@ -99,7 +107,7 @@ def test_a_diverged_point_is_marked_and_stops_early():
 
 
 def test_too_few_substeps_at_the_best_point_are_reported():
-    model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 0.01}, x0=[1.0])
+    model = CATALOGUE["decay"].model(params={"k": 0.01})
     with pytest.warns(RuntimeWarning, match="substeps"):
         gf.sweep(
             gf.Problem(model, gf.Data(y=np.exp(-1.5 * np.arange(9)), dt=1)), {"k": [0.01, 1.5]}
@@ -182,7 +190,7 @@ def test_a_batch_of_simulations(backend):
 
 
 def test_a_batch_takes_the_substeps_of_its_fastest_member():
-    model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 0.01}, x0=[1.0])
+    model = CATALOGUE["decay"].model(params={"k": 0.01})
     x = model.simulate(gf.Data(t=[0, 1]), params={"k": [0.01, 3.0]}).x
     assert x[:, 1, 0] == pytest.approx(np.exp([-0.01, -3]), rel=1e-4)
 

@@ -6,17 +6,20 @@ from scipy import signal, stats
 from scipy.optimize import curve_fit
 
 import greyfit as gf
-from models import DT, DUFFING, duffing_data, duffing_model, forcing
-from reference import assert_close
+from models import CATALOGUE, DT, DUFFING, build, duffing_data, duffing_model, forcing
+from reference import assert_close, namespace
 
 T = np.linspace(0, 4, 40)
 
 
 def decay(params=None, rate=lambda p: p.k, **options):
-    params = params or {"k": 0.5}
-    return gf.Model.from_ode(
-        lambda x, u, p: -rate(p) * x, params=params, **{"x0": [1.5], "substeps": 4} | options
-    )
+    """The catalogue's decay, with its rate a function of other parameters."""
+
+    def rhs(x, u, p):
+        return CATALOGUE["decay"].function(x, u, namespace({"k": rate(p)}))
+
+    options = {"params": params or {"k": 0.5}, "x0": [1.5], "substeps": 4} | options
+    return gf.Model.from_ode(rhs, **options)
 
 
 def decay_data(seed=0, noise=0.05):
@@ -132,13 +135,8 @@ def test_the_undetermined_combination_is_named(rate, words):
 
 
 def test_the_scale_of_the_upper_tank_is_named():
-    def tanks(x, u, p):
-        return [-p.k1 * np.sqrt(x[0]) + p.k4 * u[0], p.k2 * np.sqrt(x[0]) - p.k3 * np.sqrt(x[1])]
-
     rates = {name: gf.Param(0.05, min=0) for name in ("k1", "k2", "k3", "k4")}
-    model = gf.Model.from_ode(
-        tanks, output=lambda x, u, p: x[1], params=rates, x0={"upper": 5.0, "lower": 5.0}
-    )
+    model = build("cascaded tanks", params=rates, x0={"upper": 5.0, "lower": 5.0})
     u = 3 + forcing(400)
     y = model.simulate(gf.Data(u=u, dt=4)).y + np.random.default_rng(0).normal(0, 0.02, (400, 1))
     result = gf.fit(model, gf.Data(y=y, u=u, dt=4))
