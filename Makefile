@@ -45,8 +45,9 @@ test-rust:
 test-python: .venv/built .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/ruff check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	$(BIN)/python -m mypy.stubtest greyfit._core
+	$(BIN)/python -m mypy.stubtest greyfit._core._core
 	$(BIN)/pytest -q -W error -n 2 --dist worksteal
 
 # Builds the wheel and the sdist, and runs the README's example from each and from git.

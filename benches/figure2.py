@@ -57,7 +57,7 @@ def algorithm_one(problem: gf.Problem, update: Update) -> Array:
     for row in path:
         if not np.isfinite(problem.value(theta)):
             break
-        wide = problem._wide_gradient(theta)
+        wide = problem._problem.wide_gradient(theta)
         row[:] = theta[0], wide.log10_norm()
         theta = theta - float(update(Decimal(wide.values[0]) * Decimal(2) ** wide.exponent))
     return path

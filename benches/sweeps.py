@@ -16,8 +16,8 @@ from benches import hardware
 from benches.cases import make_case
 from benches.peers.greyfit_runner import define
 from benches.workloads import INERTIA, WORKLOADS
-from greyfit._distribute import run_tasks
-from greyfit._sweep.run import _chunk_size
+from greyfit._base.executors import run_tasks
+from greyfit._sweep.run import chunk_size
 
 STEPS, DASK_TASKS = 1000, 1000
 
@@ -93,7 +93,7 @@ def dask() -> None:
     }
     print()
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        problem, chunk = satellite(), _chunk_size(satellite(), 10**11, False, client)
+        problem, chunk = satellite(), chunk_size(satellite()._problem, 10**11, False, client)
         list(run_tasks(_answer, 1, range(8), client))
         for size, count in ((1, DASK_TASKS), (chunk, DASK_TASKS // 20)):
             tasks = run_tasks(_answer, size, range(count), client)

@@ -69,7 +69,7 @@ def assert_gradients(problem, v, errors, tolerance=1e-10):
     assert_close(problem.residuals(v), residuals, tolerance)
     assert_close(problem.jacobian(v), jacobian, tolerance)
     for actual, expected in zip(
-        problem._normal(v), (cost, gradient, jacobian.T @ jacobian), strict=True
+        problem._problem.normal_equations(v), (cost, gradient, jacobian.T @ jacobian), strict=True
     ):
         assert_close(actual, expected, tolerance)
     batch = np.tile(v * 1.001, (11, 1))

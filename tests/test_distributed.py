@@ -20,16 +20,19 @@ from models import duffing, duffing_data, duffing_model
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals and forks")
 
 
-def lambda_problem(rows=2000):
-    model = gf.Model.from_ode(
+def lambda_model():
+    return gf.Model.from_ode(
         lambda x, u, p: duffing(x, u, p),
         params=dict(duffing_model().params),
         x0=[0.5, -0.2],
         substeps=4,
     )
+
+
+def lambda_problem():
     return gf.Problem(
-        model,
-        duffing_data(rows, 0.05),
+        lambda_model(),
+        duffing_data(2000, 0.05),
         loss=lambda e: np.sqrt(1 + e**2),
         penalties=lambda x, u, p: 1e-3 * x[0] ** 4,
     )
@@ -84,7 +87,7 @@ def test_a_sweep_on_an_executor(executor, undisturbed):
 
 
 def test_fits_on_an_executor(executor):
-    model, data = lambda_problem(100)._model, duffing_data(100, 0.05)
+    model, data = lambda_model(), duffing_data(100, 0.05)
     here, there = (gf.fit(model, data, starts=5, seed=2, executor=e) for e in (None, executor))
     assert (here.params, here.cost, len(here.minima)) == (
         there.params,
@@ -249,7 +252,7 @@ def test_one_problem_from_many_threads():
         return (
             problem.value_and_grad(v),
             problem.value_and_grad(np.tile(v, (40, 1))),
-            problem._normal(v),
+            problem._problem.normal_equations(v),
         )
 
     with ThreadPoolExecutor(6) as pool:

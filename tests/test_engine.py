@@ -6,8 +6,8 @@ import pytest
 
 import greyfit as gf
 from greyfit import _core
-from greyfit._evaluate import evaluate
 from greyfit._trace import Function
+from greyfit._trace.evaluate import evaluate
 from models import DT, DUFFING, build, duffing, duffing_data, duffing_model, forcing, layered
 from reference import assert_close, assert_gradients, errors_of, rk4, rollout, unpack
 
@@ -119,7 +119,7 @@ def test_networks_and_linear_maps(backend, widths, activation):
     problem = gf.Problem(gf.Model(step, params=params, x0=y[0] / 2), gf.Data(y=y, u=u))
     assert_gradients(problem, problem.start, errors_of(step, params, u, y))
     states = rollout(step, *unpack(params, problem.start), u)
-    assert_close(problem._trajectory(problem.start, 0)[0], states, 1e-13)
+    assert_close(problem._problem.engine.trajectory(problem.start, 0)[0], states, 1e-13)
 
 
 def test_a_network_fills_the_lanes(monkeypatch):
@@ -144,10 +144,10 @@ def test_a_long_record_split_over_cores(backend, x0, residual):
     v, found = problem.start, []
     for threads in (1, 2, 5):
         gf.set_threads(threads)
-        found.append((problem.value_and_grad(v, "forward"), problem._engine.normals(v)))
+        found.append((problem.value_and_grad(v, "forward"), problem._problem.engine.normals(v)))
     np.testing.assert_equal(found[1:], found[:1] * 2)
     jacobian, residuals = problem.jacobian(v), problem.residuals(v)
-    cost, gradient, gram = problem._normal(v)
+    cost, gradient, gram = problem._problem.normal_equations(v)
     assert cost == problem.value(v)
     assert_close(gradient, 2 * residuals @ jacobian)
     assert_close(found[0][0][1], gradient)

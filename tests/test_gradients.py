@@ -6,6 +6,7 @@ from scipy.special import erf
 
 import greyfit as gf
 from greyfit import _core
+from greyfit._base import settings
 from models import DT, DUFFING, duffing, duffing_data, duffing_model, forcing
 from reference import assert_close, assert_gradients, complex_step, errors_of, rk4, rollout, unpack
 
@@ -200,7 +201,7 @@ def test_losses(name):
 
 def test_the_adjoint_in_windows_agrees_with_the_forward_recursion():
     # Long enough for a batch's trajectory to pass the memory budget.
-    rows = 1_100_000 // (8 if _core.backends()[0] == gf._settings.backend() else 2)
+    rows = 1_100_000 // (8 if _core.backends()[0] == settings.backend() else 2)
     data = gf.Data(y=np.zeros((rows, 2)), u=forcing(rows), dt=DT)
     model = gf.Model(
         lambda x, u, p, t: [p.a * x[1] * x[1] + u[0] / 9, 0.5 * x[0] * x[0] + t / 1e6],

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import greyfit as gf
-from greyfit._descent import Point
-from greyfit._segment_start import split
+from greyfit._search.segment_start import split
+from greyfit._solve.point import Point
 from models import (
     CATALOGUE,
     DUFFING,
@@ -106,6 +106,11 @@ def test_an_easy_problem_does_no_more_work_by_default():
     assert len(gf.fit(model, data).history) == len(gf.fit(model, data, horizon="full").history)
 
 
+def shooting(problem, horizon):
+    inner = problem._problem
+    return split(inner, Point.at(inner.start), horizon).objective(inner)
+
+
 @pytest.mark.parametrize(
     "residual", [None, gf.residuals.Polynomial(3, states=1)], ids=["in lanes", "in turn"]
 )
@@ -120,7 +125,7 @@ def test_the_shooting_model_against_differences_and_a_dense_solve(backend, resid
     problem = gf.Problem(
         duffing_model(params=params, hold="cubic", residual=residual), records, weights=[2, 3]
     )
-    objective = split(problem, Point.at(problem.start), 5).objective(problem)
+    objective = shooting(problem, 5)
     w, free = objective.start, objective.lower < objective.upper
     model, units = objective.quadratic(w), np.eye(len(w))
     slopes = [
@@ -138,7 +143,7 @@ def test_the_shooting_model_against_differences_and_a_dense_solve(backend, resid
 def test_at_a_perfect_fit_the_shooting_model_is_the_hessian():
     data = duffing_data(23)
     problem = gf.Problem(duffing_model(), data)
-    objective = split(problem, Point.at(problem.start), 4).objective(problem)
+    objective = shooting(problem, 4)
     w, units = objective.start, np.eye(len(objective.start))
     slopes = [
         objective.quadratic(w + 1e-6 * e).gradient - objective.quadratic(w - 1e-6 * e).gradient

@@ -216,7 +216,7 @@ def test_mat_and_npz(tmp_path):
 
 
 def test_an_archive_that_unpacks_beyond_the_limit(tmp_path, monkeypatch):
-    from greyfit._read import files
+    from greyfit._io.read import files
 
     monkeypatch.setattr(files, "MAX_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "big.npz", "w", zipfile.ZIP_DEFLATED) as archive:

@@ -11,7 +11,7 @@ import pytest
 
 import greyfit as gf
 from conftest import ROOT
-from greyfit._store import archive
+from greyfit._io.store import archive
 from models import DUFFING, build, duffing_data, duffing_model, logistic, logistic_data
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -157,7 +157,7 @@ def rewritten(source, target, change):
         new.writestr(archive.NUMBERS, old.read(archive.NUMBERS))
         new.comment = bytes(64)
     content = target.read_bytes()[:-64]
-    target.write_bytes(content + archive._checksum(content))
+    target.write_bytes(content + archive.checksum(content))
     return target
 
 

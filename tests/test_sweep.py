@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import qmc
 
 import greyfit as gf
+from greyfit._base import progress
 from greyfit._sweep import run
 from models import (
     CATALOGUE,
@@ -165,7 +166,7 @@ class Terminal(io.StringIO):
 
 
 def test_progress_shows_in_a_terminal_and_not_in_a_pipe(small_chunks, monkeypatch):
-    monkeypatch.setattr(gf._progress, "DELAY", 0.0)
+    monkeypatch.setattr(progress, "DELAY", 0.0)
     for stream in (io.StringIO(), Terminal()):
         monkeypatch.setattr(sys, "stdout", stream)
         monkeypatch.setattr(sys, "stderr", stream)

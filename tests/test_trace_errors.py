@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.special
 
 from graph_eval import traced
-from greyfit._errors import InputError, TraceError
+from greyfit._base.errors import InputError, TraceError
 from greyfit._trace import Graph, new_inputs, trace
 
 RNG = np.random.default_rng(0)

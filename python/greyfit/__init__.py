@@ -1,30 +1,39 @@
 """Fit the parameters and initial state of dynamical models, written in plain NumPy."""
 
 from greyfit import designs, losses, optimizers, penalties, residuals
+from greyfit._api.data import Data
+from greyfit._api.diagnose import Diagnosis, diagnose
+from greyfit._api.fit import fit, fit_each
+from greyfit._api.learned_term import LearnedTerm
+from greyfit._api.load import load
+from greyfit._api.model import Model
+from greyfit._api.names import publish as _publish
+from greyfit._api.problem import Problem
+from greyfit._api.profile import Profile
+from greyfit._api.result import Result
+from greyfit._api.sensitivity import sensitivity_gradient
+from greyfit._api.sweep import Sweep, sweep
+from greyfit._api.trajectory import Trajectory
+from greyfit._base.errors import InputError, TraceError
+from greyfit._base.settings import set_threads
 from greyfit._core import VERSION as __version__
-from greyfit._data import Data
-from greyfit._diagnose import Diagnosis, diagnose
-from greyfit._errors import InputError, TraceError
-from greyfit._fit import fit
-from greyfit._many import fit_each
-from greyfit._model import Model
-from greyfit._param import Param
-from greyfit._problem import Problem
-from greyfit._result import Result
-from greyfit._sensitivity import sensitivity_gradient
-from greyfit._settings import set_threads
-from greyfit._simulate import Trajectory
-from greyfit._store.results import load
-from greyfit._sweep.result import Sweep
-from greyfit._sweep.run import sweep
+from greyfit._io.control import Linearization
+from greyfit._model.param import Param
+from greyfit._search.outcome import Minimum
+from greyfit._solve.monitor import Iteration
 
 __all__ = [
     "Data",
     "Diagnosis",
     "InputError",
+    "Iteration",
+    "LearnedTerm",
+    "Linearization",
+    "Minimum",
     "Model",
     "Param",
     "Problem",
+    "Profile",
     "Result",
     "Sweep",
     "TraceError",
@@ -43,3 +52,5 @@ __all__ = [
     "set_threads",
     "sweep",
 ]
+
+_publish(__name__)

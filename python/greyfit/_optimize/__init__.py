@@ -1,1 +1,1 @@
-"""The optimizers, and what they share."""
+"""Optimizers. They know a vector, its bounds and an objective, and nothing of models."""

@@ -1,7 +1,7 @@
-"""The Gauss-Newton model of multiple shooting, whose solves are linear in the number of segments.
+"""A Gauss-Newton model whose H is block tridiagonal with a dense border, as in multiple shooting.
 
-Over (parameters, state 0, state 1, …), H is block tridiagonal in the states, with a dense border
-for the parameters. The states are eliminated by a banded Cholesky factorisation.
+The entries are (shared ones, block 0, block 1, …). The blocks are eliminated by a banded Cholesky
+factorisation, so a solve is linear in their number.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from greyfit._arrays import Array, Mask
+from greyfit._base.arrays import Array, Mask
 from greyfit._optimize.quadratic import Dense, Quadratic
 
 
@@ -19,39 +19,39 @@ class Bordered(Quadratic):
     def __init__(
         self, cost: float, gradient: Array, corner: Array, rows: Array, below: Array
     ) -> None:
-        """`corner` is the parameters' block. `rows[i]` is segment i's states against the parameters
-        and then against themselves. `below[i]` is segment i + 1's states against segment i's."""
+        """`corner` is H among the shared entries. `rows[i]` is block i against those and then
+        against itself. `below[i]` is block i + 1 against block i."""
         self.cost, self.gradient, self.corner, self.below = cost, gradient, corner, below
-        self.n_params, (count, nx, _) = len(corner), rows.shape
-        self.border = rows[:, :, : self.n_params].reshape(count * nx, self.n_params)
-        self.blocks = rows[:, :, self.n_params :]
+        self.n_shared, (count, size, _) = len(corner), rows.shape
+        self.border = rows[:, :, : self.n_shared].reshape(count * size, self.n_shared)
+        self.blocks = rows[:, :, self.n_shared :]
 
     @cached_property
     def _bands(self) -> Array:
         """LAPACK's lower band storage: entry (j + d, j) is at [d, j]."""
-        count, nx, _ = self.blocks.shape
-        bands = np.zeros((2 * nx, count, nx))
-        for i, j in itertools.product(range(nx), repeat=2):
-            bands[nx + i - j, :-1, j] = self.below[:, i, j]
+        count, size, _ = self.blocks.shape
+        bands = np.zeros((2 * size, count, size))
+        for i, j in itertools.product(range(size), repeat=2):
+            bands[size + i - j, :-1, j] = self.below[:, i, j]
             if i >= j:
                 bands[i - j, :, j] = self.blocks[:, i, j]
-        return bands.reshape(2 * nx, -1)[: count * nx]
+        return bands.reshape(2 * size, -1)[: count * size]
 
     def diagonal(self) -> Array:
         return np.concatenate([self.corner.diagonal(), self._bands[0]])
 
     def times(self, step: Array) -> Array:
-        params, states = step[: self.n_params], step[self.n_params :]
-        lower = (self.border @ params).T + self._bands[0] * states.T
+        shared, local = step[: self.n_shared], step[self.n_shared :]
+        lower = (self.border @ shared).T + self._bands[0] * local.T
         for d, band in enumerate(self._bands[1:], 1):
-            lower[..., d:] += band[:-d] * states[:-d].T
-            lower[..., :-d] += band[:-d] * states[d:].T
-        return np.concatenate([self.corner @ params + self.border.T @ states, lower.T])
+            lower[..., d:] += band[:-d] * local[:-d].T
+            lower[..., :-d] += band[:-d] * local[d:].T
+        return np.concatenate([self.corner @ shared + self.border.T @ local, lower.T])
 
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
         from scipy.linalg import solveh_banded
 
-        n = self.n_params
+        n = self.n_shared
         # With a unit diagonal, the pivots do not depend on the units.
         scale = free[n:] / np.sqrt(self._bands[0] + damping[n:])
         bands = self._bands * scale
@@ -69,8 +69,8 @@ class Bordered(Quadratic):
             return np.full(rhs.shape, np.nan)
         reduced = columns[:, :n].T @ solved
         corner = Dense(0.0, np.empty(0), self.corner - reduced[:, :n])
-        params = corner.solve(
+        shared = corner.solve(
             rhs[:n] - reduced[:, n:].reshape(rhs[:n].shape), damping[:n], free[:n]
         )
-        states = solved[:, n:].reshape(rhs[n:].shape) - solved[:, :n] @ params
-        return np.concatenate([params, (scale * states.T).T])
+        local = solved[:, n:].reshape(rhs[n:].shape) - solved[:, :n] @ shared
+        return np.concatenate([shared, (scale * local.T).T])

@@ -3,45 +3,48 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from greyfit._arrays import Array, as_count, as_positive
-from greyfit._optimize.monitor import DIVERGED, NO_GRADIENT, Monitor, Optimizer, Status
-from greyfit._optimize.objective import Objective
+from greyfit._base.arrays import Array
+from greyfit._optimize.protocol import (
+    DIVERGED,
+    NO_GRADIENT,
+    Objective,
+    Observer,
+    Status,
+    is_stationary,
+)
 
 
-class LBFGSB(Optimizer):
-    """Quasi-Newton steps within the bounds, from gradients alone.
+@dataclass(frozen=True)
+class LBFGSMethod:
+    """See `greyfit.optimizers.LBFGSB` for the settings."""
 
-    It is the default for a loss of your own and for models with many parameters. It has converged
-    when a fresh start lowers the cost by less than `tolerance` of its value. `memory` is the
-    number of past steps that shape the next.
-    """
+    tolerance: float = 1e-10
+    memory: int = 20
 
-    _name = "L-BFGS-B"
-    _default_max_iter = 5000
+    name = "L-BFGS-B"
+    default_max_iter = 5000
+    inexact = ""
 
-    def __init__(self, *, tolerance: float = 1e-10, memory: int = 20) -> None:
-        self._tolerance = as_positive(tolerance, "tolerance")
-        self._memory = as_count(memory, "memory", 1, 1000)
-
-    def _minimise(self, objective: Objective, monitor: Monitor) -> Status:
+    def minimise(self, objective: Objective, observer: Observer) -> Status:
         w = objective.start
         cost, gradient = objective.value_and_grad(w)
-        monitor.record(objective, w, cost, gradient)
+        observer.record(w, cost, gradient)
         if not np.isfinite(gradient).all() or not math.isfinite(cost):
             return NO_GRADIENT if math.isfinite(cost) else DIVERGED
         first = abs(cost)
         # SciPy's test is absolute below a cost of 1, so each run is scaled afresh.
         while True:
-            run = _Run(objective, monitor, w, cost, gradient)
-            run.minimise(self._tolerance, self._memory)
+            run = _Run(objective, observer, w, cost, gradient)
+            run.minimise(self.tolerance, self.memory)
             gain, (w, cost, gradient) = cost - run.accepted[1], run.accepted
-            if gain <= self._tolerance * abs(cost) or abs(cost) <= 1e-28 * first:
+            if gain <= self.tolerance * abs(cost) or abs(cost) <= 1e-28 * first:
                 break
-        if objective.is_stationary(w, cost, gradient, first):
+        if is_stationary(objective, w, cost, gradient, first):
             message = f"Converged: a fresh start lowered the cost by only {gain:.1e}."
             return Status(True, message, stalled=True)
         return Status(
@@ -55,14 +58,14 @@ class _Run:
     """One call of SciPy, in coordinates z = (w - origin) / scales."""
 
     def __init__(
-        self, objective: Objective, monitor: Monitor, w: Array, cost: float, gradient: Array
+        self, objective: Objective, observer: Observer, w: Array, cost: float, gradient: Array
     ) -> None:
-        self.objective, self.monitor, self.origin = objective, monitor, w
+        self.objective, self.observer, self.origin = objective, observer, w
         self.scales, self.unit = 0.1 * objective.scales(w), 0.01 * abs(cost) or 1.0
         self.accepted = self.latest = (w, cost, gradient)
 
     def evaluate(self, z: Array) -> tuple[float, Array]:
-        self.monitor.check_limits()
+        self.observer.check_limits()
         w = np.clip(self.origin + self.scales * z, self.objective.lower, self.objective.upper)
         cost, gradient = self.objective.value_and_grad(w)
         last_w, last_cost, last_gradient = self.accepted
@@ -78,7 +81,7 @@ class _Run:
     def accept(self, _: Any) -> None:
         if self.latest[1] < self.accepted[1]:
             self.accepted = self.latest
-            self.monitor.record(self.objective, *self.accepted)
+            self.observer.record(*self.accepted)
 
     def minimise(self, tolerance: float, memory: int) -> None:
         from scipy.optimize import Bounds, minimize

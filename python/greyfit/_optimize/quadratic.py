@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from greyfit._arrays import Array, Mask, dot
+from greyfit._base.arrays import Array, Mask, dot
 
 
 class Quadratic(abc.ABC):

@@ -6,15 +6,15 @@ import itertools
 
 import numpy as np
 
-from greyfit._arrays import Array, Mask
+from greyfit._base.arrays import Array, Mask
+from greyfit._optimize.protocol import GroupPenalty
 from greyfit._optimize.quadratic import Quadratic
-from greyfit._regularise import Sparsity
 
 MAX_SWEEPS = 200
 
 
 def sparse_step(
-    model: Quadratic, damping: Array, free: Mask, pinned: Mask, w: Array, sparsity: Sparsity
+    model: Quadratic, damping: Array, free: Mask, pinned: Mask, w: Array, sparsity: GroupPenalty
 ) -> Array:
     """The step of the penalised entries, given that the `free` others follow optimally.
     Penalised entries that are `pinned` are at zero, and stay there."""
@@ -32,7 +32,7 @@ def sparse_step(
     return np.where(found == 0, -w[places], (found - start) * sizes)
 
 
-def _group_lasso(hessian: Array, linear: Array, start: Array, sparsity: Sparsity) -> Array:
+def _group_lasso(hessian: Array, linear: Array, start: Array, sparsity: GroupPenalty) -> Array:
     """argmin z·H z / 2 + linear·z + weight Σ ‖z_g‖, by two moves that each lower it.
 
     A proximal sweep over the groups decides which are exactly zero. Then the non-zero ones are

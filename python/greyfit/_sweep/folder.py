@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._arrays import Array
-from greyfit._errors import InputError
-from greyfit._extras import require
-from greyfit._store.atomic import TEMPORARY, replacing
+from greyfit._base.arrays import Array
+from greyfit._base.atomic import TEMPORARY, replacing
+from greyfit._base.errors import InputError
+from greyfit._base.extras import require
 
 FORMAT, VERSION = "greyfit-sweep", 1
 # Parquet readers skip names that start with an underscore or a dot.
@@ -166,3 +166,20 @@ class Folder:
                     "it"
                 )
             yield np.column_stack([found[name] for name in columns])
+
+    def _gathered(self, columns: list[str]) -> Array:
+        out = np.empty((self.manifest.count, len(columns)))
+        for index, table in enumerate(self.tables(columns) if columns else ()):
+            out[slice(*self.manifest.span(index))] = table
+        return out
+
+    def values(self) -> Array:
+        return self._gathered(self.manifest.value_columns())
+
+    def costs(self) -> Array:
+        return self._gathered(["cost"])[:, 0]
+
+    def gradients(self) -> Array | None:
+        if self.manifest.gradient_names is None:
+            return None
+        return self._gathered(self.manifest.gradient_columns())

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._arrays import Array, as_floats
-from greyfit._errors import InputError
-from greyfit._problem import Problem
-from greyfit._varied import entries_of
-from greyfit.designs import _Design
+from greyfit._base.arrays import Array, as_floats
+from greyfit._base.errors import InputError
+from greyfit._cost.problem import FitProblem
+from greyfit._model.varied import entries_of
+from greyfit._sweep.designs import DesignSpec
 
 MAX_POINTS = 10**12
 
@@ -36,7 +36,7 @@ class Points:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def ticket(self, start: int, stop: int) -> Callable[[], Array]:
+    def deferred_rows(self, start: int, stop: int) -> Callable[[], Array]:
         """What a worker needs to make those rows. A grid's axes are less to send than its rows."""
         if self.axes is not None and sum(map(len, self.axes.values())) < stop - start:
             return functools.partial(self.rows, start, stop)
@@ -68,11 +68,11 @@ def _grid_rows(axes: list[Array], start: int, stop: int) -> Array:
     return np.concatenate(columns[::-1], axis=1)
 
 
-def _grid(problem: Problem, given: Mapping[str, Any]) -> Points:
+def _grid(problem: FitProblem, given: Mapping[str, Any]) -> Points:
     names, axes = [], {}
     for name, values in given.items():
         entries, axis = (
-            entries_of(problem._model, problem._unknowns, name),
+            entries_of(problem.model, problem.unknowns, name),
             as_floats(values, f"points[{name!r}]"),
         )
         axis = np.atleast_1d(axis)
@@ -100,22 +100,29 @@ def _slice(table: Array, start: int, stop: int) -> Array:
     return table[start:stop]
 
 
-def read_points(problem: Problem, points: Any) -> Points:
+def read_points(problem: FitProblem, points: Any) -> Points:
     if isinstance(points, Mapping):
         return _grid(problem, points)
-    if isinstance(points, _Design):
-        names = [entries_of(problem._model, problem._unknowns, name) for name in points._names]
+    if isinstance(points, DesignSpec):
+        names = [entries_of(problem.model, problem.unknowns, name) for name in points.names]
         for entries in (entries for entries in names if len(entries) > 1):
             raise InputError(f"a design takes a range for each entry, such as {entries[0]}")
         # The first points stand for the generator, which a library might change.
         identity = [
-            type(points).__name__,
+            points.label,
             names,
-            points._count,
-            points._rows(0, min(points._count, 16)),
+            points.count,
+            points.rows(0, min(points.count, 16)),
         ]
-        return Points([entries[0] for entries in names], (points._count,), points._rows, identity)
+        return Points([entries[0] for entries in names], (points.count,), points.rows, identity)
     table = as_floats(points, "points, unless a dict or a design,")
-    if table.ndim != 2 or table.shape[1] != len(problem.names) or len(table) == 0:
-        raise InputError(f"points must have shape (B, {len(problem.names)}), got {table.shape}")
-    return Points(problem.names, (len(table),), functools.partial(_slice, table), ["table", table])
+    if table.ndim != 2 or table.shape[1] != len(problem.unknowns.names) or len(table) == 0:
+        raise InputError(
+            f"points must have shape (B, {len(problem.unknowns.names)}), got {table.shape}"
+        )
+    return Points(
+        list(problem.unknowns.names),
+        (len(table),),
+        functools.partial(_slice, table),
+        ["table", table],
+    )

@@ -2,7 +2,7 @@
 
 from greyfit._trace.array import SymbolArray, as_nodes, as_symbols, new_inputs
 from greyfit._trace.graph import Function, Graph
-from greyfit._trace.symbol import Symbol
+from greyfit._trace.symbol import Symbol, call
 from greyfit._trace.tracer import trace
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "SymbolArray",
     "as_nodes",
     "as_symbols",
+    "call",
     "new_inputs",
     "trace",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from greyfit._errors import TraceError
+from greyfit._base.errors import TraceError
 from greyfit._trace.graph import Graph
 from greyfit._trace.paths import refuse
 from greyfit._trace.symbol import (
@@ -28,19 +28,12 @@ _ELEMENTS = frozenset((Symbol, float, bool))
 
 
 class SymbolArray(np.ndarray[Any, np.dtype[Any]]):
-    """An object array of symbols and plain floats that behaves like a float array."""
+    """An object array of symbols and plain floats that behaves like a float array.
+
+    `dispatch.py` connects it to NumPy's ufuncs and functions.
+    """
 
     __array_priority__ = 100.0
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from greyfit._trace.ufuncs import call_ufunc
-
-        return call_ufunc(ufunc, method, *inputs, **options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        from greyfit._trace.dispatch import call_function
-
-        return call_function(function, *args, **kwargs)
 
     def __getitem__(self, key: Any) -> Any:
         item = super().__getitem__(key if type(key) is int else _plain_key(key))

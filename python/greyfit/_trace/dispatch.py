@@ -9,7 +9,7 @@ import numpy as np
 from greyfit._trace.array import SymbolArray, concrete, holds_symbols, lift, objects, store
 from greyfit._trace.functions import FUNCTIONS
 from greyfit._trace.symbol import Symbol
-from greyfit._trace.ufuncs import unsupported
+from greyfit._trace.ufuncs import call_ufunc, unsupported
 
 
 def _named(names: str) -> set[Any]:
@@ -72,3 +72,18 @@ def unwrapped(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(unwrapped, value))
     return value
+
+
+def _array_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    return call_ufunc(ufunc, method, *inputs, **options)
+
+
+def _array_function(self: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    return call_function(function, *args, **kwargs)
+
+
+# NumPy's two protocols are attached here, since their rules are written in terms of these types.
+_TRACED_TYPES: tuple[Any, ...] = (Symbol, SymbolArray)
+for _traced_type in _TRACED_TYPES:
+    _traced_type.__array_ufunc__ = _array_ufunc
+    _traced_type.__array_function__ = _array_function

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._trace import linalg, products
 from greyfit._trace.array import elementwise, holds_symbols, lift, objects
 from greyfit._trace.interp import interp
+from greyfit._trace.linalg import cross, det, inv, matrix_power, norm, solve
+from greyfit._trace.products import dot
 from greyfit._trace.symbol import Symbol, select
 from greyfit._trace.ufuncs import call_ufunc
 
@@ -203,12 +204,12 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.polyval: _polyval,
     np.sort: _sort,
     np.interp: interp,
-    np.dot: products.dot,
-    np.vdot: lambda a, b: products.dot(objects(a).ravel(), objects(b).ravel()),
-    np.cross: linalg.cross,
-    np.linalg.solve: linalg.solve,
-    np.linalg.inv: linalg.inv,
-    np.linalg.det: linalg.det,
-    np.linalg.norm: linalg.norm,
-    np.linalg.matrix_power: linalg.matrix_power,
+    np.dot: dot,
+    np.vdot: lambda a, b: dot(objects(a).ravel(), objects(b).ravel()),
+    np.cross: cross,
+    np.linalg.solve: solve,
+    np.linalg.inv: inv,
+    np.linalg.det: det,
+    np.linalg.norm: norm,
+    np.linalg.matrix_power: matrix_power,
 }

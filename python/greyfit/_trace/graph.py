@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from greyfit._errors import TraceError
+from greyfit._base.errors import TraceError
 
 # ("input", position), ("const", value), or an operation and the indices of earlier nodes.
 Node = tuple[Any, ...]
@@ -34,6 +34,13 @@ class Function:
     outputs: tuple[int, ...]
     # Where the user's code made a node: its index -> (file, line).
     origins: dict[int, tuple[str, int]] = field(default_factory=dict, compare=False, repr=False)
+
+    def used_inputs(self) -> set[int]:
+        return {node[1] for node in self.nodes if node[0] == "input"}
+
+    def for_core(self) -> tuple[int, tuple[Node, ...], tuple[int, ...]]:
+        """The form in which the Rust core takes a function."""
+        return self.n_inputs, self.nodes, self.outputs
 
 
 class Graph:

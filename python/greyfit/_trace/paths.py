@@ -5,8 +5,8 @@ from __future__ import annotations
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from greyfit._errors import TraceError
-from greyfit._trace.facts import Facts
+from greyfit._base.errors import TraceError
+from greyfit._trace.constraints import PathConstraints
 from greyfit._trace.graph import Graph
 from greyfit._trace.source import Place, quote, user_place
 
@@ -52,11 +52,11 @@ class Paths:
 
     def _start_run(self) -> None:
         self._depth = 0
-        self._facts = Facts(self.graph)
+        self._constraints = PathConstraints(self.graph)
 
     def decide(self, condition: int) -> bool:
         """Which way this run goes at a branch on the node `condition`."""
-        known = self._facts.value(condition)
+        known = self._constraints.value(condition)
         if known is not None:
             return known
         self._n_decisions += 1
@@ -73,7 +73,7 @@ class Paths:
         if fork.condition != condition:
             raise refuse(_UNREPEATABLE)
         self._depth += 1
-        self._facts.assume(condition, fork.taken)
+        self._constraints.assume(condition, fork.taken)
         return fork.taken
 
     def finish_run(self, result: list[int]) -> list[int] | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dis
 from types import TracebackType
 
-from greyfit._errors import InputError, TraceError
+from greyfit._base.errors import InputError, TraceError
 from greyfit._trace.paths import Paths
 from greyfit._trace.source import Place, installed_package, is_user_file, quote
 from greyfit._trace.symbol import INDEXING

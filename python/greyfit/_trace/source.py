@@ -39,7 +39,7 @@ def is_user_file(file: str) -> bool:
 
 def user_place() -> Place | None:
     """The line that the traced function has reached, in its innermost frame of user code."""
-    frame: FrameType | None = sys._getframe(1)
+    frame: FrameType | None = sys._getframe(1)  # noqa: SLF001
     while frame is not None:
         file = frame.f_code.co_filename
         if is_user_file(file):

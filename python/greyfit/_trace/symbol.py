@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
-from greyfit._errors import TraceError
-from greyfit._trace.graph import Graph
+from greyfit._base.errors import TraceError
+from greyfit._trace.graph import Function, Graph
 from greyfit._trace.paths import ACTIVE, record_origins, refuse
 from greyfit._trace.source import text_at, user_place
 
@@ -62,6 +62,12 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     return if_true if a == b else _emit(graph, ("select", condition.node, a, b))
 
 
+def call(graph: Graph, function: Function, arguments: Sequence[Any]) -> list[Any]:
+    """`function` on symbols or numbers."""
+    nodes = [a.node if isinstance(a, Symbol) else graph.constant(a) for a in arguments]
+    return [Symbol(graph, node) for node in graph.inline(function, nodes)]
+
+
 def known(value: Any) -> Any:
     """`value`, as a float if it is a symbol for a constant."""
     if type(value) is Symbol and value.graph.nodes[value.node][0] == "const":
@@ -92,7 +98,10 @@ def _operator(
 
 
 class Symbol:
-    """A number that is not known yet: a node of a graph that behaves like a NumPy scalar."""
+    """A number that is not known yet: a node of a graph that behaves like a NumPy scalar.
+
+    `dispatch.py` connects it to NumPy's ufuncs and functions.
+    """
 
     __slots__ = ("graph", "node")
 
@@ -179,16 +188,6 @@ class Symbol:
     def __deepcopy__(self, memo: object) -> Symbol:
         return self
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from greyfit._trace.ufuncs import call_ufunc
-
-        return call_ufunc(ufunc, method, *inputs, **options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        from greyfit._trace.dispatch import call_function
-
-        return call_function(function, *args, **kwargs)
-
     def copy(self) -> Symbol:
         return self
 
@@ -201,9 +200,7 @@ class Symbol:
     ravel = flatten
 
     def reshape(self, *shape: Any) -> Any:
-        from greyfit._trace.array import as_symbols
-
-        return as_symbols(self.graph, [self.node]).reshape(*shape)
+        return np.atleast_1d(self).reshape(*shape)  # type: ignore[call-overload]
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         return self.reshape(1).astype(dtype)[0]

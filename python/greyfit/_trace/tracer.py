@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from greyfit._errors import InputError
+from greyfit._base.errors import InputError
 from greyfit._trace.array import as_nodes
 from greyfit._trace.graph import Graph
 from greyfit._trace.paths import ACTIVE, Paths

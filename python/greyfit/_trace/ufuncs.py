@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._errors import TraceError
+from greyfit._base.errors import TraceError
 from greyfit._trace.array import concrete, elementwise, holds_symbols, lift, objects, store
 from greyfit._trace.paths import refuse
 from greyfit._trace.products import matmul

@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use std::cell::RefCell;
 use std::sync::OnceLock;
 
-pyo3::import_exception!(greyfit._errors, InputError);
+pyo3::import_exception!(greyfit._base.errors, InputError);
 
 pub type Array<'py> = Bound<'py, PyArrayDyn<f64>>;
 

@@ -1,0 +1,185 @@
+"""Fit a model to records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Literal, TypedDict, Unpack
+
+from greyfit._api.data import Data, as_records
+from greyfit._api.losses import LossLike, as_loss
+from greyfit._api.model import Model, spec_of
+from greyfit._api.optimizers import OptimizerLike, as_optimizer
+from greyfit._api.penalties import Penalties, as_penalties
+from greyfit._api.problem import Weights
+from greyfit._api.result import Result
+from greyfit._base.arrays import as_count, as_positive
+from greyfit._base.errors import InputError
+from greyfit._base.executors import ExecutorLike, check_executor
+from greyfit._cost.define import ProblemSpec, define_problem
+from greyfit._model.record import Record
+from greyfit._optimize.levenberg_marquardt import MarquardtMethod
+from greyfit._search.fit import run_fit
+from greyfit._search.many import run_fits
+from greyfit._search.outcome import FitOutcome
+from greyfit._search.state import FitOptions, Horizon
+from greyfit._solve.minimise import default_optimizer
+from greyfit._solve.monitor import Iteration, Monitor
+
+MAX_STARTS = 1_000_000
+
+
+def fit(
+    model: Model,
+    data: Data | Sequence[Data],
+    *,
+    loss: LossLike | None = None,
+    weights: Weights | Literal["auto"] | None = None,
+    penalties: Penalties | None = (),
+    optimizer: OptimizerLike | None = None,
+    horizon: int | Literal["auto", "full"] | None = "auto",
+    starts: int = 1,
+    seed: int = 0,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+    executor: ExecutorLike | None = None,
+) -> Result:
+    """Estimate the model's free parameters and initial states from one record or a list of them.
+
+    `loss`, `weights` and `penalties` define the cost, as for `Problem`; weights="auto" also
+    estimates each output's noise and weighs by it. `horizon` is the number of steps simulated from
+    each estimated state: "full" or None is the whole record, and "auto" starts short where the
+    problem needs it and then lengthens. `starts` searches run from points drawn with `seed`, in
+    parallel or on an `executor`. `max_iter` limits each search and `max_time` (seconds) all of
+    them. `callback` gets each entry of the history, and stops the fit by returning True.
+
+    A fit that does not converge raises nothing: see `success` and `message` on the result. After
+    Ctrl-C, the `KeyboardInterrupt` has the best result so far as its `.result`.
+    """
+    check_executor(executor)
+    spec, options, monitor = _read_arguments(
+        model,
+        as_records(data),
+        progress,
+        loss=loss,
+        weights=weights,
+        penalties=penalties,
+        optimizer=optimizer,
+        horizon=horizon,
+        starts=starts,
+        seed=seed,
+        max_iter=max_iter,
+        max_time=max_time,
+    )
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one iteration, got {callback!r}")
+    monitor.callback = callback
+
+    def attach_result(interrupt: KeyboardInterrupt, best: FitOutcome) -> None:
+        interrupt.result = Result(best, model)  # type: ignore[attr-defined]
+        interrupt.add_note(
+            "The best result so far is this exception's .result: at a prompt, sys.last_value.result"
+        )
+
+    return Result(run_fit(spec, replace(options, executor=executor), monitor, attach_result), model)
+
+
+class FitArguments(TypedDict, total=False):
+    loss: LossLike | None
+    weights: Weights | Literal["auto"] | None
+    penalties: Penalties | None
+    optimizer: OptimizerLike | None
+    horizon: int | Literal["auto", "full"] | None
+    starts: int
+    seed: int
+    max_iter: int | None
+    max_time: float | None
+
+
+def fit_each(
+    model: Model,
+    datasets: Iterable[Data | Sequence[Data]],
+    *,
+    executor: ExecutorLike | None = None,
+    progress: bool | None = None,
+    **options: Unpack[FitArguments],
+) -> list[Result]:
+    """A separate `fit` of the model to each of `datasets`, in parallel or on an `executor`.
+
+    The `options` are those of `fit`, without `callback`; `max_time` is for each fit. A black-box
+    term takes its scales from all the data sets. After Ctrl-C, the `KeyboardInterrupt` has
+    `.results`, with None for the fits that had not finished.
+    """
+    if isinstance(datasets, Data) or not isinstance(datasets, Iterable):
+        raise InputError("datasets must be a list with a Data, or a list of them, for each fit")
+    sets = [as_records(data) for data in datasets]
+    if not sets:
+        return []
+    if "callback" in options:
+        raise InputError("fit_each takes no callback")
+    for name in sorted(options.keys() - FitArguments.__optional_keys__):
+        raise TypeError(f"fit_each() got an unexpected keyword argument {name!r}")
+    check_executor(executor)
+    # Numbers for weights are read for each data set.
+    weights = None if _is_auto(options.get("weights")) else options.pop("weights", None)
+    everything = [record for records in sets for record in records]
+    spec, settings, limits = _read_arguments(model, everything, progress, **options)
+    try:
+        outcomes = run_fits(spec, sets, weights, settings, limits, executor)
+    except KeyboardInterrupt as interrupt:
+        finished = getattr(interrupt, "results", [])
+        finished[:] = [outcome and Result(outcome, model) for outcome in finished]
+        raise
+    return [Result(outcome, model) for outcome in outcomes]
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _as_horizon(horizon: object) -> Horizon:
+    if _is_auto(horizon):
+        return "auto"
+    if horizon is None or (isinstance(horizon, str) and horizon == "full"):
+        return None
+    return as_count(horizon, "horizon, unless 'auto' or 'full',")
+
+
+def _read_arguments(
+    model: Model,
+    records: list[Record],
+    progress: bool | None,
+    /,
+    *,
+    loss: LossLike | None = None,
+    weights: object = None,
+    penalties: object = (),
+    optimizer: object = None,
+    horizon: object = "auto",
+    starts: object = 1,
+    seed: object = 0,
+    max_iter: object = None,
+    max_time: object = None,
+) -> tuple[ProblemSpec, FitOptions, Monitor]:
+    given = None if _is_auto(weights) else weights
+    spec = define_problem(spec_of(model), records, as_loss(loss), given, as_penalties(penalties))
+    method = (
+        default_optimizer(spec.model, spec.terms) if optimizer is None else as_optimizer(optimizer)
+    )
+    if spec.terms.sparsity and not isinstance(method, MarquardtMethod):
+        raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
+    options = FitOptions(
+        optimizer=method,
+        starts=as_count(1 if starts is None else starts, "starts", 1, MAX_STARTS),
+        horizon=_as_horizon(horizon),
+        auto_weights=_is_auto(weights),
+        seed=as_count(0 if seed is None else seed, "seed", 0),
+    )
+    monitor = Monitor(
+        method.default_max_iter if max_iter is None else as_count(max_iter, "max_iter", 0),
+        None if max_time is None else as_positive(max_time, "max_time", or_zero=True),
+        progress=progress,
+    )
+    return spec, options, monitor

@@ -1,0 +1,234 @@
+"""Models in discrete time, in continuous time, and from callbacks."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, overload
+
+from numpy.typing import ArrayLike
+
+from greyfit._api.data import Data, as_records
+from greyfit._api.residuals import ResidualLike, as_residual
+from greyfit._api.trajectory import Trajectory, as_trajectory
+from greyfit._base.arrays import as_count
+from greyfit._base.errors import InputError
+from greyfit._io.control import Linearization, linearize, to_control
+from greyfit._io.symbolic import from_sympy
+from greyfit._model.equations import ModelFunction, takes_time, whole_state
+from greyfit._model.functions import CallbackFunctions, JacobianFunction, TracedFunctions
+from greyfit._model.initial_state import InitialState, read_x0
+from greyfit._model.integrators import Scheme
+from greyfit._model.learned import OMEGA
+from greyfit._model.param import Param, ParamLike, read_params
+from greyfit._model.spec import ModelSpec
+from greyfit._search.simulate import simulate
+from greyfit._sweep.batch import simulate_batch
+
+if TYPE_CHECKING:
+    import control
+    import sympy
+
+
+class OdeOptions(TypedDict, total=False):
+    residual: ResidualLike | None
+    method: str
+    substeps: int | Literal["auto"]
+    hold: str
+
+
+class Model:
+    """A model in discrete time: x[k+1] = step(x[k], u[k], p) and z[k] = output(x[k], u[k], p).
+
+    A function that declares a fourth argument also gets the time. `params` maps names to starting
+    values or `Param`s. `x0` is a list, a dict that also names the states, or one `Param` for the
+    whole vector. Without `output`, the whole state is measured. `residual` adds a black-box term
+    from `greyfit.residuals`, or a function of your own, to the step.
+
+    The functions are traced once, when the model first meets data, and never called again.
+    """
+
+    def __init__(
+        self,
+        step: ModelFunction,
+        *,
+        params: Mapping[str, ParamLike],
+        x0: InitialState,
+        output: ModelFunction | None = None,
+        residual: ResidualLike | None = None,
+    ) -> None:
+        values, (start, states) = read_params(params), read_x0(x0)
+        black_box, term = as_residual(residual)
+        if black_box is not None and OMEGA in values:
+            raise InputError(f"the name {OMEGA!r} is kept for the residual's weights")
+        functions = TracedFunctions(step, whole_state if output is None else output, term)
+        takes_time(step, "step")
+        takes_time(functions.output, "output")
+        self._spec = ModelSpec(
+            functions, values, start, states, has_output=output is not None, black_box=black_box
+        )
+
+    @classmethod
+    def from_ode(
+        cls,
+        rhs: ModelFunction,
+        *,
+        params: Mapping[str, ParamLike],
+        x0: InitialState,
+        output: ModelFunction | None = None,
+        residual: ResidualLike | None = None,
+        method: str = "rk4",
+        substeps: int | Literal["auto"] = "auto",
+        hold: str = "zero",
+    ) -> Self:
+        """A model in continuous time: dx/dt = rhs(x, u, p).
+
+        `method` is "euler", "rk4" or, for a stiff model, "rosenbrock". It takes `substeps` steps
+        from one sample to the next. `hold` fills in the input between samples: "zero", "linear" or
+        "cubic". Gradients are exact for the discretised model.
+        """
+        takes_time(rhs, "rhs")
+        model = cls(rhs, params=params, x0=x0, output=output, residual=residual)
+        auto = isinstance(substeps, str) and substeps == "auto"
+        scheme = Scheme.checked(method, 1 if auto else substeps, hold)
+        model._spec = replace(spec_of(model), scheme=scheme, auto_substeps=auto)
+        return model
+
+    @classmethod
+    def from_callbacks(
+        cls,
+        step: ModelFunction,
+        *,
+        params: Mapping[str, ParamLike],
+        x0: InitialState,
+        output: ModelFunction | None = None,
+        jacobians: JacobianFunction | None = None,
+        check_jacobians: bool = False,
+    ) -> Self:
+        """A model in discrete time whose functions cannot be traced. Python calls them each step.
+
+        `jacobians(x, u, p)` returns (∂step/∂x, ∂step/∂p), with a column for each entry of
+        `params` in declared order. Without it, and for `output`, finite differences are used.
+        `check_jacobians` compares the two along the starting trajectory.
+        """
+        model = cls(step, params=params, x0=x0, output=output)
+        if jacobians is not None:
+            takes_time(jacobians, "jacobians")
+        elif check_jacobians:
+            raise InputError("check_jacobians needs the jacobians to check")
+        spec = spec_of(model)
+        functions = CallbackFunctions(step, spec.functions.output, jacobians, check_jacobians)
+        model._spec = replace(spec, functions=functions)
+        return model
+
+    @classmethod
+    def from_sympy(
+        cls,
+        equations: Mapping[sympy.Expr | str, sympy.Expr | float],
+        *,
+        params: Mapping[sympy.Expr | str, ParamLike],
+        x0: InitialState | Mapping[sympy.Expr, ParamLike],
+        inputs: sympy.Expr | str | Sequence[sympy.Expr | str] = (),
+        output: sympy.Expr | Sequence[sympy.Expr] | None = None,
+        time: sympy.Expr | str | None = None,
+        discrete: bool = False,
+        **options: Unpack[OdeOptions],
+    ) -> Model:
+        """A model from a dict of state → SymPy expression for its rate, or if `discrete` for its
+        next value. `params` and `x0` may be keyed by symbols. `inputs` lists the input symbols,
+        `output` the measured expressions, and `time` is the symbol for time. Other `options` go to
+        `from_ode`."""
+        numeric = from_sympy(equations, params, x0, inputs, output, time)
+        make: Callable[..., Model] = cls if discrete else cls.from_ode
+        model = make(
+            numeric.step, params=numeric.params, x0=numeric.x0, output=numeric.output, **options
+        )
+        if len(model.states) != len(numeric.states):
+            raise InputError(
+                f"x0 has {len(model.states)} values, but the states are {list(numeric.states)}"
+            )
+        model._spec = replace(spec_of(model), states=numeric.states)
+        return model
+
+    def linearize(self, x: ArrayLike, u: ArrayLike = (), t: float = 0.0) -> Linearization:
+        """The exact Jacobians (A, B, C, D) at a state and input, in the model's own kind of
+        time."""
+        return linearize(self._spec, x, u, t)
+
+    def to_control(
+        self, *, inputs: int | None = None, dt: float | None = None
+    ) -> control.NonlinearIOSystem:
+        """The model as a python-control `NonlinearIOSystem`, with its values as `params`.
+
+        `inputs` is how many there are, if the model has not been fitted. `dt` is the sample time of
+        a model in discrete time.
+        """
+        return to_control(self._spec, inputs, dt)
+
+    @property
+    def params(self) -> Mapping[str, Param]:
+        """The parameters by name, without the weights of a black-box term."""
+        return MappingProxyType(self._spec.physical_params)
+
+    @property
+    def x0(self) -> Param:
+        """The initial state, as one vector."""
+        return self._spec.x0
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return self._spec.states
+
+    @overload
+    def simulate(
+        self, data: Data, warmup: int = 0, *, params: Mapping[str, ArrayLike] | None = None
+    ) -> Trajectory: ...
+    @overload
+    def simulate(
+        self,
+        data: Sequence[Data],
+        warmup: int = 0,
+        *,
+        params: Mapping[str, ArrayLike] | None = None,
+    ) -> list[Trajectory]: ...
+    def simulate(
+        self,
+        data: Data | Sequence[Data],
+        warmup: int = 0,
+        *,
+        params: Mapping[str, ArrayLike] | None = None,
+    ) -> Trajectory | list[Trajectory]:
+        """Run the model on a record's inputs and times, or on each of a list of records.
+
+        `warmup=n` estimates the initial state from the first `n` rows of outputs, and leaves them
+        out of `.rmse`. `params` runs a batch: it maps names of parameters or states to B values
+        each, and the trajectory gets a leading axis of length B.
+        """
+        if params is None:
+            runs = simulate(self._spec, as_records(data), as_count(warmup, "warmup", 0))
+        elif warmup:
+            raise InputError("a batch of params takes no warmup; give the initial states in params")
+        else:
+            runs = [simulate_batch(self._spec, record, params) for record in as_records(data)]
+        return as_trajectory(runs[0]) if isinstance(data, Data) else list(map(as_trajectory, runs))
+
+    def __repr__(self) -> str:
+        scheme = self._spec.scheme
+        kind = "discrete time" if scheme is None else f"continuous time ({scheme.method})"
+        return f"<Model in {kind}: states {list(self.states)}, params {list(self.params)}>"
+
+
+def spec_of(model: object) -> ModelSpec:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a greyfit Model, got {type(model).__name__}")
+    return model._spec
+
+
+def as_model(spec: ModelSpec, like: Model | None) -> Model:
+    """A model that holds `spec`. It keeps the class of `like`, which may be one of the user's."""
+    model = Model(spec.functions.step, params={}, x0=spec.x0) if like is None else copy.copy(like)
+    model._spec = spec
+    return model

@@ -1,0 +1,173 @@
+"""What a fit found."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from greyfit._api.data import Data, as_records
+from greyfit._api.learned_term import LearnedTerm
+from greyfit._api.model import Model, as_model, spec_of
+from greyfit._api.profile import Profile
+from greyfit._api.trajectory import Trajectory, as_trajectory
+from greyfit._assess.bootstrap import bootstrap
+from greyfit._assess.profile import profile_likelihood
+from greyfit._assess.uncertainty import assess
+from greyfit._base.arrays import Array, as_count, as_path, unknown_name
+from greyfit._base.errors import InputError
+from greyfit._base.executors import ExecutorLike, check_executor
+from greyfit._base.progress import Progress
+from greyfit._io.store.results import write_result
+from greyfit._search.outcome import FitOutcome
+from greyfit._search.predict import as_fitted, simulate_fitted
+from greyfit._show.fit_plots import plot_convergence, plot_trajectory
+from greyfit._show.report import as_html, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from greyfit._show.axes import SeveralAxes
+
+
+class Result:
+    """The outcome of `fit`. Print it for a report.
+
+    - `params`: each parameter's estimate by name, fixed ones included
+    - `x0`: the initial states, records × states
+    - `cost`, `success` and `message`: where the search ended, and why
+    - `horizon`: the steps of free simulation that the cost belongs to
+    - `residual`: the learned black-box term, or None
+    - `history`: an entry for each iteration, the start included
+    - `minima`: the distinct minima that the starts found, the best first
+    - `model`: the model with the fitted values, and the first record's initial state
+    - `names`: the free unknowns, in the order of `cov` and `corr`
+    """
+
+    def __init__(self, outcome: FitOutcome, given_model: Model | None) -> None:
+        """Results come from `fit`, `fit_each` and `load`."""
+        self._outcome, spec, summary = outcome, outcome.model, outcome.summary
+        self.model, self.params = as_model(spec, given_model), spec.values_by_name()
+        self.history, self.minima = outcome.history, outcome.minima
+        self.cost, self.success, self.message = summary.cost, summary.success, summary.message
+        self.horizon, self.names = summary.horizon, list(outcome.unknowns.names)
+        self.x0: Array = np.array([state.value for state in outcome.unknowns.x0])
+        self.residual = None if spec.learned is None else LearnedTerm(spec)
+
+    def _current(self) -> FitOutcome:
+        """Users may assign to these, for instance to shorten the history before saving."""
+        model = spec_of(self.model)
+        return replace(self._outcome, model=model, history=self.history, minima=self.minima)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the unknowns in `names`. The variance is infinite for one that the data
+        do not determine, and NaN for one at a bound."""
+        return self._outcome.uncertainty().covariance.matrix()
+
+    @property
+    def corr(self) -> Array:
+        """The correlations of the unknowns in `names`."""
+        cov = self.cov
+        with np.errstate(all="ignore"):
+            return np.asarray(cov / np.outer(*[np.sqrt(cov.diagonal())] * 2))
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Each parameter's standard error by name: zero if it is fixed, and else as in `cov`."""
+        return self._outcome.model.values_by_name(self._outcome.standard_errors())
+
+    @property
+    def noise(self) -> Array:
+        """The estimated standard deviation of each output's errors."""
+        return self._outcome.uncertainty().noise.copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the estimates or their standard errors."""
+        return list(self._outcome.uncertainty().warnings)
+
+    def robust(self) -> Result:
+        """The same result, with standard errors, intervals and bands that allow for autocorrelated
+        residuals."""
+        solution = self._outcome.solution_for("robust()")
+        uncertainty = assess(solution.problem, solution.point, robust=True)
+        return Result(replace(self._current(), given_uncertainty=uncertainty), self.model)
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each parameter's confidence interval from its standard error, as (lower, upper). It is
+        symmetric, in the logarithm for a log parameter, but kept within the bounds."""
+        return self._outcome.intervals(level)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile likelihood of one of `names`, with its confidence `.interval`. It refits the
+        others at each value, so it holds where the cost is far from a parabola."""
+        solution = self._outcome.solution_for("a profile")
+        if name not in self.names:
+            raise InputError(unknown_name(name, "free unknown", self.names))
+        if not math.isfinite(self.cost):
+            raise InputError("a fit with an infinite cost has no profile")
+        covariance, index = self._outcome.uncertainty().covariance, self.names.index(name)
+        curve = profile_likelihood(solution.problem, solution.point, covariance, index, level)
+        return Profile(name, curve.values, curve.costs, curve.threshold, curve.interval)
+
+    def bootstrap(
+        self,
+        samples: int = 200,
+        *,
+        seed: int = 0,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> dict[str, Array]:
+        """Each parameter's estimates from `samples` refits to the fitted outputs plus resampled
+        residuals, in blocks if those are autocorrelated. A refit that fails gives NaN."""
+        solution = self._outcome.solution_for("a bootstrap")
+        count, seed = as_count(samples, "samples", 1, 10**7), as_count(seed, "seed", 0)
+        check_executor(executor)
+        return bootstrap(
+            solution.problem, solution.point, count, seed, executor, Progress(progress)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything but the data to a file, whole or not at all. `load` reads it back."""
+        write_result(self._current(), as_path(path))
+
+    @overload
+    def simulate(self, data: Data, warmup: int = 0) -> Trajectory: ...
+    @overload
+    def simulate(self, data: Sequence[Data], warmup: int = 0) -> list[Trajectory]: ...
+    def simulate(
+        self, data: Data | Sequence[Data], warmup: int = 0
+    ) -> Trajectory | list[Trajectory]:
+        """Run the fitted model on a record, or on each of a list of records.
+
+        A record of the fit starts from its fitted initial state; another from its own `x0`, or else
+        from the first record's. `warmup=n` estimates the initial state from the first `n` rows of
+        outputs instead, and leaves them out of `.rmse`.
+        """
+        runs = simulate_fitted(self._current(), as_records(data), as_count(warmup, "warmup", 0))
+        return as_trajectory(runs[0]) if isinstance(data, Data) else list(map(as_trajectory, runs))
+
+    def plot(self, data: Data | int = 0, *, warmup: int = 0, ax: SeveralAxes | None = None) -> Any:
+        """`Trajectory.plot` of a record, or of the fit's record with that number. The latter shows
+        the segments that the cost belongs to. Takes and returns the axes."""
+        if isinstance(data, Data):
+            return self.simulate(data, warmup).plot(ax=ax)
+        number = as_count(data, "the record's number", 0, len(self.x0) - 1)
+        return plot_trajectory(
+            as_fitted(self._current(), number, as_count(warmup, "warmup", 0)), ax
+        )
+
+    def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
+        """The cost at each iteration, by horizon. Takes and returns the axes."""
+        return plot_convergence(self.history, ax)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._current())
+
+    def __repr__(self) -> str:
+        return as_text(self._current())

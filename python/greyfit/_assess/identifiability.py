@@ -1,0 +1,94 @@
+"""Put into words the combinations of unknowns that the data cannot determine."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from greyfit._assess.covariance import Covariance
+from greyfit._base.arrays import Array
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import typical_cost
+from greyfit._solve.point import Point
+
+MAX_NAMED = 6
+
+
+def _sparse_directions(null: Array) -> list[Array]:
+    """A basis of the same span in which each direction moves few unknowns (reduced echelon
+    form)."""
+    sizes = np.linalg.norm(null, axis=1)
+    rows = (null / np.where(sizes > 0, sizes, 1.0)[:, None]).T
+    for i in range(len(rows)):
+        pivot = int(np.argmax(np.abs(rows[i])))
+        rows[i] /= rows[i, pivot]
+        rows -= np.outer(np.where(np.arange(len(rows)) == i, 0.0, rows[:, pivot]), rows[i])
+    return [np.where(np.abs(row) > 1e-4, row * sizes, 0.0) for row in rows]
+
+
+def _power(name: str, exponent: float) -> str:
+    return name if f"{exponent:.3g}" == "1" else f"{name}^{exponent:.3g}"
+
+
+def _describe(problem: FitProblem, point: Point, direction: Array) -> str:
+    at = np.flatnonzero(direction)
+    names, v = [problem.unknowns.names[i] for i in at], point.v
+    if len(at) == 1:
+        return f"{names[0]} has no effect on the outputs here."
+    listed = f"{', '.join(names[:-1])} and {names[-1]}"
+    opening = f"{listed} cannot be told apart"
+    if len(at) > 2 * MAX_NAMED:
+        return (
+            f"{', '.join(names[:MAX_NAMED])} and {len(at) - MAX_NAMED} more cannot be told apart."
+        )
+
+    def leaves_cost(moved: Array) -> bool:
+        """A direction is only local. A long move along it shows whether it is a line or a
+        scaling."""
+        vector = problem.unknowns.vector
+        if point.is_segmented() or not ((vector.min <= moved) & (moved <= vector.max)).all():
+            return False
+        return bool(
+            abs(problem.value(moved) - point.cost)
+            <= 1e-6 * abs(point.cost) + 1e-12 * typical_cost(problem)
+        )
+
+    if (v[at] != 0).all():
+        exponents = np.zeros(len(v))
+        exponents[at] = direction[at] / v[at]
+        exponents /= exponents[np.argmax(np.abs(exponents))]
+        if any(leaves_cost(v * factor**exponents) for factor in (1.1, 0.9)):
+            if len(at) == 2:
+                ratio = -exponents[at[0]] / exponents[at[1]]
+                combination = f"{names[0]}{'*' if ratio > 0 else '/'}{_power(names[1], abs(ratio))}"
+                return f"{opening}: the data determine only {combination}."
+            moves = ", ".join(
+                f"{name} by {_power('s', exponents[i])}" for name, i in zip(names, at, strict=True)
+            )
+            return f"{opening}: multiplying {moves} changes nothing, for any s."
+    direction = direction / direction[at[0]]
+    distance = 0.1 * (np.abs(v[at] / direction[at]).max() or 1.0)
+    if len(at) == 2 and any(leaves_cost(v + side * distance * direction) for side in (1, -1)):
+        slope = -1 / direction[at[1]]
+        factor = "" if f"{abs(slope):.4g}" == "1" else f"{abs(slope):.4g}*"
+        return (
+            f"{opening}: the data determine only {names[0]} {'+' if slope > 0 else '-'} "
+            f"{factor}{names[1]}."
+        )
+    shares = " : ".join(f"{direction[i]:.3g}" for i in at)
+    return f"{opening}: moving them in the ratio {shares} does not change the fit."
+
+
+def undetermined_combinations(
+    problem: FitProblem, point: Point, covariance: Covariance
+) -> list[str]:
+    """A sentence for each. Redundancy within a black-box term is no news, and is left out."""
+    null = covariance.null * covariance.undetermined[:, None]
+    black_box = np.zeros(len(point.v), dtype=bool)
+    black_box[: problem.unknowns.n_params] = np.isfinite(problem.typical_sizes())
+    if not (covariance.undetermined & ~black_box).any():
+        return []
+    directions = [d for d in _sparse_directions(null) if d[~black_box].any()]
+    sentences = [_describe(problem, point, direction) for direction in directions[:MAX_NAMED]]
+    if len(directions) > MAX_NAMED:
+        sentences.append(f"{len(directions) - MAX_NAMED} more combinations are not determined.")
+    return sentences

@@ -1,0 +1,63 @@
+"""A simulation, and how well it matches the measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from greyfit._base.arrays import Array
+from greyfit._base.errors import InputError
+from greyfit._base.statistics import centred, whiteness
+from greyfit._model.record import Record
+from greyfit._model.spec import ModelSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What a `Trajectory` holds; see there. A batch has a leading axis for its members."""
+
+    model: ModelSpec
+    record: Record
+    states: Array
+    outputs: Array
+    # The rows that went into the initial state, and so are not scored.
+    warmup: int = 0
+    # Of a band, from a level and whether to count the noise. Only a fit knows them.
+    half_widths: Callable[[float, bool], Array] | None = None
+
+    def errors(self) -> Array:
+        """Prediction minus measurement after the warm-up; NaN where nothing was measured."""
+        predicted = self.outputs[..., self.warmup :, :]
+        if self.record.n_outputs == 0:
+            return np.full(predicted.shape, np.nan)
+        return np.where(np.isnan(predicted), np.inf, predicted) - self.record.y[self.warmup :]
+
+    def rmse(self) -> Array:
+        errors = self.errors()
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                np.sqrt(np.nansum(errors**2, axis=-2) / np.sum(errors == errors, axis=-2))
+            )
+
+    def fit_percent(self) -> Array:
+        measured = self.record.y[self.warmup :]
+        if measured.shape[1] == 0:
+            return self.rmse()
+        with np.errstate(all="ignore"):
+            variation = np.sum(centred(measured) ** 2, axis=0) / np.isfinite(measured).sum(axis=0)
+            return np.asarray(100 * (1 - self.rmse() / np.sqrt(variation)))
+
+    def whiteness(self) -> Array:
+        errors = self.errors()
+        with np.errstate(all="ignore"):
+            found = [whiteness([member]) for member in errors.reshape(-1, *errors.shape[-2:])]
+        diverged = np.isinf(errors).any(axis=-2)
+        return np.where(diverged, np.nan, np.reshape(found, diverged.shape))
+
+    def band(self, level: float, noise: bool) -> tuple[Array, Array]:
+        if self.half_widths is None:
+            raise InputError("a band needs the uncertainty of a fit: use result.simulate(data)")
+        half = self.half_widths(level, noise)
+        return self.outputs - half, self.outputs + half

@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, statistics of series, progress and executors."""

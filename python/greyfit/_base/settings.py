@@ -1,0 +1,31 @@
+"""Process-wide settings: threads and the back end."""
+
+from __future__ import annotations
+
+import os
+
+import greyfit._core as core
+from greyfit._base.arrays import as_count
+
+MAX_THREADS = 1024
+
+
+def set_threads(n: int | None) -> None:
+    """Use at most `n` threads. `None` restores the default, which is `GREYFIT_THREADS` if that is
+    set, and otherwise follows CPU affinity and container limits."""
+    text = os.environ.get("GREYFIT_THREADS", "").strip()
+    if n is not None:
+        count = as_count(n, "the number of threads", 1, MAX_THREADS)
+    elif text:
+        count = as_count(int(text) if text.isdecimal() else text, "GREYFIT_THREADS", 1, MAX_THREADS)
+    else:
+        count = 0
+    core.set_threads(count)
+
+
+def backend() -> str:
+    """The back end for problems made from now on: `GREYFIT_BACKEND`, or the fastest."""
+    return os.environ.get("GREYFIT_BACKEND") or core.backends()[0]
+
+
+set_threads(None)

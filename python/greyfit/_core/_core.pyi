@@ -1,0 +1,86 @@
+from collections.abc import Sequence
+from threading import Event
+from typing import Any, Self, TypeAlias, TypeGuard, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = [
+    "VERSION",
+    "Engine",
+    "Evaluator",
+    "Problem",
+    "backends",
+    "buffer_gradient",
+    "buffer_sensitivities",
+    "buffer_stability",
+    "is_vector",
+    "set_threads",
+    "threads",
+    "with_jacobian",
+    "work_alone",
+    "work_counters",
+]
+
+_Array: TypeAlias = NDArray[np.float64]
+
+_Function: TypeAlias = tuple[int, Sequence[tuple[Any, ...]], Sequence[int]]
+
+_Report: TypeAlias = tuple[int, list[tuple[float, int]], list[tuple[float, int]]]
+
+VERSION: str
+
+def backends() -> list[str]: ...
+def is_vector(value: object, len: int) -> TypeGuard[_Array]: ...
+def set_threads(count: int) -> None: ...
+def work_alone(stop: Event | None) -> None: ...
+def threads() -> int: ...
+def work_counters() -> tuple[int, int]: ...
+def with_jacobian(function: _Function, wrt: Sequence[int], guarded: bool) -> _Function: ...
+def buffer_gradient(
+    jac_x: _Array, jac_p: _Array, rho: _Array, varrho: _Array | None, mode: str, with_x0: bool
+) -> _Array: ...
+def buffer_sensitivities(jac_x: _Array, jac_p: _Array, out: _Array) -> None: ...
+def buffer_stability(
+    jacobians: Sequence[_Array],
+    slopes: Sequence[_Array],
+    truncate: int | None,
+    state_sizes: Sequence[float],
+    curves: _Array,
+) -> _Report: ...
+
+@final
+class Evaluator:
+    def __new__(cls, function: _Function, backend: str) -> Self: ...
+    def run(self, rows: int, inputs: _Array, out: _Array) -> None: ...
+
+@final
+class Engine:
+    def __new__(cls, function: _Function, signature: object, backend: str) -> Self: ...
+
+@final
+class Problem:
+    def __new__(cls, engine: Engine, records: Sequence[object], n_unknowns: int) -> Self: ...
+    def cost(self, v: _Array) -> float: ...
+    def gradient(self, v: _Array, mode: str) -> tuple[float, _Array]: ...
+    def costs(self, v: _Array, costs: _Array) -> None: ...
+    def gradients(self, v: _Array, mode: str, costs: _Array, gradients: _Array) -> None: ...
+    def trajectory(self, record: int, v: _Array, states: _Array, outputs: _Array) -> None: ...
+    def stitched(
+        self, record: int, v: _Array, horizon: int, starts: _Array, out: _Array
+    ) -> None: ...
+    def trajectories(
+        self, v: _Array, count: int, states: Sequence[_Array], outputs: Sequence[_Array]
+    ) -> None: ...
+    def residuals(self, record: int, v: _Array, out: _Array) -> None: ...
+    def jacobian(self, record: int, v: _Array, out: _Array) -> None: ...
+    def stability(
+        self,
+        record: int,
+        v: _Array,
+        truncate: int | None,
+        state_sizes: Sequence[float],
+        curves: _Array,
+    ) -> _Report: ...
+    def shots(self, v: _Array, segments: NDArray[np.uintp], starts: _Array) -> list[_Array]: ...
+    def normals(self, v: _Array) -> list[tuple[float, _Array, _Array]]: ...

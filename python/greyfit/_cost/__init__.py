@@ -1,0 +1,1 @@
+"""A problem: a model on its records, under a loss, weights and penalties."""

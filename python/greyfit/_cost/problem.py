@@ -1,0 +1,137 @@
+"""The cost of a model on some records, as a function of the vector v."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from greyfit._base.arrays import Array
+from greyfit._base.wide import WideVector
+from greyfit._cost.terms import CostTerms
+from greyfit._engine.choice import engine_type
+from greyfit._engine.protocol import Engine, EngineSetup, Normals
+from greyfit._engine.row_cost import RowCost
+from greyfit._model.record import Record
+from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
+
+
+@dataclass
+class _LastNormals:
+    """A fit asks for its last point again, to check the step size and for the covariance."""
+
+    entry: tuple[Array, list[Normals]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FitProblem:
+    """What a `Problem` holds. The engine gives the sum over rows, and this adds the terms on v."""
+
+    model: ModelSpec
+    records: Sequence[Record]
+    terms: CostTerms
+    unknowns: Unknowns
+    engine: Engine
+    last_normals: _LastNormals = field(default_factory=_LastNormals)
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelSpec,
+        records: Sequence[Record],
+        terms: CostTerms,
+        unknowns: Unknowns | None = None,
+    ) -> FitProblem:
+        """Compile, with the substeps of `model`."""
+        unknowns = unknowns or Unknowns.of(model, records)
+        row_cost = RowCost(terms.loss, terms.row_penalties, any(data.has_gaps for data in records))
+        setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights)
+        return cls(model, records, terms, unknowns, engine_type(model)(setup))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code does not travel: the other side compiles the graphs."""
+        return FitProblem.of, (self.model, self.records, self.terms, self.unknowns)
+
+    @property
+    def start(self) -> Array:
+        return self.unknowns.vector.value.copy()
+
+    @property
+    def n_steps(self) -> int:
+        """Of the longest record."""
+        return max(map(len, self.records)) - 1
+
+    def count_measured(self) -> int:
+        """Measured values that carry weight."""
+        if self.terms.sqrt_weights is None:
+            return sum(data.n_measured for data in self.records)
+        pairs = zip(self.records, self.terms.sqrt_weights, strict=True)
+        return sum(int((np.isfinite(data.y) & (weights > 0)).sum()) for data, weights in pairs)
+
+    def typical_sizes(self) -> Array:
+        """For each free parameter, as `ModelSpec.typical_sizes` gives them."""
+        return self.model.typical_sizes()[~self.unknowns.params.fixed]
+
+    def fitted(self, v: Array) -> tuple[ModelSpec, list[Record]]:
+        """The model and the records, with the values of `v`."""
+        unknowns = self.unknowns
+        records = [replace(d, x0=unknowns.fitted_x0(v, i)) for i, d in enumerate(self.records)]
+        return self.model.with_values(unknowns.all_params(v)), records
+
+    def value(self, v: Array) -> Any:
+        """The cost at `v`, or at each row of `v`."""
+        cost = self.engine.cost(v) if v.ndim == 1 else self.engine.costs(v)
+        return self.penalised(v, cost) if self.terms.has_vector_penalties() else cost
+
+    def value_and_grad(self, v: Array, mode: str = "auto") -> tuple[Any, Array]:
+        engine = self.engine
+        cost, gradient = engine.gradient(v, mode) if v.ndim == 1 else engine.gradients(v, mode)
+        return self.penalised(
+            v, cost, gradient
+        ) if self.terms.has_vector_penalties() else cost, gradient
+
+    def penalised(self, v: Array, cost: Any, gradient: Array | None = None) -> Any:
+        """Add the penalties on `v` to the cost, and in place to the gradient."""
+        with np.errstate(all="ignore"):
+            for penalty in (
+                p for p in (self.terms.quadratic, self.terms.sparsity) if p is not None
+            ):
+                cost = cost + penalty.value(v)
+                if gradient is not None:
+                    penalty.add_gradient(v, gradient)
+        cost = np.where(np.isnan(cost), np.inf, cost)
+        return cost if v.ndim == 2 else float(cost)
+
+    def wide_gradient(self, v: Array, truncate: int | None = None) -> WideVector:
+        """The gradient, however large; NaN if a step has no derivative."""
+        total = WideVector(np.zeros(len(v)))
+        self.penalised(v, 0.0, total.values)
+        n_params = self.unknowns.n_params
+        for record, places in enumerate(self.unknowns.x0_places):
+            rows, slopes, _ = self.engine.stability(v, record, truncate, [], np.empty(0))
+            if rows < len(self.records[record]):
+                return WideVector(np.full(len(v), np.nan))
+            parts = slopes[:n_params] + [(0.0, 0)] * (len(v) - n_params)
+            for place, slope in zip(places, slopes[n_params:], strict=True):
+                if place >= 0:
+                    parts[place] = slope
+            total += WideVector.of(parts)
+        return total
+
+    def normal_equations(self, v: Array) -> tuple[float, Array, Array]:
+        """The cost, its gradient and JᵀJ, without the penalties on `v`."""
+        last = self.last_normals.entry
+        if last is None or not np.array_equal(last[0], v):
+            last = self.last_normals.entry = v.copy(), self.engine.normals(v)
+        total, gradient, gram = 0.0, np.zeros(len(v)), np.zeros((len(v), len(v)))
+        with np.errstate(all="ignore"):
+            for record, (cost, slopes, products) in enumerate(last[1]):
+                directions, places = self.unknowns.directions(record)
+                products = products.reshape(len(slopes), len(slopes))
+                total += cost
+                gradient[places] += slopes[directions]
+                gram[np.ix_(places, places)] += products[np.ix_(directions, directions)]
+        return total, gradient, gram

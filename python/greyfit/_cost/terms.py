@@ -1,0 +1,33 @@
+"""All that is added up into a problem's cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from greyfit._base.arrays import Array
+from greyfit._cost.penalties import QuadraticPenalty, Sparsity
+from greyfit._engine.row_cost import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class CostTerms:
+    # On every row, which is the engine's part.
+    loss: Terms
+    row_penalties: tuple[Terms, ...] = ()
+    # For each record, one for each output or for each value.
+    sqrt_weights: list[Array] | None = None
+    # On v, once.
+    quadratic: QuadraticPenalty | None = None
+    sparsity: Sparsity | None = None
+
+    def has_vector_penalties(self) -> bool:
+        return self.quadratic is not None or self.sparsity is not None
+
+    def has_row_weights(self) -> bool:
+        return any(part.ndim == 2 for part in self.sqrt_weights or ())
+
+    def loss_residuals(self) -> slice:
+        """Where among a row's residuals those of the loss are; see `RowCost.build`."""
+        squared = [len(part.function.outputs) for part in self.row_penalties if part.squared]
+        first = 0 if self.loss.squared else sum(squared)
+        return slice(first, first + len(self.loss.function.outputs))

@@ -1,0 +1,86 @@
+"""The problems that a search, an assessment or a sweep derives from the user's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._base.arrays import Array, Mask
+from greyfit._base.errors import InputError
+from greyfit._cost.checks import check_inputs, check_outputs
+from greyfit._cost.losses import SQUARED, trace_loss
+from greyfit._cost.penalties import Sparsity
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.terms import CostTerms
+from greyfit._model.param import Param
+from greyfit._model.record import Record
+from greyfit._model.varied import freed
+
+
+def with_substeps(problem: FitProblem, substeps: int) -> FitProblem:
+    model = problem.model.with_substeps(substeps)
+    return FitProblem.of(model, problem.records, problem.terms, problem.unknowns)
+
+
+def noise_weighted(terms: CostTerms, noise: Array, n_records: int) -> CostTerms:
+    """With each output weighted by one over its variance."""
+    return replace(terms, sqrt_weights=[1 / np.where(noise > 0, noise, 1.0)] * n_records)
+
+
+def with_noise(problem: FitProblem, noise: Array) -> FitProblem:
+    terms = noise_weighted(problem.terms, noise, len(problem.records))
+    return FitProblem.of(problem.model, problem.records, terms, problem.unknowns)
+
+
+def with_sparsity(problem: FitProblem, sparsity: Sparsity | None) -> FitProblem:
+    return replace(problem, terms=replace(problem.terms, sparsity=sparsity))
+
+
+def without_quadratic_penalty(problem: FitProblem) -> FitProblem:
+    return replace(problem, terms=replace(problem.terms, quadratic=None))
+
+
+def outputs_only(problem: FitProblem) -> FitProblem:
+    """A problem whose residuals are the model's outputs."""
+    records = [replace(data, y=np.zeros(data.y.shape)) for data in problem.records]
+    terms = CostTerms(trace_loss(SQUARED, records[0].n_outputs))
+    return FitProblem.of(problem.model, records, terms, problem.unknowns)
+
+
+def with_freed(problem: FitProblem, free: Mask) -> FitProblem:
+    """The same cost, with the marked ones of `Unknowns.all_names` no longer fixed."""
+    model, records = freed(problem.model, problem.records, problem.unknowns, free)
+    moved = (np.cumsum(~model.flat_params().fixed) - 1)[~problem.unknowns.params.fixed]
+    quadratic, sparsity = problem.terms.quadratic, problem.terms.sparsity
+    terms = replace(
+        problem.terms,
+        quadratic=quadratic and replace(quadratic, places=moved[quadratic.places]),
+        sparsity=sparsity and replace(sparsity, places=moved[sparsity.places]),
+    )
+    return FitProblem.of(model, records, terms)
+
+
+def on_other_records(problem: FitProblem, records: Sequence[Record]) -> FitProblem:
+    """The same model and cost, with the same weights per output."""
+    first, terms = problem.records[0], problem.terms
+    check_inputs(problem.model, [first, *records])
+    check_outputs(records, first.n_outputs)
+    if terms.has_row_weights():
+        raise InputError("weights for each row do not carry over to validation records")
+    if terms.sqrt_weights is not None:
+        terms = replace(terms, sqrt_weights=terms.sqrt_weights[:1] * len(records))
+    return FitProblem.of(problem.model, records, terms)
+
+
+def on_rows(problem: FitProblem, spans: Sequence[tuple[int, int, Param | None]]) -> FitProblem:
+    """The problem on the rows (start, stop, x0) of each record, as `Record.rows` takes them."""
+    records = [data.rows(*span) for data, span in zip(problem.records, spans, strict=True)]
+    terms = problem.terms
+    if terms.sqrt_weights is not None:
+        pairs = zip(terms.sqrt_weights, spans, strict=True)
+        terms = replace(
+            terms, sqrt_weights=[w[a:b] if w.ndim == 2 else w for w, (a, b, _) in pairs]
+        )
+    return FitProblem.of(problem.model, records, terms)

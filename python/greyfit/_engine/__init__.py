@@ -1,0 +1,1 @@
+"""Run a model on records: the compiled and the callback engine, behind `protocol.Engine`."""

@@ -1,0 +1,138 @@
+"""What the layers above may ask of an engine.
+
+`v` is the vector of unknowns, and a `batch` has one in each row. A record's derivatives are for its
+*directions*: the free parameters, then the states in `Unknowns.free_states`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from greyfit._base.arrays import Array
+from greyfit._engine.row_cost import RowCost
+from greyfit._model.record import Record
+from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
+
+# A record's cost, its gradient and its flattened JᵀJ.
+Normals: TypeAlias = tuple[float, Array, Array]
+# The rows up to the first derivative that is not finite; the gradient for the parameters and every
+# state; and the product of the step's Jacobians. Each number is a mantissa and a power of two.
+StabilityReport: TypeAlias = tuple[int, list[tuple[float, int]], list[tuple[float, int]]]
+
+
+@dataclass(frozen=True, eq=False)
+class EngineSetup:
+    model: ModelSpec
+    records: Sequence[Record]
+    unknowns: Unknowns
+    row_cost: RowCost
+    # For each record, one for each output or for each value.
+    sqrt_weights: list[Array] | None
+
+    def weights_of(self, record: int, start: int, stop: int) -> list[Array] | None:
+        """`sqrt_weights` for those rows as a record of their own."""
+        if self.sqrt_weights is None:
+            return None
+        own = self.sqrt_weights[record]
+        return [own[start:stop] if own.ndim == 2 else own]
+
+
+class SegmentRuns(NamedTuple):
+    """Segments simulated each from its own state, with derivatives for the n parameters and then
+    for that state. The arrays may be flat."""
+
+    costs: Array
+    # Segments × states, and their derivative Λ, segments × states × (n + states).
+    ends: Array
+    sensitivities: Array
+    # Each segment's gradient for its state, and its rows of JᵀJ, shaped like those two.
+    state_gradients: Array
+    state_grams: Array
+    # The parameters' gradient and their block of JᵀJ, summed over the segments.
+    gradient: Array
+    gram: Array
+
+
+class Engine(Protocol):
+    """A model and a cost on each row, attached to records. It never changes."""
+
+    # Of each row.
+    n_residuals: int
+    # Whether JᵀJ takes little longer than the cost alone.
+    cheap_normals: bool
+    # Whether running whole records as segments takes no longer than `normals`.
+    cheap_segments: bool
+
+    def __init__(self, setup: EngineSetup) -> None: ...
+
+    @staticmethod
+    def count_outputs(model: ModelSpec, record: Record) -> int:
+        """It also checks what the step returns."""
+
+    @staticmethod
+    def simulate(
+        model: ModelSpec, records: Sequence[Record], unknowns: Unknowns, batch: Array
+    ) -> list[tuple[Array, Array]]:
+        """Each record's states and outputs, members × rows × channels. It needs no measurements."""
+
+    def cost(self, v: Array, /) -> float:
+        """Infinite if the simulation diverges."""
+
+    def gradient(self, v: Array, mode: str, /) -> tuple[float, Array]:
+        """The cost and its gradient, by the "forward" recursion, the "adjoint" or "auto"."""
+
+    def costs(self, batch: Array) -> Array: ...
+
+    def gradients(self, batch: Array, mode: str) -> tuple[Array, Array]: ...
+
+    def trajectory(self, v: Array, record: int) -> tuple[Array, Array]:
+        """The states and the outputs."""
+
+    def residuals(self, v: Array, record: int) -> Array:
+        """Rows × residuals."""
+
+    def jacobian(self, v: Array, record: int) -> Array:
+        """Rows × residuals × directions."""
+
+    def normals(self, v: Array) -> list[Normals]:
+        """For each record."""
+
+    def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:
+        """`table` has a row (record, first row, end row) for each segment."""
+
+    def segment_outputs(self, v: Array, record: int, horizon: int, starts: Array) -> Array:
+        """The outputs when the state is set to the next of `starts` every `horizon` rows."""
+
+    def nudged_states(self, v: Array, free_runs: list[Array]) -> list[Array] | None:
+        """Each record's states with the measured ones set to the data, or None if none is known to
+        be measured. `free_runs` are the states without that."""
+
+    def stability(
+        self,
+        v: Array,
+        record: int,
+        truncate: int | None,
+        state_sizes: Sequence[float],
+        curves: Array,
+    ) -> StabilityReport:
+        """It fills `curves`, unless that is empty, with log10 of the gradient's norm, of the sum of
+        its increments and of a perturbation's growth at each row."""
+
+    def locate_failure(self, v: Array, record: int, row: int, states: Array, slope: bool) -> str:
+        """Words for the first operation at `row` whose value, or whose `slope`, is not finite.
+        Empty if that cannot be told."""
+
+    def zero_gradients(self) -> dict[str, str]:
+        """The unknowns whose gradient is known to be zero whatever the data, and why."""
+
+    def work(self) -> int:
+        """Roughly the operations of one simulation."""
+
+    def identity(self, probe: Callable[[], float]) -> list[object]:
+        """What tells this model and cost from any other. `probe` gives the cost at some point."""

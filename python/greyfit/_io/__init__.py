@@ -1,0 +1,1 @@
+"""Data files, saved results, SymPy and python-control."""

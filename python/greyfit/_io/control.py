@@ -1,0 +1,80 @@
+"""A model for control design: its Jacobians at a point, or a python-control system."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from greyfit._base.arrays import Array, as_count, as_floats, as_positive
+from greyfit._base.errors import InputError
+from greyfit._base.extras import require
+from greyfit._model.spec import ModelSpec
+from greyfit._trace import Function
+from greyfit._trace.evaluate import evaluate, with_jacobian
+
+
+class Linearization(NamedTuple):
+    """The Jacobians of the step or right-hand side (A, B) and of the output (C, D), for the state
+    and for the input."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def linearize(model: ModelSpec, x: Any, u: Any, t: Any) -> Linearization:
+    state, inputs, time = (
+        as_floats(value, name).ravel() for value, name in ((x, "x"), (u, "u"), (t, "t"))
+    )
+    if len(state) != len(model.states) or len(time) != 1:
+        raise InputError(
+            f"x must have {len(model.states)} values and t one, got {len(state)} and {len(time)}"
+        )
+    equations, nx, n = model.equations(len(inputs)), len(state), len(state) + len(inputs)
+    point = np.concatenate([state, inputs, model.flat_params().value, time])[None]
+    step, output = (
+        evaluate(with_jacobian(function, range(n)), point)[0, len(function.outputs) :].reshape(
+            -1, n
+        )
+        for function in (equations.step, equations.output)
+    )
+    return Linearization(step[:, :nx], step[:, nx:], output[:, :nx], output[:, nx:])
+
+
+def to_control(model: ModelSpec, inputs: Any, dt: Any) -> Any:
+    control = require("control", "to_control")
+    if inputs is None and not model.output_names:
+        inputs = min(model.input_counts(), default=0)
+    count = len(model.input_names) if inputs is None else as_count(inputs, "inputs", 0, 100_000)
+    equations, values = model.equations(count), model.values_by_name()
+    if dt is not None and model.scheme is not None:
+        raise InputError(
+            "dt is for a model in discrete time; sample the system with python-control"
+        )
+    omega = model.flat_params().value[sum(np.size(value) for value in values.values()) :]
+
+    def callback(function: Function) -> Any:
+        def call(t: float, x: Any, u: Any, params: dict[str, Any]) -> Array:
+            parts = [x, u, *(params.get(name, value) for name, value in values.items()), omega, t]
+            return evaluate(
+                function, np.concatenate([np.ravel(part) for part in parts])[None]
+            ).ravel()
+
+        return call
+
+    def labels(names: Any) -> list[str]:
+        """python-control keeps the dot for the signals of subsystems."""
+        return [name.replace(".", "_") for name in names]
+
+    named = len(model.input_names) == count
+    return control.nlsys(
+        callback(equations.step),
+        callback(equations.output),
+        states=labels(model.states),
+        inputs=labels(model.input_names) if named and count else count,
+        outputs=labels(model.output_labels(len(equations.output.outputs))),
+        params=values,
+        dt=0 if model.scheme is not None else True if dt is None else as_positive(dt, "dt"),
+    )

@@ -1,0 +1,173 @@
+"""A model as a JSON document, and back. Nothing that is read is trusted until it is checked."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from greyfit._io.store.archive import Archive
+from greyfit._model.equations import StoredFunction
+from greyfit._model.functions import CallbackFunctions, TracedFunctions
+from greyfit._model.initial_state import read_x0
+from greyfit._model.integrators import Scheme
+from greyfit._model.learned import OMEGA, Learned
+from greyfit._model.param import FIELDS, Param, read_params
+from greyfit._model.spec import ModelSpec
+from greyfit._trace import Function
+from greyfit._trace.graph import ARITY, MAX_NODES
+
+T = TypeVar("T")
+
+MAX_INPUTS = 100_000
+
+
+def typed(value: Any, kind: type[T]) -> T:
+    if type(value) is not kind:
+        raise ValueError(f"found {str(value)[:40]!r} where a {kind.__name__} belongs")
+    return value
+
+
+def listed(values: Any, kind: type[T]) -> list[T]:
+    return [typed(value, kind) for value in typed(values, list)]
+
+
+def index(value: Any, count: int) -> int:
+    if not 0 <= typed(value, int) < count:
+        raise ValueError(f"found {value} where a number below {count} belongs")
+    return int(value)
+
+
+def write_param(param: Param) -> dict[str, Any]:
+    return {name: getattr(param, name) for name in FIELDS}
+
+
+def read_param(archive: Archive, fields: Any) -> Param:
+    return Param(**{name: archive.array(fields[name]) for name in FIELDS})
+
+
+def _write_function(function: Function) -> dict[str, Any]:
+    nodes = [["const", repr(node[1])] if node[0] == "const" else node for node in function.nodes]
+    return {"nodes": nodes, "outputs": function.outputs}
+
+
+def _read_function(fields: Any, n_inputs: int, n_outputs: int | None) -> Function:
+    nodes: list[tuple[Any, ...]] = []
+    if len(typed(fields["nodes"], list)) > MAX_NODES:
+        raise ValueError(f"its graph has more than {MAX_NODES:,} nodes")
+    for op, *args in fields["nodes"]:
+        if len(args) != (1 if op in ("input", "const") else ARITY.get(op)):
+            raise ValueError(
+                f"its graph has an unknown operation {str(op)[:40]!r} of {len(args)} arguments"
+            )
+        if op == "const":
+            nodes.append((op, float(typed(args[0], str))))
+        else:
+            nodes.append(
+                (op, *(index(arg, n_inputs if op == "input" else len(nodes)) for arg in args))
+            )
+    outputs = tuple(index(output, len(nodes)) for output in typed(fields["outputs"], list))
+    if n_outputs not in (None, len(outputs)):
+        raise ValueError(f"its graph has {len(outputs)} outputs where {n_outputs} belong")
+    return Function(n_inputs, tuple(nodes), outputs)
+
+
+def write_model(model: ModelSpec) -> dict[str, Any]:
+    """The model must have met data, so that its number of inputs is known."""
+    inputs, outputs = model.input_names, model.output_names
+    scheme, learned, equations = model.scheme, model.learned, model.known_equations(len(inputs))
+    return {
+        "params": [[name, write_param(param)] for name, param in model.params.items()],
+        "x0": write_param(model.x0),
+        "states": model.states,
+        "inputs": inputs,
+        "outputs": outputs,
+        "has_output": model.has_output,
+        "has_jacobians": model.has_jacobians,
+        "step": equations and _write_function(equations.step),
+        "output": equations and _write_function(equations.output),
+        "scheme": scheme
+        and {
+            **asdict(scheme),
+            "auto": model.auto_substeps,
+            "accepted_error": float(model.accepted_error),
+        },
+        "learned": learned
+        and {
+            "function": _write_function(learned.function),
+            "equations": learned.equations,
+            "terms": learned.terms,
+            "description": learned.description,
+            "sizes": np.array(learned.sizes),
+            "groups": learned.groups,
+        },
+    }
+
+
+def _read_learned(archive: Archive, fields: Any, model: ModelSpec, n_inputs: int) -> Learned:
+    name, omega = list(model.params.items())[-1]
+    count, nx = omega.value.size, len(model.states)
+    equations = tuple(index(state, nx) for state in fields["equations"])
+    terms = tuple(listed(fields["terms"], str))
+    if (
+        name != OMEGA
+        or omega.value.shape != (count,)
+        or count == 0
+        or len(equations) * len(terms) not in (0, count)
+    ):
+        raise ValueError("its learned term does not match its weights")
+    sizes = archive.array(fields["sizes"], count)
+    if not ((sizes > 0) & (sizes < math.inf)).all():
+        raise ValueError("its learned term has a size that is not positive")
+    return Learned(
+        _read_function(fields["function"], model.sizes(n_inputs).time + 1, nx),
+        n_inputs,
+        equations,
+        terms,
+        typed(fields["description"], str),
+        tuple(sizes.tolist()),
+        tuple(tuple(index(entry, count) for entry in group) for group in fields["groups"]),
+    )
+
+
+def read_model(archive: Archive, fields: Any) -> ModelSpec:
+    params = {typed(name, str): read_param(archive, param) for name, param in fields["params"]}
+    inputs, outputs, states = (
+        tuple(listed(fields[key], str)) for key in ("inputs", "outputs", "states")
+    )
+    x0, _ = read_x0(read_param(archive, fields["x0"]))
+    if len(states) != x0.value.size or len(inputs) > MAX_INPUTS:
+        raise ValueError("its names do not match its sizes")
+    # A file cannot hold callbacks, and these say so when they are called.
+    gone = StoredFunction({})
+    model = ModelSpec(
+        CallbackFunctions(gone, gone, gone if fields["has_jacobians"] else None, False),
+        read_params(params),
+        x0,
+        states,
+        has_output=typed(fields["has_output"], bool),
+        input_names=inputs,
+        output_names=outputs,
+    )
+    if fields["step"] is None:
+        return model
+
+    width = model.sizes(len(inputs)).time + 1
+    step, output = (
+        StoredFunction({len(inputs): _read_function(fields[key], width, len(names))})
+        for key, names in (("step", states), ("output", outputs))
+    )
+    model = replace(model, functions=TracedFunctions(step, output))
+    if (scheme := fields["scheme"]) is not None:
+        model = replace(
+            model,
+            scheme=Scheme.checked(scheme["method"], typed(scheme["substeps"], int), scheme["hold"]),
+            auto_substeps=typed(scheme["auto"], bool),
+            accepted_error=typed(scheme["accepted_error"], float),
+        )
+    if fields["learned"] is not None:
+        learned = _read_learned(archive, fields["learned"], model, len(inputs))
+        model = replace(model, learned=learned, learned_equations=model.equations(len(inputs)))
+    return model

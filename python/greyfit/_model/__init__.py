@@ -1,0 +1,1 @@
+"""Parameters, records and models as plain data, and the integrators that step them."""

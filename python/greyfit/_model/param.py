@@ -1,0 +1,142 @@
+"""Parameters: values, bounds, and which of them are estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from greyfit._base.arrays import Array, Mask, as_floats, read_only
+from greyfit._base.errors import InputError
+
+FIELDS = ("value", "min", "max", "fixed", "log")
+MAX_PARAMS = 200_000
+
+
+class Param:
+    """A scalar or an array to estimate, starting from `value`.
+
+    `min` and `max` bound it, `fixed` pins it, and `log` makes the optimizer move its logarithm,
+    which suits a positive value known only to an order of magnitude. For an array, each option is
+    one value for all entries or an array of the same shape.
+    """
+
+    value: Array
+    min: Array
+    max: Array
+    fixed: Mask
+    log: Mask
+
+    def __init__(
+        self,
+        value: ArrayLike,
+        *,
+        min: ArrayLike | None = None,
+        max: ArrayLike | None = None,
+        fixed: ArrayLike = False,
+        log: ArrayLike = False,
+    ) -> None:
+        start = as_floats(value, "a Param's value")
+        given = (start, -np.inf if min is None else min, np.inf if max is None else max, fixed, log)
+        for name, option in zip(FIELDS, given, strict=True):
+            array = as_floats(option, f"a Param's {name}")
+            try:
+                spread = np.broadcast_to(array, start.shape)
+            except ValueError:
+                raise InputError(
+                    f"a Param's {name} has shape {array.shape}, but its value has {start.shape}"
+                ) from None
+            field = read_only(spread.astype(bool if name in FIELDS[3:] else float))
+            object.__setattr__(self, name, field)
+        self._validate()
+
+    def _validate(self) -> None:
+        faults = (
+            (~np.isfinite(self.value), "must start at a finite value, got {value}"),
+            (~(self.min <= self.max), "needs min <= max, got min={min} and max={max}"),
+            (
+                (self.value < self.min) | (self.value > self.max),
+                "starts at {value}, outside its bounds min={min} and max={max}; "
+                "move the start or widen the bounds",
+            ),
+            (self.log & (self.value <= 0), "with log=True must start above zero, got {value}"),
+        )
+        for wrong, message in faults:
+            if wrong.any():
+                at = tuple(np.argwhere(wrong)[0].tolist())
+                details = {name: getattr(self, name)[at] for name in FIELDS}
+                subject = f"entry {list(at)} of a Param" if at else "a Param"
+                raise InputError(f"{subject} {message.format(**details)}")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Param cannot be changed; make a new one")
+
+    def __repr__(self) -> str:
+        defaults = {"min": -np.inf, "max": np.inf, "fixed": False, "log": False}
+        options = [
+            f", {name}={getattr(self, name).tolist()}"
+            for name, default in defaults.items()
+            if (getattr(self, name) != default).any()
+        ]
+        return f"Param({self.value.tolist()}{''.join(options)})"
+
+
+ParamLike: TypeAlias = Param | ArrayLike
+
+
+def replaced(param: Param, **changes: Any) -> Param:
+    return Param(**{name: changes.get(name, getattr(param, name)) for name in FIELDS})
+
+
+def taken(param: Param, index: Any) -> Param:
+    return Param(**{name: getattr(param, name)[index] for name in FIELDS})
+
+
+def joined(params: Iterable[Param]) -> Param:
+    """One flat vector of all entries."""
+    params = list(params)
+    empty: list[NDArray[Any]] = [np.empty(0)]
+    return Param(
+        **{
+            name: np.concatenate([getattr(param, name).ravel() for param in params] or empty)
+            for name in FIELDS
+        }
+    )
+
+
+def bound_sides(param: Param) -> NDArray[np.int_]:
+    """-1 where the value is at its lower bound, 1 at its upper, and else 0."""
+    # A log parameter reaches its bound through exp, and so only to rounding.
+    slack = np.where(param.log, 1e-12 * param.value, 0.0)
+    return np.where(param.value - slack <= param.min, -1, param.value + slack >= param.max)
+
+
+def as_param(value: Any, name: str) -> Param:
+    if isinstance(value, Param):
+        return value
+    try:
+        return Param(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """`k` for a scalar; `A[0,0]`, `A[0,1]`, … for an array."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def check_count(count: int, limit: int, name: str) -> None:
+    if count > limit:
+        raise InputError(f"{name} has {count:,} entries, and the limit is {limit:,}")
+
+
+def read_params(params: Any) -> dict[str, Param]:
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise InputError(f"params must be a dict from names to starting values, got {params!r}")
+    found = {name: as_param(value, f"params[{name!r}]") for name, value in params.items()}
+    check_count(sum(param.value.size for param in found.values()), MAX_PARAMS, "params")
+    return found

@@ -1,0 +1,149 @@
+"""Levenberg-Marquardt within bounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from greyfit._base.arrays import Array, Mask, dot
+from greyfit._optimize.protocol import DIVERGED, NO_GRADIENT, Objective, Observer, Status
+from greyfit._optimize.quadratic import Quadratic
+from greyfit._optimize.sparse import sparse_step
+
+# Damping, relative to the diagonal of JᵀJ. Below the least, JᵀJ itself is rounding error.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-13, 1e16
+# A first step towards a bound goes only this part of the way: on the bound, a rate of zero can
+# switch off the other parameters for good.
+APPROACH = 0.9
+# No step multiplies a log parameter by more than e to this power.
+LOG_STEP = 3.0
+STEP_TOLERANCE = 1e-13
+
+
+def _boxed_step(model: Quadratic, damping: Array, low: Array, high: Array) -> tuple[Array, Mask]:
+    """The damped step within low ≤ s ≤ high, and the entries that the box holds back.
+
+    Entries that leave the box are fixed on it, and the rest is solved again.
+    """
+    gradient = model.gradient
+    held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
+    step = np.where(low == high, low, 0.0)
+    for _ in range(10):
+        fixed = np.where(held, step, 0.0)
+        rhs = -gradient - model.times(fixed) if fixed.any() else -gradient
+        wanted = fixed + model.solve(rhs, damping, ~held)
+        step = np.clip(wanted, low, high)
+        outside = (wanted < low) | (wanted > high)
+        held = held | outside
+        if not outside.any():
+            break
+    return step, held
+
+
+def _step(
+    objective: Objective, w: Array, model: Quadratic, damping: Array, low: Array, high: Array
+) -> tuple[Array, Mask, float]:
+    """The step, the entries that the box holds back, and the decrease that the model expects."""
+    step, held = _boxed_step(model, damping, low, high)
+    sparsity = objective.sparsity
+    if sparsity is None:
+        return step, held, model.decrease(step)
+    low, high = low.copy(), high.copy()
+    low[sparsity.places] = high[sparsity.places] = sparse_step(
+        model, damping, ~held, low == high, w, sparsity
+    )
+    step, held = _boxed_step(model, damping, low, high)
+    return step, held, model.decrease(step) + sparsity.value(w) - sparsity.value(w + step)
+
+
+@dataclass(frozen=True)
+class MarquardtMethod:
+    """See `greyfit.optimizers.LevenbergMarquardt` for the setting."""
+
+    tolerance: float = 1e-12
+
+    name = "Levenberg-Marquardt"
+    default_max_iter = 1000
+    inexact = ""
+
+    def minimise(self, objective: Objective, observer: Observer) -> Status:
+        w = objective.start
+        model = objective.quadratic(w)
+        observer.record(w, model.cost, model.gradient)
+        if not model.is_finite():
+            return NO_GRADIENT if math.isfinite(model.cost) else DIVERGED
+        damping, metric = FIRST_DAMPING, np.zeros(len(w))
+        missed = np.zeros(len(w))
+        was_held = np.zeros(len(w), dtype=bool)
+        while True:
+            # The memory keeps a parameter that is losing its effect from running off.
+            metric = np.maximum(0.1 * metric, objective.metric(model.diagonal()))
+            weights = np.where(metric > 0, metric, 1.0)
+            low, high = objective.lower - w, objective.upper - w
+            full_decrease = abs(
+                _step(objective, w, model, LEAST_DAMPING * weights + missed, low, high)[2]
+            )
+            negligible = STEP_TOLERANCE**2 * dot(metric, np.where(objective.log, 1.0, w) ** 2)
+            if full_decrease <= self.tolerance * abs(model.cost) or full_decrease <= negligible:
+                return _converged(model.cost, full_decrease, self.tolerance)
+
+            share = np.where(was_held, 1.0, APPROACH)
+            longest = np.where(objective.log, LOG_STEP, np.inf)
+            low, high = np.maximum(share * low, -longest), np.minimum(share * high, longest)
+            growth = 2.0
+            while True:
+                observer.check_limits()
+                step, held, expected = _step(
+                    objective, w, model, damping * weights + missed, low, high
+                )
+                trial = np.clip(w + step, objective.lower, objective.upper)
+                better = _tried(objective, trial, model.cost) if expected > 0 else None
+                if better is not None:
+                    expected -= dot(missed, step**2) / 2
+                    missed = objective.missed_curvature(missed, model, better, trial - w)
+                    if better.cost < model.cost:
+                        break
+                if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * abs(model.cost):
+                    return _stalled(
+                        model.cost, full_decrease, 1e6 * negligible, objective.n_measured
+                    )
+                damping, growth = damping * growth, 2 * growth
+            # Nielsen's rule: the better the model predicted the gain, the less damping.
+            gain = min((model.cost - better.cost) / expected, 1.0) if expected > 0 else 1.0
+            damping = max(damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
+            w, model, was_held = trial, better, held
+            observer.record(w, model.cost, model.gradient)
+
+
+def _tried(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
+    """The model at `trial`, unless it is not finite, or is costly and would be of no use."""
+    if not objective.cheap_quadratic and not objective.value(trial) < cost:
+        return None
+    model = objective.quadratic(trial)
+    return model if model.is_finite() else None
+
+
+def _converged(cost: float, full_decrease: float, tolerance: float) -> Status:
+    if full_decrease <= tolerance * abs(cost) and cost != 0:
+        return Status(
+            True,
+            f"Converged: a full step would lower the cost by {full_decrease / abs(cost):.1e} of "
+            f"its value, below the tolerance of {tolerance:.0e}.",
+        )
+    return Status(True, f"Converged: the cost is {cost:.1e}, and the next step is rounding error.")
+
+
+def _stalled(cost: float, full_decrease: float, rounding: float, n_measured: int) -> Status:
+    """No step lowers the cost. At a kink or in rounding noise, that is what a minimum looks like:
+    the step that the gradient still asks for is within a standard error."""
+    share = full_decrease / abs(cost) if cost else 0.0
+    if share <= max(1 / n_measured, 1e-4) or full_decrease <= rounding:
+        message = f"Converged: no step lowers the cost of {cost:.6g} any further."
+        return Status(True, message, stalled=full_decrease > rounding)
+    return Status(
+        False,
+        f"Stalled: no step lowers the cost, though the gradient promises {share:.1e} of it. The "
+        "cost is rough here; smooth any jump in the model, or start elsewhere.",
+    )

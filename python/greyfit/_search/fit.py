@@ -1,0 +1,70 @@
+"""A fit, stage by stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._assess.stability import zero_gradient_note
+from greyfit._cost.define import ProblemSpec
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import output_spreads
+from greyfit._cost.variants import noise_weighted
+from greyfit._engine.substeps import choose_substeps
+from greyfit._optimize.protocol import Status
+from greyfit._search.outcome import FitOutcome, summarise
+from greyfit._search.starts import search_from_starts
+from greyfit._search.state import FitOptions, FitState
+from greyfit._search.step_size import refine_substeps
+from greyfit._search.verdict import give_verdict
+from greyfit._search.weighting import weigh_outputs_by_noise
+from greyfit._solve.monitor import Monitor
+from greyfit._solve.point import Point
+
+
+def run_fit(
+    spec: ProblemSpec,
+    options: FitOptions,
+    monitor: Monitor,
+    on_interrupt: Callable[[KeyboardInterrupt, FitOutcome], None] | None = None,
+) -> FitOutcome:
+    """`on_interrupt` gets the best outcome so far, before Ctrl-C is raised again."""
+    state = first_state(spec, options)
+    try:
+        with np.errstate(all="ignore"), monitor.counting_iterations():
+            state = search_from_starts(state, options, monitor)
+            state = weigh_outputs_by_noise(state, options, monitor)
+            state = refine_substeps(state, options, monitor)
+            state = give_verdict(state, options, monitor)
+    except KeyboardInterrupt as interrupt:
+        if on_interrupt is not None:
+            on_interrupt(interrupt, summarise(_interrupted(state, monitor), options, monitor))
+        raise
+    return summarise(state, options, monitor)
+
+
+def first_state(spec: ProblemSpec, options: FitOptions) -> FitState:
+    """Compile the problem, and stand at the model's own values."""
+    # Far from the solution, coarse steps will do.
+    model, _ = choose_substeps(spec.model, spec.records, budget=0)
+    terms = spec.terms
+    if options.auto_weights:
+        terms = noise_weighted(terms, output_spreads(spec.records), len(spec.records))
+    problem = FitProblem.of(replace(model, accepted_error=0.0), spec.records, terms)
+    zero_gradients = problem.engine.zero_gradients()
+    state = FitState(problem, Point.at(problem.start), zero_gradients)
+    return state.with_notes(zero_gradient_note(zero_gradients))
+
+
+def _interrupted(state: FitState, monitor: Monitor) -> FitState:
+    """Settle for the best point of the work that was under way."""
+    problem, point = monitor.best_so_far() if monitor.best_so_far else (state.problem, state.point)
+    for other in list(monitor.running):
+        if other.best_so_far is not None:
+            its_problem, its_point = other.best_so_far()
+            if its_point.reduced_cost(its_problem) < point.reduced_cost(problem):
+                problem, point, monitor.history = its_problem, its_point, other.history
+    status = Status(False, "Interrupted.", hit_limit=True)
+    return replace(state, problem=problem, point=replace(point, status=status))

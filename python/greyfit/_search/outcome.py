@@ -1,0 +1,162 @@
+"""What a fit found, as plain data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from greyfit._assess.uncertainty import Uncertainty, assess
+from greyfit._base.arrays import Array
+from greyfit._base.errors import InputError
+from greyfit._base.statistics import t_quantile
+from greyfit._cost.problem import FitProblem
+from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
+from greyfit._search.state import FitOptions, FitState
+from greyfit._solve.monitor import Iteration, Monitor
+from greyfit._solve.point import Point
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """One entry of `Result.minima`: where `count` of the starts ended."""
+
+    cost: float
+    params: dict[str, Any]
+    horizon: int
+    count: int
+
+
+@dataclass(frozen=True)
+class FitSummary:
+    """What the report tells of the search."""
+
+    cost: float
+    success: bool
+    message: str
+    horizon: int
+    # Of the longest record.
+    steps: int
+    n_measured: int
+    optimizer: str
+    inexact: str
+    seconds: float
+    # The unknowns with a structurally zero gradient, and why.
+    zero_gradients: dict[str, str]
+    # One per output, if the fit had such.
+    weights: list[float] | None
+    # Of every parameter and initial state, fixed or not.
+    start: list[float]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The problem, with its data, and the point at which its fit ended."""
+
+    problem: FitProblem
+    point: Point
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return assess(self.problem, self.point)
+
+    def is_assessed(self) -> bool:
+        return "uncertainty" in self.__dict__
+
+
+@dataclass(frozen=True, eq=False)
+class FitOutcome:
+    """What a `Result` holds."""
+
+    # Both have the fitted values.
+    model: ModelSpec
+    unknowns: Unknowns
+    summary: FitSummary
+    history: list[Iteration]
+    minima: list[Minimum]
+    # A loaded result has no data and so no solution. It has the next two instead.
+    solution: Solution | None
+    saved_fingerprints: tuple[str, ...] = ()
+    given_uncertainty: Uncertainty | None = None
+
+    def solution_for(self, purpose: str) -> Solution:
+        if self.solution is None:
+            raise InputError(
+                f"{purpose} needs the data, which a saved result does not hold; "
+                "fit(result.model, data) brings it back"
+            )
+        return self.solution
+
+    def fingerprints(self) -> list[str]:
+        """Of the fitted records."""
+        if self.solution is None:
+            return list(self.saved_fingerprints)
+        return [record.fingerprint for record in self.solution.problem.records]
+
+    def uncertainty(self) -> Uncertainty:
+        return self.given_uncertainty or self.solution_for("the covariance").uncertainty
+
+    def is_assessed(self) -> bool:
+        """Whether `uncertainty` is there without further work."""
+        solution = self.solution
+        return self.given_uncertainty is not None or (
+            solution is not None and solution.is_assessed()
+        )
+
+    def standard_errors(self) -> Array:
+        """Of every parameter and initial state; zero if it is fixed."""
+        fixed = self.unknowns.everything().fixed
+        errors = np.zeros(len(fixed))
+        errors[~fixed] = np.sqrt(np.maximum(self.uncertainty().covariance.matrix().diagonal(), 0))
+        return errors
+
+    def intervals(self, level: float) -> dict[str, tuple[Any, Any]]:
+        flat, covariance = self.unknowns.params, self.uncertainty().covariance
+        quantile = t_quantile(level, covariance.degrees_of_freedom)
+        half = quantile * self.standard_errors()[: flat.value.size]
+        with np.errstate(all="ignore"):
+            ends = [
+                np.where(flat.log, flat.value * np.exp(side / flat.value), flat.value + side)
+                for side in (-half, half)
+            ]
+        lower, upper = (self.model.values_by_name(np.clip(end, flat.min, flat.max)) for end in ends)
+        return {name: (lower[name], upper[name]) for name in lower}
+
+
+def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutcome:
+    problem, point, unknowns = state.problem, state.point, state.problem.unknowns
+    first = problem.terms.sqrt_weights[0] if problem.terms.sqrt_weights else None
+    summary = FitSummary(
+        cost=float(point.cost),
+        success=point.status.success and math.isfinite(point.cost),
+        message=" ".join([point.status.message, *state.notes]),
+        horizon=point.horizon() or problem.n_steps,
+        steps=problem.n_steps,
+        n_measured=problem.count_measured(),
+        optimizer=options.optimizer.name,
+        inexact=options.optimizer.inexact,
+        seconds=monitor.seconds(),
+        zero_gradients=state.zero_gradients,
+        weights=(first**2).tolist() if first is not None and first.ndim == 1 else None,
+        start=unknowns.everything().value.tolist(),
+    )
+    found = list(state.minima) or [(point, 1)] * math.isfinite(point.cost)
+    # The best one has been polished since it was ranked.
+    found = [(other if rank else point, count) for rank, (other, count) in enumerate(found)]
+    minima = [
+        Minimum(
+            float(each.cost),
+            problem.model.values_by_name(unknowns.all_params(each.v)),
+            each.horizon() or problem.n_steps,
+            count,
+        )
+        for each, count in found
+    ]
+    x0 = [unknowns.fitted_x0(point.v, record) for record in range(len(problem.records))]
+    model = problem.model.with_values(unknowns.all_params(point.v), x0[0])
+    fitted = Unknowns.starting_at(model, x0)
+    return FitOutcome(model, fitted, summary, monitor.history, minima, Solution(problem, point))

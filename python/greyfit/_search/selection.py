@@ -1,0 +1,196 @@
+"""Choose a sparsity weight, and with it the terms to keep, on held-out data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from greyfit._base.arrays import Array, Mask
+from greyfit._base.errors import InputError
+from greyfit._cost.penalties import Sparsity
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.variants import (
+    on_other_records,
+    on_rows,
+    with_sparsity,
+    without_quadratic_penalty,
+)
+from greyfit._model.param import Param
+from greyfit._optimize.levenberg_marquardt import MarquardtMethod
+from greyfit._search.horizon import at_horizon, fit_with_horizon
+from greyfit._search.state import Horizon
+from greyfit._solve.minimise import minimise
+from greyfit._solve.monitor import Monitor
+from greyfit._solve.point import Point
+
+TRAINING_SHARE = 0.75
+# The weight falls by this factor from one candidate to the next.
+DECAY, MAX_WEIGHTS = 0.3, 14
+# The path ends after this many new sets of terms that predict no better.
+PATIENCE = 3
+MAX_ITER = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    weight: float
+    # On the training part.
+    point: Point
+    score: float
+
+    def note(self, sparsity: Sparsity, late: bool) -> str:
+        if late:
+            return "The search for a sparsity weight was cut short."
+        note = f"The sparsity weight {self.weight:.3g} was chosen on held-out data."
+        if not self.point.v[sparsity.places].any():
+            note += " No term helped there; try a number as the weight, or validation=."
+        return note
+
+
+def without_zeros(point: Point, sparsity: Sparsity) -> Point:
+    """The point with the penalised entries that are zero pinned there."""
+    pinned = point.pinned.copy()
+    pinned[sparsity.places] |= point.v[sparsity.places] == 0
+    return replace(point, pinned=pinned)
+
+
+def _inverse(block: Array) -> Array:
+    return 1 / block if block.size == 1 else np.asarray(np.linalg.pinv(block))
+
+
+class _RegularisationPath:
+    def __init__(self, problem: FitProblem, sparsity: Sparsity, monitor: Monitor) -> None:
+        self.whole, self.sparsity, self.monitor = with_sparsity(problem, None), sparsity, monitor
+        self.optimizer = MarquardtMethod(tolerance=1e-7)
+        given = sparsity.spec.validation
+        self.cuts = [math.ceil(TRAINING_SHARE * len(data)) for data in problem.records]
+        self.training = self.whole
+        if given is None:
+            if min(len(data) for data in problem.records) < 8:
+                raise InputError("weight='auto' needs records of at least 8 rows, or validation=")
+            self.training = on_rows(self.whole, [(0, cut, None) for cut in self.cuts])
+        self.floor = 0.0
+
+    def fit(self, problem: FitProblem, start: Point) -> Point:
+        return minimise(problem, start, self.optimizer, self.monitor.quiet(MAX_ITER))
+
+    def score(self, point: Point) -> tuple[float, int]:
+        """The held-out cost, with only the initial states estimated, and its number of values."""
+        given, unknowns = self.sparsity.spec.validation, self.whole.unknowns
+        if given is None:
+            spans = []
+            for index, (data, cut) in enumerate(zip(self.whole.records, self.cuts, strict=True)):
+                state = self.training.engine.trajectory(point.v, index)[0][-1]
+                if point.segments is not None and point.is_segmented():
+                    state = point.segments.starts_in(index)[-1]
+                state = np.where(np.isfinite(state), state, unknowns.initial_state(point.v, index))
+                spans.append((cut - 1, len(data), Param(state)))
+            held_out = on_rows(self.whole, spans)
+        else:
+            held_out = on_other_records(self.whole, given)
+        held_out = without_quadratic_penalty(held_out)
+        v, n = held_out.start, unknowns.n_params
+        v[:n] = point.v[:n]
+        start = at_horizon(held_out, Point(v, np.arange(len(v)) < n), point.horizon())
+        cost = self.fit(held_out, start).cost
+        return cost + self.floor, held_out.count_measured()
+
+    def pruned(self, point: Point) -> Point:
+        """Refit what survived, dropping the weakest groups that the noise could explain (BIC)."""
+        sparsity, point = (
+            self.sparsity,
+            self.fit(self.training, without_zeros(point, self.sparsity)),
+        )
+        objective = point.objective(self.training)
+        model = objective.quadratic(objective.start)
+        if not model.is_finite():
+            return point
+        free: Mask = (objective.lower < objective.upper) & (model.diagonal() > 0)
+        units = np.eye(len(free), self.whole.unknowns.n_params)[:, sparsity.places]
+        # Half the inverse curvature of the cost, and the coefficients, as groups are dropped.
+        inverse = units.T @ model.solve(units, np.where(free, 1e-12 * model.diagonal(), 1.0), free)
+        values = point.v[sparsity.places] * free[sparsity.places]
+        noise = (point.cost + self.floor) / objective.n_measured * math.log(objective.n_measured)
+        while kept := np.unique(sparsity.groups[values != 0]).tolist():
+            members = [np.flatnonzero((sparsity.groups == group) & (values != 0)) for group in kept]
+            curvatures = [_inverse(inverse[at][:, at]) for at in members]
+            losses = [
+                values[at] @ curvature @ values[at] / (2 * len(at))
+                for at, curvature in zip(members, curvatures, strict=True)
+            ]
+            weakest = int(np.argmin(losses))
+            if not losses[weakest] < noise:
+                break
+            at, gain = members[weakest], inverse[:, members[weakest]] @ curvatures[weakest]
+            values = np.where(values != 0, values - gain @ values[at], 0.0)
+            values[at], inverse = 0.0, inverse - gain @ inverse[at]
+        if np.array_equal(values, point.v[sparsity.places]):
+            return point
+        v = point.v.copy()
+        v[sparsity.places] *= values != 0
+        return self.fit(self.training, without_zeros(replace(point, v=v), sparsity))
+
+    def is_complete(self, candidate: Point, start: Point) -> bool:
+        """Whether all the terms left out could together gain no more than noise would let them."""
+        objective = replace(candidate, pinned=start.pinned).objective(self.training)
+        w = objective.start
+        model = objective.quadratic(w)
+        free = (objective.lower < w) & (w < objective.upper) & (model.diagonal() > 0)
+        step = model.solve(-model.gradient, np.where(free, 1e-10 * model.diagonal(), 1.0), free)
+        left_out = int(candidate.pinned.sum() - start.pinned.sum())
+        noise = (candidate.cost + self.floor) / objective.n_measured
+        return model.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
+
+    def choose(self, start: Point, horizon: Horizon) -> Choice:
+        sparsity = self.sparsity
+        v = start.v.copy()
+        v[sparsity.places] = 0.0
+        physics = without_zeros(replace(start, v=v), sparsity)
+        first = self.monitor.quiet(20 * MAX_ITER)
+        choices: dict[bytes, Choice] = {}
+
+        def best_so_far() -> tuple[FitProblem, Point]:
+            at = first.best_so_far()[1].v if first.best_so_far else v
+            if choices:
+                at = min(choices.values(), key=lambda choice: choice.score).point.v
+            return self.whole, replace(start, v=at, cost=self.whole.value(at))
+
+        self.monitor.best_so_far = best_so_far
+        point = fit_with_horizon(self.training, physics, self.optimizer, first, horizon)
+        if not math.isfinite(point.cost):
+            return Choice(0.0, point, math.inf)
+        self.floor = 1e-14 * abs(point.cost)
+        # From this weight up, every group stays at zero.
+        objective = point.objective(self.training)
+        gradient = objective.quadratic(objective.start).gradient
+        weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
+        score, count = self.score(point)
+        choices[point.pinned.tobytes()], idle = Choice(weight, point, score), 0
+        # One standard error of a sum of squares.
+        margin = math.sqrt(2 / max(count, 1))
+        point = replace(point, pinned=start.pinned)
+        for _ in range(MAX_WEIGHTS if math.isfinite(weight) else 0):
+            weight *= DECAY
+            point = self.fit(with_sparsity(self.training, sparsity.with_weight(weight)), point)
+            candidate = self.pruned(point)
+            if candidate.pinned.tobytes() not in choices:
+                best, score = (
+                    min(choice.score for choice in choices.values()),
+                    self.score(candidate)[0],
+                )
+                choices[candidate.pinned.tobytes()] = Choice(weight, candidate, score)
+                idle = 0 if score < best - margin * abs(best) else idle + 1
+            if idle >= PATIENCE or self.monitor.is_late() or self.is_complete(candidate, start):
+                break
+        best = min(choice.score for choice in choices.values())
+        good = [choice for choice in choices.values() if choice.score <= best + margin * abs(best)]
+        return max(good, key=lambda choice: (choice.point.pinned.sum(), -choice.score))
+
+
+def choose_weight(
+    problem: FitProblem, start: Point, sparsity: Sparsity, monitor: Monitor, horizon: Horizon
+) -> Choice:
+    """The sparsest candidate whose held-out cost is within a standard error of the best."""
+    return _RegularisationPath(problem, sparsity, monitor).choose(start, horizon)

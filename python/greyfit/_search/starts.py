@@ -1,0 +1,145 @@
+"""The first stage: a search from each start, and the distinct minima that they find."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from greyfit._base.arrays import Array
+from greyfit._base.executors import run_tasks
+from greyfit._cost.penalties import Sparsity
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.variants import with_sparsity
+from greyfit._search.horizon import at_horizon, fit_with_horizon
+from greyfit._search.selection import choose_weight, without_zeros
+from greyfit._search.state import FitOptions, FitState
+from greyfit._solve.minimise import minimise
+from greyfit._solve.monitor import Iteration, Monitor
+from greyfit._solve.point import Point
+
+# Without two bounds, a parameter starts within this factor of its value; a log one, its square.
+SPREAD = 3.0
+SAME_MINIMUM = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _StartOutcome:
+    point: Point
+    # As it stands afterwards: None once the survivors have been refitted.
+    sparsity: Sparsity | None
+    history: list[Iteration]
+    note: str
+
+
+def search_from_starts(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
+    problem = state.problem
+    if options.starts == 1:
+        best = _search_from(problem, state.point, options, monitor)
+    else:
+        found = _search_in_parallel(state, options, monitor)
+        groups = rank(problem, [each.point for each in found])
+        best, reached = (found[groups[0][0]], len(groups[0])) if groups else (found[0], 0)
+        monitor.history, diverged = best.history, len(found) - sum(map(len, groups))
+        state = replace(state, minima=tuple((found[g[0]].point, len(g)) for g in groups))
+        state = state.with_notes(
+            f"Of {len(found)} starts, {reached} reached this minimum and {diverged} diverged."
+        )
+    state = replace(state, problem=with_sparsity(problem, best.sparsity), point=best.point)
+    monitor.best_so_far = None
+    return state.with_notes(best.note)
+
+
+def _search_from(
+    problem: FitProblem, start: Point, options: FitOptions, monitor: Monitor
+) -> _StartOutcome:
+    optimizer, sparsity, note = options.optimizer, problem.terms.sparsity, ""
+    if sparsity is None or sparsity.spec.weight is not None:
+        point = fit_with_horizon(problem, start, optimizer, monitor, options.horizon)
+    else:
+        choice = choose_weight(problem, start, sparsity, monitor, options.horizon)
+        note = choice.note(sparsity, monitor.is_late())
+        problem = with_sparsity(problem, sparsity := sparsity.with_weight(choice.weight))
+        point = at_horizon(problem, choice.point, choice.point.horizon())
+        if not sparsity.spec.refit:
+            point = minimise(problem, point, optimizer, monitor)
+    if sparsity is not None and sparsity.spec.refit and not point.status.hit_limit:
+        point, sparsity = without_zeros(point, sparsity), None
+        point = minimise(with_sparsity(problem, None), point, optimizer, monitor)
+    return _StartOutcome(point, sparsity, monitor.history, note)
+
+
+def _search_task(shared: tuple[FitProblem, FitOptions, Monitor], start: Point) -> _StartOutcome:
+    problem, options, parent = shared
+    monitor = parent.for_one_start()
+    with np.errstate(all="ignore"):
+        outcome = _search_from(problem, start, options, monitor)
+    if not parent.halt.is_set():
+        parent.running.discard(monitor)
+    return outcome
+
+
+def _search_in_parallel(
+    state: FitState, options: FitOptions, monitor: Monitor
+) -> list[_StartOutcome]:
+    """In the order of the starts."""
+    problem, best, finished = state.problem, state.point, {}
+    starts = [Point.at(v) for v in starting_points(problem, options.starts, options.seed)]
+    shared = (problem, replace(options, executor=None), monitor)
+    tasks = run_tasks(_search_task, shared, starts, options.executor, monitor.halt)
+    monitor.best_so_far, count_iteration = lambda: (problem, best), monitor.advance
+    with contextlib.closing(tasks), monitor.progress.counting(len(starts), "starts") as advance:
+        monitor.advance = lambda *_: advance(0)
+        for index, outcome in tasks:
+            finished[index] = outcome
+            best = min(best, outcome.point, key=lambda point: point.reduced_cost(problem))
+            advance(1)
+    monitor.advance = count_iteration
+    monitor.running.clear()
+    return [finished[index] for index in sorted(finished)]
+
+
+def starting_points(problem: FitProblem, count: int, seed: int) -> Array:
+    """The model's own start, then a Latin hypercube. A black-box term always starts at zero, and an
+    initial state moves only if it has both bounds."""
+    vector, n = problem.unknowns.vector, problem.unknowns.n_params
+    rng, value = np.random.default_rng(seed), vector.value
+    strata = rng.permuted(np.tile(np.arange(count - 1.0)[:, None], len(value)), axis=0)
+    shares = (strata + rng.uniform(size=strata.shape)) / max(count - 1, 1)
+    factor = np.where(vector.log, SPREAD**2, SPREAD)
+    near = np.sort([value / factor, value * factor], axis=0)
+    boxed = np.isfinite(vector.max) & np.isfinite(vector.min)
+    low = np.where(
+        boxed & ~(vector.log & (vector.min <= 0)), vector.min, np.maximum(near[0], vector.min)
+    )
+    high = np.where(boxed, vector.max, np.minimum(near[1], vector.max))
+    with np.errstate(all="ignore"):
+        geometric = (vector.log | ~boxed) & (low * high > 0)
+        points = np.where(geometric, low * (high / low) ** shares, low + shares * (high - low))
+    moves = boxed.copy()
+    moves[:n] = np.isnan(problem.typical_sizes())
+    return np.vstack([value, np.where(moves, np.clip(points, vector.min, vector.max), value)])
+
+
+def rank(problem: FitProblem, points: Sequence[Point]) -> list[list[int]]:
+    """The numbers of the points that did not diverge, grouped by minimum, the best first."""
+    n, groups = problem.unknowns.n_params or None, list[list[int]]()
+    floor = SAME_MINIMUM * np.abs(problem.start[:n])
+
+    def same(a: Point, b: Point) -> bool:
+        if (np.abs(a.v - b.v)[:n] <= SAME_MINIMUM * np.maximum(np.abs(b.v[:n]), floor)).all():
+            return True
+        # Or the two lie in one flat valley, where the data do not determine some combination.
+        level = math.isclose(a.cost, b.cost, rel_tol=1e-8) and not a.is_segmented()
+        return level and math.isclose(problem.value((a.v + b.v) / 2), b.cost, rel_tol=1e-6)
+
+    for index in sorted(range(len(points)), key=lambda i: points[i].reduced_cost(problem)):
+        if math.isfinite(points[index].cost):
+            group = next((g for g in groups if same(points[index], points[g[0]])), None)
+            if group is None:
+                groups.append(group := [])
+            group.append(index)
+    return groups

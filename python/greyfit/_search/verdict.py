@@ -1,0 +1,55 @@
+"""The last stage: whether the fit succeeded, and what to tell the user."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._assess.stability import assess_stability
+from greyfit._cost.scales import typical_cost
+from greyfit._engine.modes import aliasing_advice, stiffness_advice
+from greyfit._optimize.protocol import Status
+from greyfit._search.state import FitOptions, FitState
+from greyfit._solve.monitor import Monitor
+
+
+def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
+    """Where the gradient explodes, an optimizer's stall is no minimum."""
+    problem, point, status = state.problem, state.point, state.point.status
+    if point.cost == 0 and problem.terms.loss.squared and not problem.terms.row_penalties:
+        # No sum of squares is lower, whatever the gradient does.
+        return _with_status(state, Status(True, "Converged: the cost is 0."))
+
+    model, records = problem.fitted(point.v)
+    chose_segments = point.is_segmented() and options.horizon == "auto"
+    if status.success:
+        state = state.with_notes(aliasing_advice(model, records[0]))
+    if status.success and chose_segments:
+        state = state.with_notes(
+            "A free run of this model cannot follow the whole record, so the cost belongs to "
+            f"segments of {point.horizon()} steps, the longest that it can."
+        )
+    # Over a fixed whole horizon, even a vanishing step may only mean a rough cost.
+    reliable = point.is_segmented() or (options.horizon == "auto" and not status.stalled)
+    if (status.success and reliable) or monitor.is_late():
+        return state.with_notes(stiffness_advice(model, records[0])) if chose_segments else state
+    if status.success and not status.stalled and not _is_rough(state):
+        return state
+
+    causes = [assess_stability(problem, point.v).trouble, stiffness_advice(model, records[0])]
+    if not any(causes):
+        return state
+    message = "No step lowers the cost." if status.success else status.message
+    return _with_status(state, Status(False, " ".join([message, *filter(None, causes)])))
+
+
+def _with_status(state: FitState, status: Status) -> FitState:
+    return replace(state, point=replace(state.point, status=status))
+
+
+def _is_rough(state: FitState) -> bool:
+    """Whether a change in the eighth digit changes the cost by a percent of the data's."""
+    problem, cost, vector = state.problem, state.point.cost, state.problem.unknowns.vector
+    moved = problem.value(np.clip(state.point.v * (1 + 1e-8), vector.min, vector.max))
+    return not abs(moved - cost) <= 0.01 * abs(cost) + 1e-6 * typical_cost(problem)

@@ -1,0 +1,158 @@
+"""Results and diagnoses in words and tables."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from greyfit._assess.stability import Stability, zero_gradient_note
+from greyfit._model.param import bound_sides
+from greyfit._model.spec import ModelSpec
+from greyfit._search.outcome import FitOutcome
+from greyfit._solve.objective import MAX_GAUSS_NEWTON
+
+MAX_ROWS = 60
+WIDTH = 88
+
+
+def _shows_errors(result: FitOutcome) -> bool:
+    """The covariance of a large network takes too long for printing to bring it on."""
+    return result.is_assessed() or result.unknowns.n_params <= MAX_GAUSS_NEWTON
+
+
+def summary(result: FitOutcome) -> list[tuple[str, str]]:
+    fit, iterations = result.summary, max(len(result.history) - 1, 0)
+    horizon = f"the whole record, {fit.steps:,} steps"
+    if fit.horizon < fit.steps:
+        horizon = f"segments of {fit.horizon:,} of the {fit.steps:,} steps"
+    search = f"{fit.optimizer}, {iterations} iterations in {fit.seconds:.2g} s"
+    shortest = min((entry.horizon for entry in result.history), default=fit.horizon)
+    if shortest < fit.horizon:
+        search += f", with multiple shooting from a horizon of {shortest:,}"
+    lines = [
+        ("success", str(fit.success)),
+        ("message", fit.message),
+        ("cost", f"{fit.cost:.6g} over {fit.n_measured:,} measured values"),
+        ("horizon", horizon),
+        ("search", search),
+        ("model", result.model.describe(fit.inexact)),
+    ]
+    if _shows_errors(result) and math.isfinite(fit.cost):
+        found = result.uncertainty()
+        pairs = zip(result.model.output_labels(len(found.noise)), found.noise, strict=True)
+        noise = ", ".join(f"{name} {level:.3g}" for name, level in list(pairs)[:MAX_ROWS])
+        lines.append(("noise", noise + "; errors allow for autocorrelation" * found.robust))
+        lines += [("warning", warning) for warning in found.warnings]
+    return lines
+
+
+def _digits(value: float, error: float) -> str:
+    """Down to the second digit of the error, and no further."""
+    if math.isinf(error):
+        return f"~{value:.2g}"
+    if not error > 0 or value == 0:
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:.{min(max(digits, 1), 9)}g}"
+
+
+def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
+    """The header, and a row for each parameter and initial state."""
+    unknowns, fit = result.unknowns, result.summary
+    end = unknowns.everything()
+    errors = result.standard_errors() if _shows_errors(result) else np.full(len(fit.start), np.nan)
+    rows: list[tuple[str, ...]] = [("", "estimate", "std error", "start", "")]
+    # A black-box term's weights are shown as an equation instead.
+    black_box = np.flatnonzero(np.isfinite(result.model.typical_sizes()))
+    shown = np.delete(np.arange(len(unknowns.all_names)), black_box)
+    for i in shown[:MAX_ROWS]:
+        name, value, error, note = unknowns.all_names[i], end.value[i], errors[i], ""
+        if end.fixed[i]:
+            note = "fixed"
+        elif name in fit.zero_gradients:
+            note = f"not estimated: {fit.zero_gradients[name]}"
+        elif math.isinf(error):
+            note = "not determined"
+        elif side := bound_sides(end)[i]:
+            note = f"at its {'lower' if side < 0 else 'upper'} bound"
+        shown_error = f"{error:.2g}" if 0 < error < math.inf else ""
+        rows.append((name, _digits(value, error), shown_error, f"{fit.start[i]:.6g}", note))
+    if len(shown) > MAX_ROWS:
+        rows.append((f"… and {len(shown) - MAX_ROWS} more", "", "", "", ""))
+    return rows
+
+
+def _sum_of(terms: dict[str, float]) -> str:
+    parts = [f"{value:.5g}" + ("" if name == "1" else f"*{name}") for name, value in terms.items()]
+    return " + ".join(parts).replace(" + -", " - ") or "0"
+
+
+def learned_equations(model: ModelSpec) -> str:
+    """What the black-box term adds to each equation; empty if there is none."""
+    if (learned := model.learned) is None:
+        return ""
+    coefficients, lines = learned.coefficients(model.states, model.flat_params().value), []
+    for name in (model.states[state] for state in learned.equations):
+        text = _sum_of(coefficients[name]) if name in coefficients else learned.description
+        lines.append(f"{f'd({name})/dt' if model.scheme else f'next {name}'} += {text}")
+    return "\n".join(lines)
+
+
+def stability_text(stability: Stability) -> str:
+    norms = stability.log10_grad_norm
+    calm = (
+        f"The gradient is stable over all {len(norms) - 1:,} steps: its norm ends at "
+        f"10^{norms[-1]:.1f}, and it grows at {stability.lyapunov:.3g} per step."
+    )
+    text = f"{stability.trouble or calm} {zero_gradient_note(stability.zero_gradients)}"
+    return textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def as_text(result: FitOutcome) -> str:
+    lines = [
+        textwrap.fill(
+            text,
+            WIDTH,
+            initial_indent=f"{label:<9}",
+            subsequent_indent=" " * 9,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for label, text in summary(result)
+    ]
+    rows = estimates(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines.append("")
+    for name, *numbers, note in rows:
+        cells = [number.rjust(width) for number, width in zip(numbers, widths[1:], strict=False)]
+        lines.append("  ".join([name.ljust(widths[0]), *cells, note]).rstrip())
+    if learned := learned_equations(result.model):
+        lines += ["", "learned term", textwrap.indent(learned, "  ")]
+    return "\n".join(lines)
+
+
+def as_html(result: FitOutcome) -> str:
+    def table(rows: Sequence[Sequence[str]], header: bool) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            sides = ["left", *["right"] * (len(cells) - 2), "left"]
+            pairs = zip(cells, sides, strict=True)
+            return "".join(
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in pairs
+            )
+
+        body = "".join(
+            f"<tr>{row(cells, 'th' if header and not i else 'td')}</tr>"
+            for i, cells in enumerate(rows)
+        )
+        return f"<table>{body}</table>"
+
+    learned = learned_equations(result.model)
+    learned = learned and f"<pre>{html.escape(learned)}</pre>"
+    parts = table(summary(result), False) + table(estimates(result), True) + learned
+    # The classes keep MathJax from reading a dollar sign in a name.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{parts}</div>'

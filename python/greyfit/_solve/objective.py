@@ -1,0 +1,125 @@
+"""A problem as the optimizers see it: parameters with log=True enter by their logarithm."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from greyfit._base.arrays import Array
+from greyfit._base.wide import WideVector
+from greyfit._cost.problem import FitProblem
+from greyfit._model.param import Param
+from greyfit._optimize.quadratic import Dense, Quadratic
+
+# Beyond this many unknowns JᵀJ costs far more than a gradient.
+MAX_GAUSS_NEWTON = 300
+LOG10_LARGEST_GRADIENT = 100.0
+_LOG_RANGE = 700.0
+
+
+class Coordinates:
+    """The map between the model's values v and the optimizer's w, which keeps v in its bounds."""
+
+    def __init__(self, vector: Param) -> None:
+        self.vector, self.log = vector, vector.log
+        self.lower = self.encode(
+            np.where(self.log, np.maximum(vector.min, math.exp(-_LOG_RANGE)), vector.min)
+        )
+        self.upper = self.encode(
+            np.where(self.log, np.minimum(vector.max, math.exp(_LOG_RANGE)), vector.max)
+        )
+
+    def encode(self, v: Array) -> Array:
+        w = v.copy()
+        w[self.log] = np.log(v[self.log])
+        return w
+
+    def decode(self, w: Array) -> Array:
+        v = w.copy()
+        v[self.log] = np.exp(w[self.log])
+        return np.clip(v, self.vector.min, self.vector.max)
+
+    def slopes(self, v: Array) -> Array:
+        """dv/dw."""
+        return np.where(self.log, v, 1.0)
+
+
+class SingleShooting(Coordinates):
+    """The `Objective` in which each record is simulated in one piece."""
+
+    def __init__(self, problem: FitProblem, vector: Param) -> None:
+        super().__init__(vector)
+        self.problem = problem
+        self.start = self.encode(vector.value)
+        self.sparsity = problem.terms.sparsity
+        # The sizes at which the weights of a black-box term matter; NaN for other unknowns.
+        self.typical = np.full(len(self.start), np.nan)
+        self.typical[: problem.unknowns.n_params] = problem.typical_sizes()
+        self.horizon = problem.n_steps
+        self.n_measured = problem.count_measured()
+        self.cheap_quadratic = problem.engine.cheap_normals
+
+    def unknowns(self, w: Array) -> Array:
+        """The problem's vector v."""
+        return self.decode(w)
+
+    def value(self, w: Array) -> float:
+        return float(self.problem.value(self.decode(w)))
+
+    def value_and_grad(self, w: Array) -> tuple[float, Array]:
+        v = self.decode(w)
+        cost, gradient = self.problem.value_and_grad(v)
+        return cost, gradient * self.slopes(v)
+
+    def wide_gradient(self, w: Array, truncate: int | None) -> tuple[float, Array, float | None]:
+        """The norm is in the model's units."""
+        v = self.decode(w)
+        if truncate is None:
+            cost, gradient = self.problem.value_and_grad(v)
+        else:
+            cost, gradient = self.problem.value(v), np.full(len(v), np.nan)
+        wide = WideVector(gradient)
+        if math.isfinite(cost) and not np.isfinite(gradient).all():
+            wide = self.problem.wide_gradient(v, truncate)
+        return cost, wide.capped(LOG10_LARGEST_GRADIENT) * self.slopes(v), wide.log10_norm()
+
+    def metric(self, curvature: Array) -> Array:
+        """A black-box term's weights share one, or those with little effect as yet would leap."""
+        shared = np.isfinite(self.typical)
+        if not shared.any():
+            return curvature
+        level = np.mean(curvature[shared] * self.typical[shared] ** 2)
+        return np.where(shared, level / self.typical**2, curvature)
+
+    def missed_curvature(
+        self, known: Array, before: Quadratic, after: Quadratic, step: Array
+    ) -> Array:
+        return known
+
+    def quadratic(self, w: Array) -> Quadratic:
+        v = self.decode(w)
+        cost, gradient, gram = self.problem.normal_equations(v)
+        cost = self.problem.penalised(v, cost)
+        if (penalty := self.problem.terms.quadratic) is not None:
+            penalty.add_gradient(v, gradient)
+            gram += np.diag(penalty.curvature(len(v)))
+        slopes = self.slopes(v)
+        return Dense(cost, gradient * slopes, 2 * gram * np.outer(slopes, slopes))
+
+    def _curvature_scales(self, w: Array) -> Array:
+        """For each unknown, the change that alone would alter the cost by its own size.
+        It is NaN where that is too costly to tell."""
+        if self.problem.unknowns.n_params > MAX_GAUSS_NEWTON:
+            return np.full(len(w), np.nan)
+        model = self.quadratic(w)
+        return np.sqrt(2 * abs(model.cost) / self.metric(model.diagonal()))
+
+    def scales(self, w: Array) -> Array:
+        sizes, by_curvature = np.where(self.log, 1.0, np.abs(w)), self._curvature_scales(w)
+        sizes = np.where(np.isfinite(self.typical), self.typical, sizes)
+        largest = np.where(sizes > 0, 1e3 * sizes, np.inf)
+        sizes = np.where(
+            np.isfinite(by_curvature) & (by_curvature > 0), np.minimum(by_curvature, largest), sizes
+        )
+        return np.where(sizes > 0, sizes, 1.0)

@@ -1,1 +1,0 @@
-"""What greyfit writes to disk, and reads back."""

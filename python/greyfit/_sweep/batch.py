@@ -1,0 +1,66 @@
+"""Simulate a model for many values of its parameters and initial states at once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._assess.simulation import Simulation
+from greyfit._base.arrays import Array, as_floats
+from greyfit._base.errors import InputError
+from greyfit._cost.checks import check_for_simulation
+from greyfit._engine.choice import engine_type
+from greyfit._engine.substeps import with_chosen_substeps
+from greyfit._model.param import Param
+from greyfit._model.record import Record
+from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
+from greyfit._model.varied import entries_of, freed, marked
+
+
+def _columns(model: ModelSpec, unknowns: Unknowns, params: object) -> dict[str, Array]:
+    """Each varied scalar's value in each member."""
+    if not isinstance(params, Mapping) or not params:
+        raise InputError(f"params must be a dict from names to lists of values, got {params!r}")
+    names, tables = [], []
+    for name, values in params.items():
+        entries = entries_of(model, unknowns, name)
+        table = np.atleast_1d(as_floats(values, f"params[{name!r}]"))
+        if len(table) == 0 or table[0].size != len(entries) or not np.isfinite(table).all():
+            raise InputError(
+                f"params[{name!r}] must have {len(entries)} finite numbers for each member, got "
+                f"shape {table.shape}"
+            )
+        names += entries
+        tables += list(table.reshape(len(table), -1).T)
+    marked(unknowns, names)
+    if len({len(table) for table in tables} - {1}) > 1:
+        raise InputError(
+            "params must have equally many values for each name, got "
+            f"{sorted({len(t) for t in tables})}"
+        )
+    return dict(zip(names, np.broadcast_arrays(*tables), strict=True))
+
+
+def simulate_batch(model: ModelSpec, record: Record, params: object) -> Simulation:
+    check_for_simulation(model, record)
+    unknowns = Unknowns.of(model, [record])
+    columns = _columns(model, unknowns, params)
+    varied, records = freed(model, [record], unknowns, marked(unknowns, list(columns)))
+    unknowns = Unknowns.of(varied, records)
+    batch = np.tile(unknowns.vector.value, (len(next(iter(columns.values()))), 1))
+    for name, column in columns.items():
+        batch[:, unknowns.names.index(name)] = column
+    # The substeps must suit the members at the ends of each range, which may be out of bounds.
+    ends = sorted(
+        {int(pick(c)) for c in list(columns.values())[:8] for pick in (np.argmin, np.argmax)}
+    )
+    for v in batch[ends] if model.auto_substeps else ():
+        unbounded = {name: Param(p.value, fixed=p.fixed) for name, p in varied.params.items()}
+        member = replace(varied, params=unbounded).with_values(unknowns.all_params(v))
+        started = replace(record, x0=Param(unknowns.initial_state(v, 0)))
+        varied = replace(varied, scheme=with_chosen_substeps(member, [started]).scheme)
+    ((states, outputs),) = engine_type(varied).simulate(varied, records, unknowns, batch)
+    return Simulation(model, record, states, outputs)
