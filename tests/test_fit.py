@@ -227,3 +227,11 @@ def test_an_interrupt_keeps_the_best_point_of_running_searches(starts):
     with pytest.raises(KeyboardInterrupt) as caught:
         gf.fit(model, data, starts=starts, callback=interrupt)
     assert caught.value.result.cost == min(costs) < max(costs)
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (3, 1), (-0.02, 40)])
+def test_a_warm_up_starts_from_what_the_sensor_reads(gain, offset):
+    # From the model's own initial state, the run escapes within the first rows.
+    x = logistic_data(3.2, 0.85, 8).y
+    model = build("logistic", x0=[1e200], output=lambda x, u, p: gain * x + offset)
+    assert_close(model.simulate(gf.Data(y=gain * x + offset), warmup=1).x, x, 1e-8)

@@ -48,6 +48,30 @@ def test_it_starts_as_the_physics_and_has_exact_gradients(data, kind):
         assert problem.value_and_grad(v, mode)[1] @ direction == pytest.approx(slope, rel=1e-6)
 
 
+def learned_at_random_weights(model, data):
+    """δ's effect on the errors, which shows how it was scaled."""
+    problem = gf.Problem(model, data)
+    v = problem.start + 0.01 * np.random.default_rng(0).normal(size=len(problem.names))
+    return problem.residuals(v) - problem.residuals(problem.start)
+
+
+@pytest.mark.parametrize("kind", ["radial", "fourier", "network"])
+def test_a_term_takes_its_scales_from_a_sensor_with_a_gain_and_an_offset(data, kind):
+    sensed = gf.Data(y=5 * data.y + 2 * data.u - 7, u=data.u, dt=0.05)
+    model = model_with(KINDS[kind], output=lambda x, u, p: 5 * x + 2 * u - 7)
+    direct = learned_at_random_weights(model_with(KINDS[kind]), data)
+    assert_close(learned_at_random_weights(model, sensed), 5 * direct, 1e-8)
+
+
+def test_a_gain_that_passes_through_zero_gives_no_scales(data):
+    model = model_with(KINDS["network"], output=lambda x, u, p: u * x)
+    found = [
+        learned_at_random_weights(model, gf.Data(y=data.u * data.y + bias, u=data.u, dt=0.05))
+        for bias in (0, 0.01)
+    ]
+    assert_close(*found)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_learns_the_missing_force(data, kind):
     known = {name: gf.Param(value, fixed=True) for name, value in TRUTH.items()}

@@ -17,7 +17,7 @@ from greyfit._model.black_box import TanhNetwork, Variables
 from greyfit._model.learned import Learned
 from greyfit._model.param import Param
 from greyfit._model.record import Record
-from greyfit._model.sensors import measured_states
+from greyfit._model.sensors import sensor_readings
 from greyfit._model.spec import ModelSpec
 from greyfit._trace import Graph, as_nodes, call, new_inputs
 from greyfit._trace.evaluate import evaluate
@@ -28,9 +28,8 @@ SAMPLES = 2000
 def _typical_rows(model: ModelSpec, records: Sequence[Record]) -> tuple[Array, Array]:
     """Rows of [x, u, t] that the system visits, and the typical rate of each state.
 
-    A state comes from the measurements if it is an output, and otherwise from the physics alone.
+    A state comes from the measurements if a sensor reads it, and else from the physics alone.
     """
-    measured = measured_states(model.equations(records[0].n_inputs))
     heads = [data.rows(0, CHUNK_ROWS) for data in records]
     model, _ = choose_substeps(model, heads, budget=0)
     rows, changes = [], []
@@ -40,10 +39,9 @@ def _typical_rows(model: ModelSpec, records: Sequence[Record]) -> tuple[Array, A
         finite = int(np.isfinite(states).all(axis=1).cumprod().sum())
         if finite < len(states):
             states = np.resize(states[: max(finite // 2, 1)], states.shape)
-        for state, output in measured.items():
-            known = np.isfinite(data.y[:, output])
-            if known.any():
-                states[:, state] = np.interp(data.t, data.t[known], data.y[known, output])
+        for state, readings in enumerate(sensor_readings(model, data).T):
+            if (known := ~np.isnan(readings)).any():
+                states[:, state] = np.interp(data.t, data.t[known], readings[known])
         steps = np.diff(data.t)[:, None] if model.scheme is not None else 1.0
         changes.append(np.diff(states, axis=0) / steps)
         rows.append(np.column_stack([states, data.u, data.t]))

@@ -12,7 +12,7 @@ from greyfit._base.errors import InputError
 from greyfit._engine.row_cost import RowCost
 from greyfit._model.equations import Equations
 from greyfit._model.integrators import HOLDS, METHODS, Hold, Scheme
-from greyfit._model.sensors import sensed_states
+from greyfit._model.sensors import outputs_at_zero_and_one, sensed_states
 from greyfit._trace import Function, Graph, Symbol, as_nodes, call, new_inputs
 from greyfit._trace.evaluate import with_jacobian
 from greyfit._trace.graph import MAX_NODES
@@ -162,9 +162,8 @@ class _Composer:
     def nudge(self) -> None:
         """Set each sensed state to what its measurement says: y = offset + gain · x."""
         equations, y = self.stage.equations, self.read(Y, 0)
-        at_zero, at_one = (
-            call(self.graph, equations.output, [*[x] * len(self.x), *self.u[0], *self.p, self.t])
-            for x in (0.0, 1.0)
+        at_zero, at_one = outputs_at_zero_and_one(
+            self.graph, equations, [*self.u[0], *self.p, self.t]
         )
         for state, output in sensed_states(equations).items():
             sensed = (y[output] - at_zero[output]) / (at_one[output] - at_zero[output])

@@ -15,7 +15,7 @@ from greyfit._engine.choice import run_records
 from greyfit._engine.substeps import with_chosen_substeps
 from greyfit._model.param import Param, replaced
 from greyfit._model.record import Record
-from greyfit._model.sensors import measured_states
+from greyfit._model.sensors import sensor_readings
 from greyfit._model.spec import ModelSpec
 from greyfit._search.fit import run_fit
 from greyfit._search.state import FitOptions
@@ -32,11 +32,9 @@ def _warm_start(
     y[warmup:] = np.nan
     if not np.isfinite(y).any():
         raise InputError(f"warmup={warmup} needs measured outputs in the first {warmup} rows")
-    guess = x0.value.copy()
-    if equations := model.known_equations(record.n_inputs):
-        for state, output in measured_states(equations).items():
-            if np.isfinite(y[0, output]) and (y[0, output] > 0 or not x0.log[state]):
-                guess[state] = np.clip(y[0, output], x0.min[state], x0.max[state])
+    (read,) = sensor_readings(model, record.rows(0, 1))
+    usable = ~np.isnan(read) & ((read > 0) | ~x0.log)
+    guess = np.where(usable, np.clip(read, x0.min, x0.max), x0.value)
     held = replace(
         model, params={name: replaced(p, fixed=True) for name, p in model.params.items()}
     )

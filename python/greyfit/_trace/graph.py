@@ -25,6 +25,13 @@ _BY_ARITY = {
 ARITY = {op: arity for arity, ops in _BY_ARITY.items() for op in ops.split()}
 
 
+def is_affine(op: str, varies: Sequence[bool]) -> bool:
+    """Whether an operation is affine in those of its operands that vary."""
+    if op in ("mul", "fma"):
+        return not (varies[0] and varies[1])
+    return op in ("add", "sub", "neg") or (op == "div" and not varies[1])
+
+
 @dataclass(frozen=True)
 class Function:
     """A finished graph: `n_inputs` numbers in, one number out per entry of `outputs`."""
