@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import greyfit as gf
+from greyfit._engine import forcing
 from models import build, van_der_pol
 from reference import assert_close
 
@@ -102,3 +103,25 @@ def test_automatic_substeps_see_a_pulse_between_samples():
 
     run = gf.Model.from_ode(dosed, params={"rate": 2}, x0=[0]).simulate(gf.Data(t=[0, 4, 8, 12]))
     assert run.y[:, 0] == pytest.approx([0, 0, 0, 1], abs=0.01)
+
+
+def test_a_forcing_is_scanned_again_only_when_its_shape_changes(monkeypatch):
+    scans, scan = [], forcing._scan
+    monkeypatch.setattr(forcing, "_scan", lambda *given: scans.append(1) or scan(*given))
+    t = np.arange(30.0)
+
+    def driven(k, amplitude, periods):
+        params = {"k": k, "a": amplitude, "w": gf.Param(2 * np.pi * periods, fixed=True)}
+        rhs = lambda x, u, p, t: p.a * np.sin(p.w * t) - p.k * x  # noqa: E731
+        return gf.Model.from_ode(rhs, params=params, x0=[1.0])
+
+    def exact(periods):
+        w = 2 * np.pi * periods
+        return np.exp(-0.3 * t) + 5 * w * (np.exp(-0.3 * t) - 1) / (0.09 + w**2)
+
+    result = gf.fit(driven(0.4, 4.0, 2), gf.Data(y=exact(2), t=t))
+    assert_close(result.simulate(gf.Data(t=t)).y[:, 0], exact(2), 1e-5)
+    assert len(scans) == 1
+    # The grid of the slower forcing would alias this one, and miss by 0.05.
+    assert_close(driven(0.3, 5.0, 16).simulate(gf.Data(t=t)).y[:, 0], exact(16), 1e-3)
+    assert len(scans) == 2
