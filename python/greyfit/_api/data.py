@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike
 
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
-from greyfit._io.read.files import read_file
-from greyfit._io.read.frames import read_frame
 from greyfit._io.read.request import Channels, Request
 from greyfit._model.initial_state import InitialState
 from greyfit._model.record import Record, make_record
@@ -81,6 +79,8 @@ class Data:
         measured. Clock times count as seconds from the first row. The layout is detected; the last
         four options settle what a file leaves ambiguous, and the error says when one is needed.
         """
+        from greyfit._io.read.files import read_file
+
         request = Request.of(outputs, inputs, time, decimal, dayfirst)
         return _named(read_file(path, request, encoding, sheet).channels(), dt, x0)
 
@@ -97,6 +97,8 @@ class Data:
     ) -> Data:
         """A record from the named columns of a pandas or polars frame, as `read` makes one.
         A pandas index goes by its name, or as "index"."""
+        from greyfit._io.read.frames import read_frame
+
         request = Request.of(outputs, inputs, time, None, None)
         return _named(read_frame(frame, request).channels(), dt, x0)
 
