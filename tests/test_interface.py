@@ -5,10 +5,16 @@ optional argument. `python tests/test_interface.py` prints the present interface
 """
 
 import inspect
+import pickle
+import re
+import traceback
+import typing
 from pathlib import Path
 
+import pytest
+
 import greyfit as gf
-from models import duffing_data, duffing_model
+from models import DUFFING, duffing, duffing_data, duffing_model
 
 PINNED = Path(__file__).parent / "samples" / "interface.txt"
 MODULES = (gf, gf.designs, gf.losses, gf.optimizers, gf.penalties, gf.residuals)
@@ -68,6 +74,68 @@ def interface():
 
 def test_the_interface_is_the_pinned_one():
     assert interface() == PINNED.read_text().splitlines()
+
+
+def exported():
+    members = [(module, getattr(module, name)) for module in MODULES for name in module.__all__]
+    return [(module, member) for module, member in members if callable(member)]
+
+
+def test_public_things_go_by_their_public_names():
+    for module, member in exported():
+        assert member.__module__ == module.__name__
+        assert pickle.loads(pickle.dumps(member)) is member
+    for each in received():
+        assert type(each) is getattr(gf, type(each).__name__)
+    assert (
+        typing.get_type_hints(gf.Profile)["values"] == typing.get_type_hints(gf.Linearization)["A"]
+    )
+
+
+@pytest.mark.parametrize("make", [gf.Model, gf.Model.from_callbacks])
+def test_a_traceback_shows_the_public_error(make):
+    model = make(lambda x, u, p: p.typo * x, params={"a": 1}, x0=[1])
+    with pytest.raises(gf.InputError) as caught:
+        model.simulate(gf.Data(t=[0, 1]))
+    for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
+        assert traceback.format_exception_only(error)[0].startswith("greyfit.InputError: there is")
+
+
+def test_every_public_argument_has_a_real_type():
+    functions = [member for _, member in exported() if inspect.isfunction(member)]
+    for kind in (member for _, member in exported() if inspect.isclass(member)):
+        names = [name for name in dir(kind) if name[0] != "_" or name in ("__init__", *PROTOCOLS)]
+        members = [getattr(kind, name) for name in names]
+        functions += [m for m in members if inspect.isfunction(m) or inspect.ismethod(m)]
+    vague = [
+        (function.__qualname__, name)
+        for function in functions
+        for name, argument in inspect.signature(function).parameters.items()
+        if name != "self"
+        and function.__qualname__ != "Minimum.__init__"
+        and re.search(r"\b(Any|_empty)\b", str(argument.annotation))
+    ]
+    assert vague == []
+
+
+def test_a_users_subclass_of_model_survives_a_fit():
+    class Labelled(gf.Model):
+        label = ""
+
+    model = Labelled.from_ode(duffing, params=DUFFING, x0=[0.4, 0], substeps=1)
+    model.label, data = "rig 2", duffing_data(30)
+    for result in (gf.fit(model, data), *gf.fit_each(model, [data])):
+        assert (type(result.model), result.model.label) == (Labelled, "rig 2")
+    assert model.x0.value.tolist() == [0.4, 0]
+
+
+def test_a_warning_points_at_the_users_line():
+    model = duffing_model(method="euler", substeps="auto")
+    data = gf.Data(y=[[0, 0]] * 3, u=[9, 9, 9], dt=5)
+    for use in (gf.Problem, gf.Model.simulate):
+        with pytest.warns(RuntimeWarning, match="integration error") as caught:
+            use(model, data)
+        assert caught[0].filename == __file__
 
 
 if __name__ == "__main__":
