@@ -63,8 +63,7 @@ def half_widths(
         )
         # What depends on a direction that the fit could not determine is not predicted at all.
         null = covariance.null[places]
-        reach = (np.abs(by_params) @ np.abs(null)).max(axis=0)
-        exposed = (np.abs(by_params @ null) > 1e-4 * reach).any(axis=2)
-        return t_quantile(level, covariance.degrees_of_freedom) * np.where(
-            exposed, np.inf, np.sqrt(variance)
-        )
+        largest = (np.abs(by_params) @ np.abs(null)).max(axis=0)
+        exposed = (np.abs(by_params @ null) > 1e-4 * largest).any(axis=2)
+        quantile = t_quantile(level, covariance.degrees_of_freedom)
+        return quantile * np.where(exposed, np.inf, np.sqrt(variance))

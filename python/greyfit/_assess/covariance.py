@@ -126,19 +126,9 @@ def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Cova
     n, bound = len(point.v), at_bounds(problem, point)
     free = ~point.pinned & ~bound
     kept = free & (np.arange(n) < (n if n <= MAX_KEPT else problem.unknowns.n_params))
-    finite, cost_increases, undetermined = (
-        np.zeros((n, n)),
-        np.full(n, np.nan),
-        np.zeros(n, dtype=bool),
-    )
-    nothing = Covariance(
-        finite,
-        np.zeros((n, 0)),
-        undetermined,
-        ~point.pinned,
-        cost_increases,
-        point.degrees_of_freedom(problem),
-    )
+    finite, increases, undetermined = np.zeros((n, n)), np.full(n, np.nan), np.zeros(n, dtype=bool)
+    freedom = point.degrees_of_freedom(problem)
+    nothing = Covariance(finite, np.zeros((n, 0)), undetermined, ~point.pinned, increases, freedom)
     if not math.isfinite(point.cost) or not kept.any():
         return nothing, ""
     information, diagonal = _information(problem, point, kept, free)
@@ -153,17 +143,17 @@ def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Cova
     # Along these columns the information is the identity.
     whitened = np.zeros((n, int(determined.sum())))
     whitened[kept] = scale[:, None] * vectors[:, determined] / np.sqrt(eigenvalues[determined])
-    freedom = point.degrees_of_freedom(problem) + int(bound.sum()) + null.shape[1]
+    freedom = freedom + int(bound.sum()) + null.shape[1]
     if freedom < 1:
         unknown = ~point.pinned & ~undetermined
-        return Covariance(finite, null, undetermined, unknown, cost_increases, freedom), ""
+        return Covariance(finite, null, undetermined, unknown, increases, freedom), ""
 
     plain, whole = problem.terms.loss.is_plain(), not point.is_segmented() and n <= MAX_KEPT
     inflation = problem.count_measured() / freedom
     if whole and (robust or not plain):
         bread, finite = sandwich(problem, point.v, whitened, robust)
         caveat = NO_CURVATURE if np.isnan(bread).all() else ""
-        cost_increases = finite.diagonal() / bread.diagonal()
+        increases = finite.diagonal() / bread.diagonal()
     else:
         errors, bread = point.errors(problem), whitened @ whitened.T
         sums = moments(problem, errors)
@@ -173,10 +163,8 @@ def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Cova
         if caveat == UNEVEN and whole and max(e.size for e in errors) * width <= MAX_JACOBIAN:
             finite, caveat = by_output(problem, point.v, whitened, sums), ""
         if plain or caveat == UNEVEN:
-            cost_increases = finite.diagonal() / bread.diagonal()
+            increases = finite.diagonal() / bread.diagonal()
         else:
-            cost_increases = np.full(n, time * sums.cost_increase())
-    finite, cost_increases = inflation * finite, inflation * cost_increases
-    return Covariance(
-        finite, null, undetermined, ~point.pinned & ~kept, cost_increases, freedom
-    ), caveat
+            increases = np.full(n, time * sums.cost_increase())
+    finite, increases = inflation * finite, inflation * increases
+    return Covariance(finite, null, undetermined, ~point.pinned & ~kept, increases, freedom), caveat

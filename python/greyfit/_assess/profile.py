@@ -53,12 +53,8 @@ class _ProfileSearch:
         """The root of the cost's increase: 1 at the threshold, and about linear up to there."""
         v, pinned = near.v.copy(), near.pinned.copy()
         v[self.index], pinned[self.index] = self.value(distance), True
-        point = minimise(
-            self.problem,
-            replace(near, v=v, pinned=pinned),
-            self.optimizer,
-            Monitor(200),
-        )
+        held = replace(near, v=v, pinned=pinned)
+        point = minimise(self.problem, held, self.optimizer, Monitor(200))
         self.costs[float(v[self.index])] = point.cost
         return math.sqrt(max(point.cost - self.best.cost, 0) / self.increase), point
 
@@ -91,10 +87,8 @@ class _ProfileSearch:
 def profile_likelihood(
     problem: FitProblem, best: Point, covariance: Covariance, index: int, level: float
 ) -> ProfileCurve:
-    quantile, increase = (
-        t_quantile(level, covariance.degrees_of_freedom),
-        covariance.cost_increases[index],
-    )
+    quantile = t_quantile(level, covariance.degrees_of_freedom)
+    increase = covariance.cost_increases[index]
     if not increase > 0 or covariance.undetermined[index]:
         increase = abs(best.cost) / max(covariance.degrees_of_freedom, 1)
     search = _ProfileSearch(problem, best, index, max(quantile**2 * increase, 1e-300))

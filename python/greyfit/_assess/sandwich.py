@@ -57,7 +57,7 @@ def _loss_derivatives(problem: FitProblem, record: int, outputs: Array) -> tuple
 
 
 def weighted_errors(problem: FitProblem, errors: list[Array]) -> list[Array]:
-    """The weighted errors, with NaN where the weight is zero."""
+    """With NaN where the weight is zero."""
     if problem.terms.sqrt_weights is None:
         return errors
     pairs = zip(errors, problem.terms.sqrt_weights, strict=True)
@@ -77,7 +77,7 @@ class Moments:
     gauss_newton: Array
 
     def cost_increase(self) -> float:
-        """Of the cost, at one standard error."""
+        """At one standard error."""
         return float(self.score_squares.sum() / self.curvature.sum())
 
     def variance(self, problem: FitProblem) -> float:

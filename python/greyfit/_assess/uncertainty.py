@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -40,34 +41,25 @@ def _relative_sqrt_weights(problem: FitProblem, errors: list[Array]) -> list[Arr
     if not problem.terms.has_row_weights():
         return []
     typical = noise_levels(weighted_errors(problem, [0 * part + 1 for part in errors]))
-    return [
-        sqrt_weights / typical
-        for sqrt_weights in weighted_errors(problem, [np.ones(e.shape) for e in errors])
-    ]
+    return [each / typical for each in weighted_errors(problem, [np.ones(e.shape) for e in errors])]
 
 
 def assess(problem: FitProblem, point: Point, *, robust: bool = False) -> Uncertainty:
     with np.errstate(all="ignore"):
         found, caveat = covariance(problem, point, robust=robust)
         if not math.isfinite(point.cost):
-            return Uncertainty(found, np.full(problem.records[0].y.shape[1], np.nan), (), robust)
+            return Uncertainty(found, np.full(problem.records[0].n_outputs, np.nan), (), robust)
         errors = point.errors(problem)
         if relative := _relative_sqrt_weights(problem, errors):
-            errors = [
-                part * sqrt_weights for part, sqrt_weights in zip(errors, relative, strict=True)
-            ]
+            errors = [part * scale for part, scale in zip(errors, relative, strict=True)]
         noise = noise_levels(errors) * math.sqrt(
             problem.count_measured() / max(found.degrees_of_freedom, 1)
         )
-        row_noise = tuple(noise / np.nan_to_num(sqrt_weights, nan=1.0) for sqrt_weights in relative)
+        row_noise = tuple(noise / np.nan_to_num(scale, nan=1.0) for scale in relative)
         warnings = undetermined_combinations(problem, point, found)
     if warnings:
         warnings[-1] += " Fix a value, or measure more."
-    bound = [
-        name
-        for name, at in zip(problem.unknowns.names, at_bounds(problem, point), strict=True)
-        if at
-    ]
+    bound = list(itertools.compress(problem.unknowns.names, at_bounds(problem, point)))
     if bound:
         warnings.append(
             f"At a bound: {', '.join(bound[:10])}. There is no standard error there, and the "

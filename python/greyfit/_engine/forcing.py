@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,10 +42,7 @@ def _signals(equations: Equations) -> tuple[Function, int]:
                 shaped.append(index)
     graph = Graph()
     inputs = [graph.new_input() for _ in range(step.n_inputs)]
-    nodes = (
-        graph.inline(Function(step.n_inputs, step.nodes, tuple(shaped)), inputs) if shaped else []
-    )
-    return graph.finish(nodes), len(timed)
+    return graph.finish(graph.inline(replace(step, outputs=tuple(shaped)), inputs)), len(timed)
 
 
 @functools.lru_cache(maxsize=4096)

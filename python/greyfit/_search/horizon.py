@@ -161,6 +161,17 @@ class _Continuation:
             horizon = horizon // 2 if horizon != 3 else 2
         return None
 
+    def _fits_as_well(self, whole: Point, segmented: Point) -> bool:
+        problem = self.problem
+        floor = 1e-12 * self.typical_cost / problem.count_measured()
+        return whole.reduced_cost(problem) <= 2 * segmented.reduced_cost(problem) + floor
+
+    def _lost_the_data(self, longer: Point, shorter: Point) -> bool:
+        """In an unstable system, a cost that jumps means that some segments have left the data."""
+        assert shorter.segments is not None
+        limit = 2 * shorter.reduced_cost(self.problem) + 1e-12 * shorter.segments.value_cost
+        return longer.reduced_cost(self.problem) > limit and not longer.status.hit_limit
+
     def _lengthen(self, start: Point) -> Point | None:
         """From short segments up to the longest usable horizon. None if even those diverge."""
         problem, point = self.problem, self._fit_shortest(start)
@@ -168,30 +179,20 @@ class _Continuation:
             if not math.isfinite(point.cost):
                 return None
             assert point.segments is not None
-            horizon, growths = point.segments.horizon, _growths(problem, point)
+            growths = _growths(problem, point)
             unstable = growths[-1] > RECORD_GROWTH
             doubled, quadrupled = (growths[min(level, len(growths) - 1)] for level in (1, 2))
             factor = 4 if quadrupled <= SEGMENT_GROWTH**0.5 else 2
-            if unstable and (doubled > SEGMENT_GROWTH or factor * horizon >= problem.n_steps):
-                break
+            is_longest = factor * point.segments.horizon >= problem.n_steps
             if not unstable:
                 whole = replace(point, segments=None, cost=problem.value(point.v))
-                floor = 1e-12 * self.typical_cost / problem.count_measured()
-                as_good = whole.reduced_cost(problem) <= 2 * point.reduced_cost(problem) + floor
-                if as_good or (factor * horizon >= problem.n_steps and math.isfinite(whole.cost)):
+                if self._fits_as_well(whole, point) or (is_longest and math.isfinite(whole.cost)):
                     return self._fit_whole(whole)
-            if factor * horizon >= problem.n_steps:
+            if is_longest or (unstable and doubled > SEGMENT_GROWTH):
                 break
-            longer = self._fit_briefly(
-                replace(point, segments=point.segments.merged(problem.records, factor))
-            )
-            # In an unstable system, a cost that jumps means that some segments have lost the data.
-            lost = (
-                unstable
-                and longer.reduced_cost(problem)
-                > 2 * point.reduced_cost(problem) + 1e-12 * point.segments.value_cost
-            )
-            if not math.isfinite(longer.cost) or (lost and not longer.status.hit_limit):
+            merged = point.segments.merged(problem.records, factor)
+            longer = self._fit_briefly(replace(point, segments=merged))
+            if not math.isfinite(longer.cost) or (unstable and self._lost_the_data(longer, point)):
                 break
             point = longer
         if point is None or point.status.hit_limit:
@@ -203,13 +204,8 @@ class _Continuation:
         problem = self.problem
         if problem.n_steps < 4 or start.pinned.all() or self.optimizer.inexact:
             return self._fit_whole(start)
-        first = minimise(
-            problem,
-            at_horizon(problem, start, None),
-            self.optimizer,
-            self.monitor,
-            self._give_up_early,
-        )
+        whole = at_horizon(problem, start, None)
+        first = minimise(problem, whole, self.optimizer, self.monitor, self._give_up_early)
         if first.status is not _GIVEN_UP:
             # A second search is not for an update that the user chose, nor for a large network.
             as_asked = (
@@ -223,26 +219,18 @@ class _Continuation:
             return self._fit_whole(first)
         if first.status is _GIVEN_UP or second.reduced_cost(problem) <= first.reduced_cost(problem):
             return second
-        return (
-            replace(first, status=second.status)
-            if second.status.hit_limit
-            else self._fit_whole(first)
-        )
+        if second.status.hit_limit:
+            return replace(first, status=second.status)
+        return self._fit_whole(first)
 
 
 def fit_with_horizon(
-    problem: FitProblem,
-    start: Point,
-    optimizer: Optimizer,
-    monitor: Monitor,
-    horizon: Horizon,
+    problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
 ) -> Point:
     if horizon == "auto":
         return _Continuation(problem, optimizer, monitor).run(start)
     fit = partial(minimise, problem, optimizer=optimizer, monitor=monitor)
     start = at_horizon(problem, start, horizon)
-    return (
-        fit(start)
-        if isinstance(optimizer, FirstOrderMethod)
-        else _with_new_guesses(problem, start, fit)
-    )
+    if isinstance(optimizer, FirstOrderMethod):
+        return fit(start)
+    return _with_new_guesses(problem, start, fit)

@@ -85,7 +85,7 @@ class SingleShooting(Coordinates):
         return cost, wide.capped(LOG10_LARGEST_GRADIENT) * self.slopes(v), wide.log10_norm()
 
     def metric(self, curvature: Array) -> Array:
-        """A black-box term's weights share one, or those with little effect as yet would leap."""
+        """A black-box term's weights share one curvature, or the weak ones would leap."""
         shared = np.isfinite(self.typical)
         if not shared.any():
             return curvature

@@ -124,9 +124,9 @@ class MultipleShooting(SingleShooting):
         """By a secant in each segment. Among thousands, some sit on a fold where JᵀJ vanishes, and
         damping all of them for the sake of those would stall the parameters."""
         n, shape = self.problem.unknowns.n_params, self.segments.states.shape
-        surprise = (after.gradient - before.gradient - before.times(step))[n:].reshape(shape)
+        mismatch = (after.gradient - before.gradient - before.times(step))[n:].reshape(shape)
         moves, own = step[n:].reshape(shape), before.diagonal()[n:].reshape(shape)
-        share = np.sum(surprise * moves, axis=1) / np.sum(own * moves**2, axis=1)
+        share = np.sum(mismatch * moves, axis=1) / np.sum(own * moves**2, axis=1)
         found = own * np.clip(np.nan_to_num(share, nan=0.0), 0, MOST_MISSED)[:, None]
         return np.maximum(known / 3, np.append(np.zeros(n), found))
 
@@ -142,21 +142,14 @@ class MultipleShooting(SingleShooting):
         costs, ends, sensitivities, slopes, rows, gradient, corner = problem.engine.run_segments(
             v, segments.table, states
         )
-        sensitivities, rows = (
-            sensitivities.reshape(count, nx, n + nx),
-            rows.reshape(count, nx, n + nx),
-        )
+        sensitivities, rows = (part.reshape(count, nx, n + nx) for part in (sensitivities, rows))
         slopes, corner = slopes.reshape(count, nx), corner.reshape(n, n)
 
         # Each jump is the residual W (end - next start), with the Jacobian [W Λ, -W].
-        sqrt_weights = (
-            math.sqrt(COUPLING * segments.horizon * segments.value_cost) / segments.spreads
-        )
-        sqrt_weights = segments.linked[:-1, None] * sqrt_weights
-        jumps, weighted = (
-            sqrt_weights * (ends.reshape(count, nx)[:-1] - states[1:]),
-            sqrt_weights[..., None] * sensitivities[:-1],
-        )
+        coupling = math.sqrt(COUPLING * segments.horizon * segments.value_cost)
+        sqrt_weights = segments.linked[:-1, None] * (coupling / segments.spreads)
+        jumps = sqrt_weights * (ends.reshape(count, nx)[:-1] - states[1:])
+        weighted = sqrt_weights[..., None] * sensitivities[:-1]
         jump_slopes = 2 * np.einsum("sij,si->sj", weighted, jumps)
         gradient += jump_slopes[:, :n].sum(axis=0)
         slopes[:-1] += jump_slopes[:, n:]
