@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import greyfit as gf
-from models import DUFFING, duffing, duffing_data, duffing_model
+from models import DUFFING, duffing, duffing_data, duffing_model, logistic
 
 PINNED = Path(__file__).parent / "samples" / "interface.txt"
 MODULES = (gf, gf.designs, gf.losses, gf.optimizers, gf.penalties, gf.residuals)
@@ -120,13 +120,25 @@ def test_every_public_argument_has_a_real_type():
 
 def test_a_users_subclass_of_model_survives_a_fit():
     class Labelled(gf.Model):
-        label = ""
+        def __init__(self, label):
+            super().__init__(logistic, params={"r": 3}, x0=[0.3])
+            self.label = label
 
     model = Labelled.from_ode(duffing, params=DUFFING, x0=[0.4, 0], substeps=1)
     model.label, data = "rig 2", duffing_data(30)
     for result in (gf.fit(model, data), *gf.fit_each(model, [data])):
         assert (type(result.model), result.model.label) == (Labelled, "rig 2")
     assert model.x0.value.tolist() == [0.4, 0]
+
+
+def test_what_a_user_assigns_to_a_result_holds(tmp_path):
+    result = gf.fit(duffing_model(1.2), duffing_data(30, 0.01), optimizer="adam", max_iter=500)
+    size, result.label = len(pickle.dumps(result)), "first try"
+    result.history = result.history[-1:]
+    assert len(pickle.dumps(result)) < size / 2
+    assert result.robust().label == "first try"
+    result.save(tmp_path / "short")
+    assert len(gf.load(tmp_path / "short").history) == 1
 
 
 def test_a_warning_points_at_the_users_line():

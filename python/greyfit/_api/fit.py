@@ -16,7 +16,7 @@ from greyfit._api.result import Result
 from greyfit._base.arrays import as_count, as_positive
 from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, check_executor
-from greyfit._cost.define import ProblemSpec, define_problem
+from greyfit._cost.define import ProblemDefinition, define_problem
 from greyfit._model.record import Record
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._search.fit import run_fit
@@ -59,7 +59,7 @@ def fit(
     Ctrl-C, the `KeyboardInterrupt` has the best result so far as its `.result`.
     """
     check_executor(executor)
-    spec, options, monitor = _read_arguments(
+    definition, options, monitor = _read_arguments(
         model,
         as_records(data),
         progress,
@@ -83,7 +83,9 @@ def fit(
             "The best result so far is this exception's .result: at a prompt, sys.last_value.result"
         )
 
-    return Result(run_fit(spec, replace(options, executor=executor), monitor, attach_result), model)
+    return Result(
+        run_fit(definition, replace(options, executor=executor), monitor, attach_result), model
+    )
 
 
 class FitArguments(TypedDict, total=False):
@@ -125,9 +127,9 @@ def fit_each(
     # Numbers for weights are read for each data set.
     weights = None if _is_auto(options.get("weights")) else options.pop("weights", None)
     everything = [record for records in sets for record in records]
-    spec, settings, limits = _read_arguments(model, everything, progress, **options)
+    definition, settings, limits = _read_arguments(model, everything, progress, **options)
     try:
-        outcomes = run_fits(spec, sets, weights, settings, limits, executor)
+        outcomes = run_fits(definition, sets, weights, settings, limits, executor)
     except KeyboardInterrupt as interrupt:
         finished = getattr(interrupt, "results", [])
         finished[:] = [outcome and Result(outcome, model) for outcome in finished]
@@ -162,13 +164,17 @@ def _read_arguments(
     seed: object = 0,
     max_iter: object = None,
     max_time: object = None,
-) -> tuple[ProblemSpec, FitOptions, Monitor]:
+) -> tuple[ProblemDefinition, FitOptions, Monitor]:
     given = None if _is_auto(weights) else weights
-    spec = define_problem(spec_of(model), records, as_loss(loss), given, as_penalties(penalties))
-    method = (
-        default_optimizer(spec.model, spec.terms) if optimizer is None else as_optimizer(optimizer)
+    definition = define_problem(
+        spec_of(model), records, as_loss(loss), given, as_penalties(penalties)
     )
-    if spec.terms.sparsity and not isinstance(method, MarquardtMethod):
+    method = (
+        default_optimizer(definition.model, definition.terms)
+        if optimizer is None
+        else as_optimizer(optimizer)
+    )
+    if definition.terms.sparsity and not isinstance(method, MarquardtMethod):
         raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
     options = FitOptions(
         optimizer=method,
@@ -182,4 +188,4 @@ def _read_arguments(
         None if max_time is None else as_positive(max_time, "max_time", or_zero=True),
         progress=progress,
     )
-    return spec, options, monitor
+    return definition, options, monitor

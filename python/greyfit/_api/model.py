@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, TypeVar, Unpack, cast, overload
 
 from numpy.typing import ArrayLike
 
@@ -90,11 +90,10 @@ class Model:
         "cubic". Gradients are exact for the discretised model.
         """
         takes_time(rhs, "rhs")
-        model = cls(rhs, params=params, x0=x0, output=output, residual=residual)
+        model = Model(rhs, params=params, x0=x0, output=output, residual=residual)
         auto = isinstance(substeps, str) and substeps == "auto"
         scheme = Scheme.checked(method, 1 if auto else substeps, hold)
-        model._spec = replace(spec_of(model), scheme=scheme, auto_substeps=auto)
-        return model
+        return _changed(model, cls, scheme=scheme, auto_substeps=auto)
 
     @classmethod
     def from_callbacks(
@@ -113,15 +112,14 @@ class Model:
         `params` in declared order. Without it, and for `output`, finite differences are used.
         `check_jacobians` compares the two along the starting trajectory.
         """
-        model = cls(step, params=params, x0=x0, output=output)
+        model = Model(step, params=params, x0=x0, output=output)
         if jacobians is not None:
             takes_time(jacobians, "jacobians")
         elif check_jacobians:
             raise InputError("check_jacobians needs the jacobians to check")
-        spec = spec_of(model)
-        functions = CallbackFunctions(step, spec.functions.output, jacobians, check_jacobians)
-        model._spec = replace(spec, functions=functions)
-        return model
+        output = spec_of(model).functions.output
+        functions = CallbackFunctions(step, output, jacobians, check_jacobians)
+        return _changed(model, cls, functions=functions)
 
     @classmethod
     def from_sympy(
@@ -149,8 +147,7 @@ class Model:
             raise InputError(
                 f"x0 has {len(model.states)} values, but the states are {list(numeric.states)}"
             )
-        model._spec = replace(spec_of(model), states=numeric.states)
-        return model
+        return _changed(model, cls, states=numeric.states)
 
     def linearize(self, x: ArrayLike, u: ArrayLike = (), t: float = 0.0) -> Linearization:
         """The exact Jacobians (A, B, C, D) at a state and input, in the model's own kind of
@@ -219,6 +216,16 @@ class Model:
         scheme = self._spec.scheme
         kind = "discrete time" if scheme is None else f"continuous time ({scheme.method})"
         return f"<Model in {kind}: states {list(self.states)}, params {list(self.params)}>"
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def _changed(new: Model, kind: type[AnyModel], **fields: Any) -> AnyModel:
+    """Finish a model that one of the other constructors has just made. A subclass's own `__init__`
+    is not called for those, since it may take other arguments."""
+    new.__class__, new._spec = kind, replace(new._spec, **fields)
+    return cast(AnyModel, new)
 
 
 def spec_of(model: object) -> ModelSpec:

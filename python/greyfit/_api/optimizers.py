@@ -19,7 +19,13 @@ from greyfit._optimize.protocol import Optimizer
 from greyfit._optimize.updates import Update, adam, gradient_descent, nesterov, users_update
 
 
-class LevenbergMarquardt:
+class OptimizerSettings:
+    """One of the optimizers of `greyfit.optimizers`."""
+
+    _method: Optimizer
+
+
+class LevenbergMarquardt(OptimizerSettings):
     """Damped Gauss-Newton steps within the bounds: the default for least squares.
 
     It has converged when a full step would lower the cost by less than `tolerance` of its value.
@@ -31,7 +37,7 @@ class LevenbergMarquardt:
         self._method = MarquardtMethod(as_positive(tolerance, "tolerance"))
 
 
-class LBFGSB:
+class LBFGSB(OptimizerSettings):
     """Quasi-Newton steps within the bounds, from gradients alone.
 
     It is the default for a loss of your own and for models with many parameters. It has converged
@@ -67,7 +73,7 @@ def _algorithm_one(
     )
 
 
-class FirstOrder:
+class FirstOrder(OptimizerSettings):
     """Algorithm 1 with your own `update(v, gradient)`, which returns the next `v`.
 
     It stops with success when the cost is below `cost_tol` (the paper's ε₁), the gradient's norm is
@@ -154,9 +160,7 @@ class Adam(FirstOrder):
         self._method = _algorithm_one("Adam", update, cost_tol, grad_tol, scaled, clip, truncate)
 
 
-OptimizerLike: TypeAlias = (
-    str | LevenbergMarquardt | LBFGSB | FirstOrder | Callable[[Array, Array], ArrayLike]
-)
+OptimizerLike: TypeAlias = str | OptimizerSettings | Callable[[Array, Array], ArrayLike]
 
 _BY_NAME: dict[str, Callable[[], object]] = {
     "lm": LevenbergMarquardt,
@@ -170,7 +174,7 @@ _BY_NAME: dict[str, Callable[[], object]] = {
 def as_optimizer(optimizer: object) -> Optimizer:
     if isinstance(optimizer, str):
         return as_optimizer(_BY_NAME[as_choice(optimizer.lower(), "optimizer", _BY_NAME)]())
-    if isinstance(optimizer, LevenbergMarquardt | LBFGSB | FirstOrder):
+    if isinstance(optimizer, OptimizerSettings):
         return optimizer._method
     if callable(optimizer) and not isinstance(optimizer, type):
         return as_optimizer(FirstOrder(optimizer))

@@ -45,16 +45,16 @@ class Problem:
         penalties: Penalties | None = (),
     ) -> None:
         records = as_records(data)
-        spec = define_problem(
+        definition = define_problem(
             spec_of(model), records, as_loss(loss), weights, as_penalties(penalties)
         )
-        if spec.terms.sparsity is not None and spec.terms.sparsity.spec.weight is None:
+        if definition.terms.sparsity is not None and definition.terms.sparsity.spec.weight is None:
             raise InputError("only fit can choose a sparsity weight; give a Problem a number")
-        self._problem = spec.compile()
+        self._problem = definition.compile()
         # A call on a short record takes microseconds, so a clean vector goes straight to the engine
         # if that computes the whole cost.
         self._size = self._problem.unknowns.size
-        self._engine_suffices = not spec.terms.has_vector_penalties()
+        self._engine_suffices = not definition.terms.has_vector_penalties()
 
     @property
     def names(self) -> list[str]:

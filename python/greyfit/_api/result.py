@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Sequence
@@ -50,7 +51,9 @@ class Result:
 
     def __init__(self, outcome: FitOutcome, given_model: Model | None) -> None:
         """Results come from `fit`, `fit_each` and `load`."""
-        self._outcome, spec, summary = outcome, outcome.model, outcome.summary
+        spec, summary = outcome.model, outcome.summary
+        # The two lists are kept once, as attributes, so that clearing one frees it.
+        self._outcome = replace(outcome, history=[], minima=[])
         self.model, self.params = as_model(spec, given_model), spec.values_by_name()
         self.history, self.minima = outcome.history, outcome.minima
         self.cost, self.success, self.message = summary.cost, summary.success, summary.message
@@ -96,7 +99,9 @@ class Result:
         residuals."""
         solution = self._outcome.solution_for("robust()")
         uncertainty = assess(solution.problem, solution.point, robust=True)
-        return Result(replace(self._current(), given_uncertainty=uncertainty), self.model)
+        result = copy.copy(self)
+        result._outcome = replace(self._outcome, given_uncertainty=uncertainty)
+        return result
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Each parameter's confidence interval from its standard error, as (lower, upper). It is

@@ -57,7 +57,7 @@ def _loss_derivatives(problem: FitProblem, record: int, outputs: Array) -> tuple
 
 
 def weighted_errors(problem: FitProblem, errors: list[Array]) -> list[Array]:
-    """With NaN where the weight is zero."""
+    """A value whose weight is zero becomes NaN."""
     if problem.terms.sqrt_weights is None:
         return errors
     pairs = zip(errors, problem.terms.sqrt_weights, strict=True)
@@ -77,7 +77,7 @@ class Moments:
     gauss_newton: Array
 
     def cost_increase(self) -> float:
-        """At one standard error."""
+        """How far the cost rises at one standard error."""
         return float(self.score_squares.sum() / self.curvature.sum())
 
     def variance(self, problem: FitProblem) -> float:

@@ -19,7 +19,7 @@ from greyfit._model.spec import ModelSpec
 
 
 @dataclass(frozen=True, eq=False)
-class ProblemSpec:
+class ProblemDefinition:
     """Checked and traced, but not compiled, since the substeps have yet to be chosen."""
 
     model: ModelSpec
@@ -38,7 +38,7 @@ def define_problem(
     loss: LeastSquaresLoss | LossFunction = SQUARED,
     weights: object = None,
     penalties: Sequence[PenaltySpec] = (),
-) -> ProblemSpec:
+) -> ProblemDefinition:
     first = records[0]
     check_inputs(model, records)
     check_outputs(records, engine_type(model).count_outputs(model, first))
@@ -48,4 +48,4 @@ def define_problem(
     sqrt_weights = read_sqrt_weights(weights, records)
     on_rows, quadratic, sparsity = read_penalties(penalties, model, first.n_inputs)
     terms = CostTerms(trace_loss(loss, first.n_outputs), on_rows, sqrt_weights, quadratic, sparsity)
-    return ProblemSpec(model, records, terms)
+    return ProblemDefinition(model, records, terms)

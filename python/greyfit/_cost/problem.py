@@ -89,9 +89,9 @@ class FitProblem:
     def value_and_grad(self, v: Array, mode: str = "auto") -> tuple[Any, Array]:
         engine = self.engine
         cost, gradient = engine.gradient(v, mode) if v.ndim == 1 else engine.gradients(v, mode)
-        return self.penalised(
-            v, cost, gradient
-        ) if self.terms.has_vector_penalties() else cost, gradient
+        if self.terms.has_vector_penalties():
+            cost = self.penalised(v, cost, gradient)
+        return cost, gradient
 
     def penalised(self, v: Array, cost: Any, gradient: Array | None = None) -> Any:
         """Add the penalties on `v` to the cost, and in place to the gradient."""

@@ -59,7 +59,7 @@ class CallbackEngine:
     cheap_normals = cheap_segments = False
 
     def __init__(self, setup: EngineSetup, row: _RowFunction | None = None) -> None:
-        """The engine of a segment takes the `row` of its record's."""
+        """`row` lets the engine of a segment share the row function of the whole record."""
         self._setup, self._unknowns = setup, setup.unknowns
         self._nx, self._ny = len(setup.model.states), setup.records[0].n_outputs
         self._row = row or _trace_row(setup)

@@ -62,7 +62,7 @@ class SegmentRuns(NamedTuple):
 class Engine(Protocol):
     """A model and a cost on each row, attached to records. It never changes."""
 
-    # Of each row.
+    # How many residuals each row has.
     n_residuals: int
     # Whether JᵀJ takes little longer than the cost alone.
     cheap_normals: bool

@@ -113,7 +113,7 @@ class ModelSpec:
 
     @property
     def has_jacobians(self) -> bool:
-        """Whether the user gave the step's."""
+        """Whether the user gave a function for the step's Jacobians."""
         functions = self.functions
         return isinstance(functions, CallbackFunctions) and functions.jacobians is not None
 

@@ -1,1 +1,1 @@
-"""The course of a fit: starts, horizons, weights, the step size and the verdict."""
+"""The course of a fit from its starts to its verdict, and simulations that fit a warm-up."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._assess.stability import zero_gradient_note
-from greyfit._cost.define import ProblemSpec
+from greyfit._cost.define import ProblemDefinition
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import output_spreads
 from greyfit._cost.variants import noise_weighted
@@ -25,13 +25,13 @@ from greyfit._solve.point import Point
 
 
 def run_fit(
-    spec: ProblemSpec,
+    definition: ProblemDefinition,
     options: FitOptions,
     monitor: Monitor,
     on_interrupt: Callable[[KeyboardInterrupt, FitOutcome], None] | None = None,
 ) -> FitOutcome:
     """`on_interrupt` gets the best outcome so far, before Ctrl-C is raised again."""
-    state = first_state(spec, options)
+    state = first_state(definition, options)
     try:
         with np.errstate(all="ignore"), monitor.counting_iterations():
             state = search_from_starts(state, options, monitor)
@@ -45,14 +45,14 @@ def run_fit(
     return summarise(state, options, monitor)
 
 
-def first_state(spec: ProblemSpec, options: FitOptions) -> FitState:
+def first_state(definition: ProblemDefinition, options: FitOptions) -> FitState:
     """Compile the problem, and stand at the model's own values."""
     # Far from the solution, coarse steps will do.
-    model, _ = choose_substeps(spec.model, spec.records, budget=0)
-    terms = spec.terms
+    model, _ = choose_substeps(definition.model, definition.records, budget=0)
+    terms = definition.terms
     if options.auto_weights:
-        terms = noise_weighted(terms, output_spreads(spec.records), len(spec.records))
-    problem = FitProblem.of(replace(model, accepted_error=0.0), spec.records, terms)
+        terms = noise_weighted(terms, output_spreads(definition.records), len(definition.records))
+    problem = FitProblem.of(replace(model, accepted_error=0.0), definition.records, terms)
     zero_gradients = problem.engine.zero_gradients()
     state = FitState(problem, Point.at(problem.start), zero_gradients)
     return state.with_notes(zero_gradient_note(zero_gradients))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from greyfit._base.arrays import Array
 from greyfit._base.executors import ExecutorLike, run_in_order
 from greyfit._cost.checks import check_measured
-from greyfit._cost.define import ProblemSpec
+from greyfit._cost.define import ProblemDefinition
 from greyfit._cost.weights import read_sqrt_weights
 from greyfit._model.record import Record
 from greyfit._search.fit import run_fit
@@ -17,29 +17,30 @@ from greyfit._solve.monitor import Monitor
 
 
 def _fit_one(
-    shared: tuple[ProblemSpec, FitOptions, Monitor], item: tuple[list[Record], list[Array] | None]
+    shared: tuple[ProblemDefinition, FitOptions, Monitor],
+    item: tuple[list[Record], list[Array] | None],
 ) -> FitOutcome:
-    (spec, options, limits), (records, sqrt_weights) = shared, item
+    (definition, options, limits), (records, sqrt_weights) = shared, item
     monitor = Monitor(limits.max_iter, limits.max_time)
     monitor.halt = limits.halt
-    terms = replace(spec.terms, sqrt_weights=sqrt_weights)
-    return run_fit(replace(spec, records=records, terms=terms), options, monitor)
+    terms = replace(definition.terms, sqrt_weights=sqrt_weights)
+    return run_fit(replace(definition, records=records, terms=terms), options, monitor)
 
 
 def run_fits(
-    spec: ProblemSpec,
+    definition: ProblemDefinition,
     data_sets: list[list[Record]],
     weights: object,
     options: FitOptions,
     limits: Monitor,
     executor: ExecutorLike | None,
 ) -> list[FitOutcome]:
-    """`spec` is defined on all the records together, and a bad one stops the run before it starts.
-    The `limits` are for each fit."""
+    """`definition` covers the records of all data sets, so a bad one stops the run before it
+    starts. The `limits` are for each fit."""
     for index, records in enumerate(data_sets):
         check_measured(records, f" in data set {index}")
-    for record in spec.records:
-        spec.model.initial_state(record)
+    for record in definition.records:
+        definition.model.initial_state(record)
     items = [(records, read_sqrt_weights(weights, records)) for records in data_sets]
-    shared = replace(spec, records=()), options, limits
+    shared = replace(definition, records=()), options, limits
     return run_in_order(_fit_one, shared, items, executor, limits.halt, limits.progress, "fits")

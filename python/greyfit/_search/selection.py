@@ -104,13 +104,15 @@ class _RegularisationPath:
             self.fit(self.training, without_zeros(point, self.sparsity)),
         )
         objective = point.objective(self.training)
-        model = objective.quadratic(objective.start)
-        if not model.is_finite():
+        quadratic = objective.quadratic(objective.start)
+        if not quadratic.is_finite():
             return point
-        free: Mask = (objective.lower < objective.upper) & (model.diagonal() > 0)
+        free: Mask = (objective.lower < objective.upper) & (quadratic.diagonal() > 0)
         units = np.eye(len(free), self.whole.unknowns.n_params)[:, sparsity.places]
         # Half the inverse curvature of the cost, and the coefficients, as groups are dropped.
-        inverse = units.T @ model.solve(units, np.where(free, 1e-12 * model.diagonal(), 1.0), free)
+        inverse = units.T @ quadratic.solve(
+            units, np.where(free, 1e-12 * quadratic.diagonal(), 1.0), free
+        )
         values = point.v[sparsity.places] * free[sparsity.places]
         noise = (point.cost + self.floor) / objective.n_measured * math.log(objective.n_measured)
         while kept := np.unique(sparsity.groups[values != 0]).tolist():
@@ -136,12 +138,14 @@ class _RegularisationPath:
         """Whether all the terms left out could together gain no more than noise would let them."""
         objective = replace(candidate, pinned=start.pinned).objective(self.training)
         w = objective.start
-        model = objective.quadratic(w)
-        free = (objective.lower < w) & (w < objective.upper) & (model.diagonal() > 0)
-        step = model.solve(-model.gradient, np.where(free, 1e-10 * model.diagonal(), 1.0), free)
+        quadratic = objective.quadratic(w)
+        free = (objective.lower < w) & (w < objective.upper) & (quadratic.diagonal() > 0)
+        step = quadratic.solve(
+            -quadratic.gradient, np.where(free, 1e-10 * quadratic.diagonal(), 1.0), free
+        )
         left_out = int(candidate.pinned.sum() - start.pinned.sum())
         noise = (candidate.cost + self.floor) / objective.n_measured
-        return model.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
+        return quadratic.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
 
     def choose(self, start: Point, horizon: Horizon) -> Choice:
         sparsity = self.sparsity

@@ -23,7 +23,7 @@ from greyfit._solve.minimise import default_optimizer
 from greyfit._solve.monitor import Monitor
 
 
-def _warm_start(
+def _state_from_warm_up(
     model: ModelSpec, record: Record, x0: Param, warmup: int, weights: list[float] | None
 ) -> Param:
     """The whole initial state, estimated from the first rows with the parameters held."""
@@ -39,9 +39,9 @@ def _warm_start(
         model, params={name: replaced(p, fixed=True) for name, p in model.params.items()}
     )
     head = replace(record.rows(0, len(y), replaced(x0, value=guess, fixed=False)), y=y)
-    spec = define_problem(held, [head], weights=weights)
-    optimizer = default_optimizer(spec.model, spec.terms)
-    outcome = run_fit(spec, FitOptions(optimizer), Monitor(optimizer.default_max_iter))
+    definition = define_problem(held, [head], weights=weights)
+    optimizer = default_optimizer(definition.model, definition.terms)
+    outcome = run_fit(definition, FitOptions(optimizer), Monitor(optimizer.default_max_iter))
     # A run that diverges shows that by itself.
     if not outcome.summary.success and np.isfinite(outcome.summary.cost):
         warn(f"The warm-up found no initial state. {outcome.summary.message}")
@@ -64,7 +64,7 @@ def simulate(
             raise InputError(f"warmup={warmup} leaves nothing of a record of {len(record)} rows")
         x0 = known_x0(record) or x0
         if warmup:
-            x0 = _warm_start(model, record, x0, warmup, weights)
+            x0 = _state_from_warm_up(model, record, x0, warmup, weights)
         started.append(replace(record, x0=x0))
         models.append(with_chosen_substeps(model, started[-1:]))
     # Records that need the same compiled code run together.

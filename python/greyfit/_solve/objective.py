@@ -112,8 +112,8 @@ class SingleShooting(Coordinates):
         It is NaN where that is too costly to tell."""
         if self.problem.unknowns.n_params > MAX_GAUSS_NEWTON:
             return np.full(len(w), np.nan)
-        model = self.quadratic(w)
-        return np.sqrt(2 * abs(model.cost) / self.metric(model.diagonal()))
+        quadratic = self.quadratic(w)
+        return np.sqrt(2 * abs(quadratic.cost) / self.metric(quadratic.diagonal()))
 
     def scales(self, w: Array) -> Array:
         sizes, by_curvature = np.where(self.log, 1.0, np.abs(w)), self._curvature_scales(w)

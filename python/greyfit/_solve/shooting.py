@@ -45,7 +45,7 @@ class Segments:
     table: NDArray[np.uintp]
     # The starting state of each segment.
     states: Array
-    # The spread of each state, and what a measured value costs if it is off by its output's.
+    # The spread of each state, and the cost of one error as large as its output's spread.
     spreads: Array
     value_cost: float
 
