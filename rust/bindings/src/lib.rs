@@ -1,4 +1,4 @@
-//! The extension module `greyfit._core._core`. Whole arrays cross, and the GIL is released for the work.
+//! The extension behind `greyfit._core`. Whole arrays cross, and the GIL is released for the work.
 //!
 //! Python allocates the large results, so that a lack of memory is a `MemoryError`.
 
