@@ -13,7 +13,7 @@ from greyfit._api.optimizers import OptimizerLike, as_optimizer
 from greyfit._api.penalties import Penalties, as_penalties
 from greyfit._api.problem import Weights
 from greyfit._api.result import Result
-from greyfit._base.arrays import as_count, as_positive
+from greyfit._base.arrays import as_count, as_positive, is_auto
 from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, check_executor
 from greyfit._cost.define import ProblemDefinition, define_problem
@@ -125,7 +125,7 @@ def fit_each(
         raise TypeError(f"fit_each() got an unexpected keyword argument {name!r}")
     check_executor(executor)
     # Numbers for weights are read for each data set.
-    weights = None if _is_auto(options.get("weights")) else options.pop("weights", None)
+    weights = None if is_auto(options.get("weights")) else options.pop("weights", None)
     everything = [record for records in sets for record in records]
     definition, settings, limits = _read_arguments(model, everything, progress, **options)
     try:
@@ -137,12 +137,8 @@ def fit_each(
     return [Result(outcome, model) for outcome in outcomes]
 
 
-def _is_auto(value: object) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
 def _as_horizon(horizon: object) -> Horizon:
-    if _is_auto(horizon):
+    if is_auto(horizon):
         return "auto"
     if horizon is None or (isinstance(horizon, str) and horizon == "full"):
         return None
@@ -165,7 +161,7 @@ def _read_arguments(
     max_iter: object = None,
     max_time: object = None,
 ) -> tuple[ProblemDefinition, FitOptions, Monitor]:
-    given = None if _is_auto(weights) else weights
+    given = None if is_auto(weights) else weights
     definition = define_problem(
         spec_of(model), records, as_loss(loss), given, as_penalties(penalties)
     )
@@ -180,7 +176,7 @@ def _read_arguments(
         optimizer=method,
         starts=as_count(1 if starts is None else starts, "starts", 1, MAX_STARTS),
         horizon=_as_horizon(horizon),
-        auto_weights=_is_auto(weights),
+        auto_weights=is_auto(weights),
         seed=as_count(0 if seed is None else seed, "seed", 0),
     )
     monitor = Monitor(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from greyfit._api.data import Data, as_records
 from greyfit._api.residuals import ResidualLike, as_residual
 from greyfit._api.trajectory import Trajectory, as_trajectory
-from greyfit._base.arrays import as_count
+from greyfit._base.arrays import as_count, is_auto
 from greyfit._base.errors import InputError
 from greyfit._io.control import Linearization, linearize, to_control
 from greyfit._io.symbolic import from_sympy
@@ -91,7 +91,7 @@ class Model:
         """
         takes_time(rhs, "rhs")
         model = Model(rhs, params=params, x0=x0, output=output, residual=residual)
-        auto = isinstance(substeps, str) and substeps == "auto"
+        auto = is_auto(substeps)
         scheme = Scheme.checked(method, 1 if auto else substeps, hold)
         return _changed(model, cls, scheme=scheme, auto_substeps=auto)
 

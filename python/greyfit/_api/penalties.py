@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from greyfit._api.data import Data, as_records
-from greyfit._base.arrays import as_floats, as_positive
+from greyfit._base.arrays import as_floats, as_positive, is_auto
 from greyfit._base.errors import InputError
 from greyfit._cost.barrier import BarrierSpec, StateBound
 from greyfit._cost.penalties import PenaltySpec, PriorSpec, RidgeSpec, SparsitySpec
@@ -97,9 +97,10 @@ class L1:
         refit: bool = True,
         validation: Data | Sequence[Data] | None = None,
     ) -> None:
-        automatic = isinstance(weight, str) and weight == "auto"
         self._spec = SparsitySpec(
-            None if automatic else as_positive(weight, "weight, unless 'auto',", or_zero=True),
+            None
+            if is_auto(weight)
+            else as_positive(weight, "weight, unless 'auto',", or_zero=True),
             _names(params),
             self._grouped,
             bool(refit),

@@ -86,6 +86,11 @@ def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def is_auto(value: object) -> bool:
+    """Safe on an array, which `==` would compare entry by entry."""
+    return isinstance(value, str) and value == "auto"
+
+
 def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a string or a Path, got {type(path).__name__}")

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from greyfit._base.arrays import first_where
 from greyfit._base.errors import InputError
 from greyfit._engine.choice import engine_type
 from greyfit._model.record import Record
@@ -61,7 +64,7 @@ def check_outputs(records: Sequence[Record], n_outputs: int) -> None:
 
 
 def check_measured(records: Sequence[Record], where: str = "") -> None:
-    if not any(data.n_measured for data in records):
+    if all(first_where(data.y, np.isfinite) is None for data in records):
         raise InputError(f"nothing was measured{where}: y is empty or all NaN")
 
 

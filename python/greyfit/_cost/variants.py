@@ -14,6 +14,7 @@ from greyfit._cost.losses import SQUARED, trace_loss
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
+from greyfit._engine.row_cost import weights_of_rows
 from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.varied import freed
@@ -80,7 +81,5 @@ def on_rows(problem: FitProblem, spans: Sequence[tuple[int, int, Param | None]])
     terms = problem.terms
     if terms.sqrt_weights is not None:
         pairs = zip(terms.sqrt_weights, spans, strict=True)
-        terms = replace(
-            terms, sqrt_weights=[w[a:b] if w.ndim == 2 else w for w, (a, b, _) in pairs]
-        )
+        terms = replace(terms, sqrt_weights=[weights_of_rows(w, a, b) for w, (a, b, _) in pairs])
     return FitProblem.of(problem.model, records, terms)

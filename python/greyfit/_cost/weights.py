@@ -18,7 +18,7 @@ def read_sqrt_weights(weights: Any, records: Sequence[Record]) -> list[Array] | 
         return None
     if isinstance(weights, str):
         raise InputError(f"weights must be numbers, got {weights!r}; only fit takes 'auto'")
-    n_outputs = records[0].y.shape[1]
+    n_outputs = records[0].n_outputs
     per_record = (
         isinstance(weights, list | tuple)
         and len(weights) == len(records)

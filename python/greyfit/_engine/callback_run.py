@@ -92,7 +92,7 @@ class CallbackRun:
         if first is not None:
             check_step_length(np.size(first), len(self.model.states), "step")
         outputs = self.output.raw(0, self.x0.value, self.p)
-        return self.data.y.shape[1] if outputs is None else int(np.size(outputs))
+        return self.data.n_outputs if outputs is None else int(np.size(outputs))
 
     def simulate(self, states: Array, outputs: Array, x0: Array) -> None:
         self.step.length, self.output.length = states.shape[1], outputs.shape[1]

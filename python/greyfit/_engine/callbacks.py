@@ -13,8 +13,15 @@ from numpy.typing import NDArray
 import greyfit._core as core
 from greyfit._base.arrays import Array, as_choice
 from greyfit._engine.callback_run import CallbackRun
-from greyfit._engine.protocol import EngineSetup, Normals, SegmentRuns, StabilityReport
+from greyfit._engine.protocol import (
+    EngineSetup,
+    Normals,
+    SegmentRuns,
+    StabilityReport,
+    trajectory_buffers,
+)
 from greyfit._engine.stage import parameters
+from greyfit._model.functions import CallbackFunctions
 from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -64,9 +71,10 @@ class CallbackEngine:
         self._nx, self._ny = len(setup.model.states), setup.records[0].n_outputs
         self._row = row or _trace_row(setup)
         self.n_residuals = len(self._row.values.outputs) - 1
-        start = setup.unknowns.vector.value
-        if row is None and self._run(start, 0).functions.check_jacobians:
-            run, states, _ = self._rows(start, 0)
+        functions = setup.model.functions
+        assert isinstance(functions, CallbackFunctions)
+        if row is None and functions.check_jacobians:
+            run, states, _ = self._rollout(setup.unknowns.vector.value, 0)
             run.check_jacobians(states)
 
     @staticmethod
@@ -78,24 +86,25 @@ class CallbackEngine:
     def simulate(
         model: ModelSpec, records: Sequence[Record], unknowns: Unknowns, batch: Array
     ) -> list[tuple[Array, Array]]:
-        states, outputs = (
-            [np.empty((len(batch), len(record), width)) for record in records]
-            for width in (len(model.states), CallbackEngine.count_outputs(model, records[0]))
-        )
+        n_outputs = CallbackEngine.count_outputs(model, records[0])
+        states, outputs = trajectory_buffers(records, len(batch), len(model.states), n_outputs)
         for (i, record), (member, v) in itertools.product(enumerate(records), enumerate(batch)):
             run = CallbackRun(model, record, unknowns.all_params(v), unknowns.x0[i])
             run.simulate(states[i][member], outputs[i][member], unknowns.initial_state(v, i))
         return list(zip(states, outputs, strict=True))
 
-    def _run(self, v: Array, record: int) -> CallbackRun:
-        setup, params = self._setup, self._unknowns.all_params(v)
-        return CallbackRun(setup.model, setup.records[record], params, self._unknowns.x0[record])
+    def _rollout(self, v: Array, record: int) -> tuple[CallbackRun, Array, Array]:
+        """The run, its states and its outputs."""
+        data, unknowns = self._setup.records[record], self._unknowns
+        run = CallbackRun(self._setup.model, data, unknowns.all_params(v), unknowns.x0[record])
+        states, outputs = np.empty((len(data), self._nx)), np.empty((len(data), self._ny))
+        run.simulate(states, outputs, unknowns.initial_state(v, record))
+        return run, states, outputs
 
     def _rows(self, v: Array, record: int) -> tuple[CallbackRun, Array, Array]:
         """The run, its states, and the inputs of the row function."""
-        run, data, n = self._run(v, record), self._setup.records[record], self._unknowns.n_params
-        states, outputs = np.empty((len(data), self._nx)), np.empty((len(data), self._ny))
-        run.simulate(states, outputs, self._unknowns.initial_state(v, record))
+        run, states, outputs = self._rollout(v, record)
+        data, n = self._setup.records[record], self._unknowns.n_params
         params, given = np.broadcast_to(v[:n], (len(data), n)), self._setup.sqrt_weights
         sqrt_weights = np.broadcast_to(1.0 if given is None else given[record], data.y.shape)
         columns = [outputs, states, params, data.u, data.t, data.y, sqrt_weights]
@@ -106,10 +115,11 @@ class CallbackEngine:
             cost = float(evaluate(self._row.values, rows)[:, 0].sum())
         return cost if math.isfinite(cost) and np.isfinite(states).all() else math.inf
 
-    def _linearise(self, v: Array, record: int) -> tuple[float, Array, Array, Array]:
+    def _linearise(
+        self, run: CallbackRun, states: Array, rows: Array
+    ) -> tuple[float, Array, Array, Array]:
         """The cost; the step's Jacobians for x and for the parameters; and the derivatives of each
         row's cost and residuals for both. If the cost is infinite, they are NaN."""
-        run, states, rows = self._rows(v, record)
         cost, nx, ny = self._total(states, rows), self._nx, self._ny
         if math.isinf(cost):
             step = np.full((len(rows) - 1, nx, nx + self._unknowns.n_params), np.nan)
@@ -124,13 +134,15 @@ class CallbackEngine:
 
     def _buffers(self, v: Array, record: int) -> tuple[float, Array, Array, Array, Array]:
         """The cost, and A, B, ρ and ϱ of the recursion as a batch of one."""
-        cost, jac_x, jac_p, slopes = self._linearise(v, record)
+        cost, jac_x, jac_p, slopes = self._linearise(*self._rows(v, record))
         rho, varrho = map(np.ascontiguousarray, np.split(slopes[None, :, 0], [self._nx], axis=2))
         return cost, jac_x[None], jac_p[None], rho, varrho
 
-    def _total_derivatives(self, v: Array, record: int) -> tuple[float, Array, Array]:
+    def _total_derivatives(
+        self, run: CallbackRun, states: Array, rows: Array
+    ) -> tuple[float, Array, Array]:
         """The cost, the derivatives of each row's cost and residuals for the directions, and Λ."""
-        cost, jac_x, jac_p, slopes = self._linearise(v, record)
+        cost, jac_x, jac_p, slopes = self._linearise(run, states, rows)
         nx, n_params = self._nx, self._unknowns.n_params
         sensitivities = np.empty((len(slopes), nx, n_params + nx))
         core.buffer_sensitivities(jac_x, jac_p, sensitivities)
@@ -165,19 +177,18 @@ class CallbackEngine:
         return costs, gradients
 
     def trajectory(self, v: Array, record: int) -> tuple[Array, Array]:
-        _, states, rows = self._rows(v, record)
-        return states, rows[:, : self._ny].copy()
+        return self._rollout(v, record)[1:]
 
     def residuals(self, v: Array, record: int) -> Array:
         return evaluate(self._row.values, self._rows(v, record)[2])[:, 1:].copy()
 
     def jacobian(self, v: Array, record: int) -> Array:
-        return self._total_derivatives(v, record)[1][:, 1:].copy()
+        return self._total_derivatives(*self._rows(v, record))[1][:, 1:].copy()
 
     def normals(self, v: Array) -> list[Normals]:
         normals = []
         for record in range(len(self._setup.records)):
-            cost, totals, _ = self._total_derivatives(v, record)
+            cost, totals, _ = self._total_derivatives(*self._rows(v, record))
             with np.errstate(all="ignore"):
                 normals.append((cost, totals[:, 0].sum(axis=0), _gram(totals[:, 1:]).ravel()))
         return normals
@@ -200,10 +211,10 @@ class CallbackEngine:
     ) -> tuple[float, Array, Array, Array, Array] | None:
         """The cost of the first `count` rows, its gradient and JᵀJ, and the state after them with
         its Λ, or zeros if the record ends there. None if it diverges."""
-        cost, totals, sensitivities = self._total_derivatives(v, 0)
+        run, states, rows = self._rows(v, 0)
+        cost, totals, sensitivities = self._total_derivatives(run, states, rows)
         if not math.isfinite(cost):
             return None
-        _, states, rows = self._rows(v, 0)
         end = states[-1], sensitivities[-1]
         if len(states) == count:
             end = np.zeros(end[0].shape), np.zeros(end[1].shape)

@@ -12,7 +12,13 @@ import greyfit._core as core
 from greyfit._base.arrays import Array
 from greyfit._engine.layout import attach, plan_stage
 from greyfit._engine.locate import locate_failure
-from greyfit._engine.protocol import EngineSetup, Normals, SegmentRuns, StabilityReport
+from greyfit._engine.protocol import (
+    EngineSetup,
+    Normals,
+    SegmentRuns,
+    StabilityReport,
+    trajectory_buffers,
+)
 from greyfit._engine.structure import zero_gradients
 from greyfit._model.integrators import METHODS
 from greyfit._model.record import Record
@@ -20,7 +26,7 @@ from greyfit._model.sensors import sensed_states
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 
-# Up to here the columns of Λ fit two SIMD vectors, and ride along with the simulation.
+# With up to this many parameters, JᵀJ is taken to cost little more than the simulation.
 CHEAP_PARAMS = 15
 
 
@@ -51,10 +57,8 @@ class CompiledEngine:
     def simulate(
         model: ModelSpec, records: Sequence[Record], unknowns: Unknowns, batch: Array
     ) -> list[tuple[Array, Array]]:
-        states, outputs = (
-            [np.empty((len(batch), len(record), width)) for record in records]
-            for width in (len(model.states), CompiledEngine.count_outputs(model, records[0]))
-        )
+        n_outputs = CompiledEngine.count_outputs(model, records[0])
+        states, outputs = trajectory_buffers(records, len(batch), len(model.states), n_outputs)
         kernels, _ = attach(plan_stage(model, records, unknowns), records, unknowns)
         kernels.trajectories(batch, len(batch), states, outputs)
         return list(zip(states, outputs, strict=True))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from greyfit._base.arrays import Array
-from greyfit._engine.row_cost import RowCost
+from greyfit._engine.row_cost import RowCost, weights_of_rows
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
@@ -39,8 +39,18 @@ class EngineSetup:
         """`sqrt_weights` for those rows as a record of their own."""
         if self.sqrt_weights is None:
             return None
-        own = self.sqrt_weights[record]
-        return [own[start:stop] if own.ndim == 2 else own]
+        return [weights_of_rows(self.sqrt_weights[record], start, stop)]
+
+
+def trajectory_buffers(
+    records: Sequence[Record], members: int, n_states: int, n_outputs: int
+) -> tuple[list[Array], list[Array]]:
+    """Room for each record's states and for its outputs, as `Engine.simulate` shapes them."""
+    states, outputs = (
+        [np.empty((members, len(record), width)) for record in records]
+        for width in (n_states, n_outputs)
+    )
+    return states, outputs
 
 
 class SegmentRuns(NamedTuple):
@@ -73,7 +83,7 @@ class Engine(Protocol):
 
     @staticmethod
     def count_outputs(model: ModelSpec, record: Record) -> int:
-        """It also checks what the step returns."""
+        """The length of the output. A step that returns the wrong length is an error."""
 
     @staticmethod
     def simulate(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._trace import Function, Graph, call
 from greyfit._trace.symbol import select
@@ -78,3 +79,8 @@ class RowCost:
         if len(terms) != len(y):
             present = [sum(present) > 0]
         return [select(*pair, 0.0) for pair in zip(present, terms, strict=True)]
+
+
+def weights_of_rows(weights: Array, start: int, stop: int) -> Array:
+    """A record's weights for some of its rows. Those for each output hold for any rows."""
+    return weights[start:stop] if weights.ndim == 2 else weights

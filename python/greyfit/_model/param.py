@@ -106,6 +106,15 @@ def joined(params: Iterable[Param]) -> Param:
     )
 
 
+def unjoined(params: Mapping[str, Param], flat: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    """The start of `flat`, laid out as `joined` does it, in the shapes of `params`."""
+    parts, start = {}, 0
+    for name, param in params.items():
+        parts[name] = flat[start : start + param.value.size].reshape(param.value.shape)
+        start += param.value.size
+    return parts
+
+
 def bound_sides(param: Param) -> NDArray[np.int_]:
     """-1 where the value is at its lower bound, 1 at its upper, and else 0."""
     # A log parameter reaches its bound through exp, and so only to rounding.

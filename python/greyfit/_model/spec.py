@@ -15,7 +15,7 @@ from greyfit._model.functions import CallbackFunctions, TracedFunctions
 from greyfit._model.initial_state import overridden_x0
 from greyfit._model.integrators import Scheme
 from greyfit._model.learned import OMEGA, Learned
-from greyfit._model.param import Param, entry_names, joined, replaced
+from greyfit._model.param import Param, entry_names, joined, replaced, unjoined
 from greyfit._model.record import Record
 
 # A model that has not met data is tried with up to this many inputs.
@@ -62,11 +62,8 @@ class ModelSpec:
 
     def values_by_name(self, flat: Array | None = None) -> dict[str, Any]:
         """The physical parameters' values, or the start of `flat`, as floats and arrays."""
-        flat, values, start = self.flat_params().value if flat is None else flat, {}, 0
-        for name, param in self.physical_params.items():
-            part = flat[start : start + param.value.size].reshape(param.value.shape)
-            values[name], start = part.copy() if part.ndim else float(part), start + part.size
-        return values
+        parts = unjoined(self.physical_params, self.flat_params().value if flat is None else flat)
+        return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
     def typical_sizes(self) -> Array:
         """For each entry of ω the size at which it matters; NaN for the other parameters."""
@@ -134,11 +131,8 @@ class ModelSpec:
         return f"{scheme.method}, {substeps}, {scheme.hold} hold, {gradients}"
 
     def with_values(self, flat: Array, x0: Param | None = None) -> ModelSpec:
-        params, start = {}, 0
-        for name, param in self.params.items():
-            stop = start + param.value.size
-            params[name] = replaced(param, value=flat[start:stop].reshape(param.value.shape))
-            start = stop
+        values = unjoined(self.params, flat)
+        params = {name: replaced(param, value=values[name]) for name, param in self.params.items()}
         return replace(self, params=params, x0=self.x0 if x0 is None else x0)
 
     def with_substeps(self, substeps: int) -> ModelSpec:

@@ -9,7 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Mask, unknown_name
 from greyfit._base.errors import InputError
-from greyfit._model.param import entry_names, replaced
+from greyfit._model.param import entry_names, replaced, unjoined
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
@@ -42,13 +42,10 @@ def freed(
 ) -> tuple[ModelSpec, list[Record]]:
     """The model and records with the marked entries no longer fixed."""
     fixed = unknowns.everything().fixed & ~free
-    params, start = {}, 0
-    for name, param in model.params.items():
-        params[name] = replaced(
-            param, fixed=fixed[start : start + param.value.size].reshape(param.value.shape)
-        )
-        start += param.value.size
-    states = zip(records, unknowns.x0, fixed[start:].reshape(len(records), -1), strict=True)
+    flags = unjoined(model.params, fixed)
+    params = {name: replaced(param, fixed=flags[name]) for name, param in model.params.items()}
+    fixed_states = fixed[unknowns.params.value.size :].reshape(len(records), -1)
+    states = zip(records, unknowns.x0, fixed_states, strict=True)
     return replace(model, params=params), [
         replace(record, x0=replaced(x0, fixed=own)) for record, x0, own in states
     ]

@@ -46,7 +46,7 @@ def plot_trajectory(run: Simulation, ax: Any) -> Any:
         raise InputError(
             "a batch has no plot; draw trajectory.y[i] yourself, or simulate one member"
         )
-    count, measured = y.shape[1], data.y.shape[1] > 0
+    count, measured = y.shape[1], data.n_outputs > 0
     if ax is None:
         count = min(count, MOST_OUTPUTS)
         heights = [3, 1] * count if measured else [3] * count
