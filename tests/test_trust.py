@@ -6,6 +6,7 @@ from scipy import signal, stats
 from scipy.optimize import curve_fit
 
 import greyfit as gf
+from greyfit._base.statistics import look_white
 from models import CATALOGUE, DT, DUFFING, build, duffing_data, duffing_model, forcing
 from reference import assert_close, namespace
 
@@ -262,3 +263,9 @@ def test_a_missing_standard_error_is_explained(loss, horizon, words):
     result = gf.fit(decay(), long_data(), loss=loss, horizon=horizon)
     assert np.isnan(result.stderr["k"])
     assert words in result.warnings[0]
+
+
+def test_white_noise_in_many_short_outputs_looks_white():
+    rng = np.random.default_rng(0)
+    assert all(look_white([rng.normal(size=(50, 200))]) for _ in range(20))
+    assert not look_white([rng.normal(size=(50, 200)).cumsum(axis=0)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 
@@ -52,11 +53,14 @@ def whiteness(errors: Sequence[Array]) -> Array:
 
 
 def look_white(errors: Sequence[Array]) -> bool:
-    """Whether no output fails the test at about 1e-4. SciPy takes longer to import than most fits
-    to run, so the quantile is Wilson and Hilferty's approximation."""
+    """Whether the outputs pass a test that white noise fails about once in 10⁴, however many they
+    are. SciPy takes longer to import than most fits to run, so the quantile is Wilson and
+    Hilferty's approximation, with the variance that Ljung and Box give for a short series."""
     statistics, lags = ljung_box(errors)
-    spread = 2 / (9 * lags)
-    return not (statistics > lags * (1 - spread + 3.72 * spread**0.5) ** 3).any()
+    counts = np.sum([np.isfinite(part).sum(axis=0) for part in errors], axis=0)
+    spread = 2 / (9 * lags) * (1 + max(2 * lags - 5, 0) / np.maximum(counts, 1))
+    normal = -NormalDist().inv_cdf(1e-4 / len(statistics))
+    return not (statistics > lags * (1 - spread + normal * spread**0.5) ** 3).any()
 
 
 def t_quantile(level: object, freedom: float) -> float:
