@@ -13,6 +13,10 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import greyfit as gf
+from greyfit._api.data import as_records
+from greyfit._api.model import spec_of
+from greyfit._engine.breakdown import Run
+from greyfit._model.unknowns import Unknowns
 from reference import namespace, rk4, rollout, unpack
 
 DT = 0.1
@@ -206,6 +210,13 @@ CATALOGUE = {
 def build(name, **options):
     """The catalogue's model of that name."""
     return CATALOGUE[name].model(**options)
+
+
+def step_counts(model, data):
+    """The steps that error control takes in a simulation."""
+    spec, records = spec_of(model), as_records(data)
+    unknowns = Unknowns.of(spec, records)
+    return Run(spec, records, unknowns, unknowns.vector.value).step_counts()[0]
 
 
 def forcing(rows, seed=0):

@@ -11,6 +11,12 @@ def complex_step(function, v):
     return np.stack([np.imag(function(v + 1e-100j * unit)) * 1e100 for unit in np.eye(len(v))], -1)
 
 
+def central_differences(function, v, step=1e-6):
+    """The Jacobian of a function that takes no complex numbers. `step` is relative."""
+    moves = np.diag(step * np.abs(v))
+    return np.stack([(function(v + m) - function(v - m)) / (2 * m.sum()) for m in moves], -1)
+
+
 def namespace(params):
     """The `p` that a model's function gets."""
     return SimpleNamespace(**params)

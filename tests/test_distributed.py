@@ -215,6 +215,27 @@ except KeyboardInterrupt:
             process.kill()
 
 
+@posix
+@pytest.mark.parametrize("options", ["substeps='auto'", "substeps=100_000"])
+@pytest.mark.parametrize("members", ["()", "(100,)"])
+def test_ctrl_c_stops_the_loop_over_steps(options, members):
+    # Left alone, this would take minutes: each row needs a thousand steps or more.
+    script = f"""
+model = duffing_model({options}, params={{"k": 1e6, "c": 0, "k3": 0, "b": 0}})
+problem = gf.Problem(model, gf.Data(y=np.zeros((4 * 10**6, 2)), u=np.ones(4 * 10**6), dt=0.1))
+try:
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    problem.value_and_grad(np.tile(problem.start, (*{members}, 1)))
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    with child(script) as process:
+        try:
+            assert process.communicate(timeout=60)[0].strip() == "stopped"
+        finally:
+            process.kill()
+
+
 @pytest.mark.parametrize("horizon", ["auto", 10])
 def test_an_interrupted_fit_leaves_its_best_result(horizon):
     def interrupt(entry):

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import greyfit as gf
-from models import DUFFING, duffing, duffing_data, duffing_model, logistic
+from models import DUFFING, build, duffing, duffing_data, duffing_model, logistic
 
 PINNED = Path(__file__).parent / "samples" / "interface.txt"
 MODULES = (gf, gf.designs, gf.losses, gf.optimizers, gf.penalties, gf.residuals)
@@ -142,11 +142,10 @@ def test_what_a_user_assigns_to_a_result_holds(tmp_path):
 
 
 def test_a_warning_points_at_the_users_line():
-    model = duffing_model(method="euler", substeps="auto")
-    data = gf.Data(y=[[0, 0]] * 3, u=[9, 9, 9], dt=5)
-    for use in (gf.Problem, gf.Model.simulate):
-        with pytest.warns(RuntimeWarning, match="integration error") as caught:
-            use(model, data)
+    model, data = build("blow-up"), gf.Data(t=[0, 20])
+    for options in ({}, {"params": {"a": [0.1]}}):
+        with pytest.warns(RuntimeWarning, match="blows up") as caught:
+            model.simulate(data, **options)
         assert caught[0].filename == __file__
 
 

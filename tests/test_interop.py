@@ -127,3 +127,13 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, use):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {module.split('.')[0]}"):
         use()
+
+
+def test_atol_may_be_keyed_by_symbols():
+    x, v = sp.symbols("x v")
+    equations, data = {x: v, v: -x}, gf.Data(t=[0, 9])
+    runs = [
+        gf.Model.from_sympy(equations, params={}, x0=[1, 0], atol=atol).simulate(data).x
+        for atol in ({v: 0.1, x: 1e-4}, [1e-4, 0.1])
+    ]
+    np.testing.assert_array_equal(*runs)

@@ -54,8 +54,8 @@ def capped(work, folder):
     [
         ("problem(endless)", "operations per step"),
         (
-            "problem(lambda x, u, p: sum(p.a * x**k for k in range(30)), gf.Model.from_ode, "
-            "substeps=50_000)",
+            "(q := problem(lambda x, u, p: np.tanh(x.sum()) - p.a * x, gf.Model.from_ode, "
+            "x0=np.ones(1000), method='rosenbrock')).value(q.start)",
             "limit",
         ),
         (
@@ -195,6 +195,7 @@ def everything(pick):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*integrator.s own:RuntimeWarning")
 @pytest.mark.parametrize("position", range(45))
 def test_any_argument_may_be_odd(position):
     outcomes = set()

@@ -82,13 +82,49 @@ def test_format_1_still_opens():
         expected["estimates"]
     )
     y = result.simulate(gf.Data(u=np.ones(20), dt=0.1)).y
-    np.testing.assert_allclose(y[-1], expected["last_output"], rtol=1e-6)
+    np.testing.assert_allclose(y[-1], expected["last_output"], rtol=1e-13)
     found = gf.load(SAMPLES / "format-1.sweep")
     assert (found.cost.tolist(), found.grad.shape, found.best) == (
         expected["costs"],
         (2, 2, 2),
         {"r": 3.2, "x0[0]": 0.3},
     )
+
+
+def test_format_1_keeps_its_steps_where_they_suffice_and_through_a_new_save(tmp_path):
+    gf.load(SAMPLES / "format-1.greyfit").save(tmp_path / "again")
+    result = gf.load(tmp_path / "again")
+    expected = json.loads((SAMPLES / "format-1.expected.json").read_text())["last_output"]
+    fine = result.simulate(gf.Data(u=np.ones(20), dt=0.1)).y
+    np.testing.assert_allclose(fine[-1], expected, rtol=1e-13)
+    # Its two substeps would be far too few here.
+    coarse = result.simulate(gf.Data(u=np.ones(2), dt=1.9)).y
+    np.testing.assert_allclose(coarse[-1], expected, rtol=1e-5)
+
+
+def test_format_2_still_opens():
+    result = gf.load(SAMPLES / "format-2.greyfit")
+    assert "error control at rtol=1e-08, linear hold" in str(result)
+    assert result.params["k"] == pytest.approx(0.7, rel=1e-7)
+    t = np.array([0, 0.1, 9])
+    np.testing.assert_allclose(result.simulate(gf.Data(t=t)).y[:, 0], np.exp(-0.7 * t), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-3, "atol": [0.1, 0.01]}, {"method": "rosenbrock"}])
+def test_the_method_and_the_tolerances_are_saved(tmp_path, options):
+    result = gf.fit(duffing_model(substeps="auto", **options), records()[0])
+    result.save(tmp_path / "fit")
+    data = gf.Data(u=np.ones(5), dt=2)
+    np.testing.assert_array_equal(
+        gf.load(tmp_path / "fit").simulate(data).x, result.simulate(data).x
+    )
+
+
+def test_a_sweep_with_fixed_steps_has_the_fingerprint_of_format_1(tmp_path):
+    problem = gf.Problem(build("decay", substeps=3), gf.Data(y=[1, 0.5, 0.25], dt=0.5))
+    gf.sweep(problem, {"k": [1.0, 2.0]}, out=tmp_path)
+    fingerprint = json.loads((tmp_path / "_sweep.json").read_text())["fingerprint"]
+    assert fingerprint == "fbbcbd1ee89de8a8e7e8a02c27b47c2dd221bca1ff0092107cc2c20d259008c6"
 
 
 def test_a_sweep_begun_in_format_1_resumes(tmp_path):
@@ -164,7 +200,9 @@ def rewritten(source, target, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=2), "format 2, which is newer"),
+        (lambda d: d.update(version=3), "format 3, which is newer"),
+        (lambda d: d["model"]["scheme"].update(rtol=0.0), "rtol"),
+        (lambda d: d["model"]["scheme"].update(atol=[1.0]), "atol"),
         (lambda d: d["model"]["step"]["nodes"].append(["system", 0]), "unknown operation"),
         (lambda d: d["model"]["step"]["nodes"].append(["neg", 10**6]), "number below"),
         (lambda d: d["model"]["step"]["nodes"].append(["input", 999]), "number below"),

@@ -107,12 +107,10 @@ def test_a_diverged_point_is_marked_and_stops_early():
     assert np.diff(counts)[1] < np.diff(counts)[0] / 10
 
 
-def test_too_few_substeps_at_the_best_point_are_reported():
-    model = CATALOGUE["decay"].model(params={"k": 0.01})
-    with pytest.warns(RuntimeWarning, match="substeps"):
-        gf.sweep(
-            gf.Problem(model, gf.Data(y=np.exp(-1.5 * np.arange(9)), dt=1)), {"k": [0.01, 1.5]}
-        )
+def test_every_point_gets_its_own_steps():
+    model, t, k = CATALOGUE["decay"].model(params={"k": 0.01}), np.arange(9), [0.01, 1.5, 1e6]
+    found = gf.sweep(gf.Problem(model, gf.Data(y=np.zeros(9), t=t)), {"k": k})
+    assert found.cost == pytest.approx(np.exp(-2 * np.outer(k, t)).sum(axis=1), rel=1e-5)
 
 
 def test_a_folder_resumes_and_refuses_anything_else(small_chunks, tmp_path):
@@ -190,7 +188,7 @@ def test_a_batch_of_simulations(backend):
             np.testing.assert_allclose(getattr(batch, field)[i], getattr(single, field), rtol=1e-12)
 
 
-def test_a_batch_takes_the_substeps_of_its_fastest_member():
+def test_each_member_of_a_batch_gets_its_own_steps():
     model = CATALOGUE["decay"].model(params={"k": 0.01})
     x = model.simulate(gf.Data(t=[0, 1]), params={"k": [0.01, 3.0]}).x
     assert x[:, 1, 0] == pytest.approx(np.exp([-0.01, -3]), rel=1e-4)

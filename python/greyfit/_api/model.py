@@ -6,21 +6,32 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, TypeVar, Unpack, cast, overload
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    Self,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    Unpack,
+    cast,
+    overload,
+)
 
 from numpy.typing import ArrayLike
 
 from greyfit._api.data import Data, as_records
 from greyfit._api.residuals import ResidualLike, as_residual
 from greyfit._api.trajectory import Trajectory, as_trajectory
-from greyfit._base.arrays import as_count, is_auto
+from greyfit._base.arrays import as_count
 from greyfit._base.errors import InputError
 from greyfit._io.control import Linearization, linearize, to_control
-from greyfit._io.symbolic import from_sympy
+from greyfit._io.symbolic import by_name, from_sympy
 from greyfit._model.equations import ModelFunction, takes_time, whole_state
 from greyfit._model.functions import CallbackFunctions, JacobianFunction, TracedFunctions
 from greyfit._model.initial_state import InitialState, read_x0
-from greyfit._model.integrators import Scheme
+from greyfit._model.integrators import DEFAULT_RTOL, Scheme, Tolerance
 from greyfit._model.learned import OMEGA
 from greyfit._model.param import Param, ParamLike, read_params
 from greyfit._model.spec import ModelSpec
@@ -32,11 +43,17 @@ if TYPE_CHECKING:
     import sympy
 
 
+# One for all states or one for each, in order or by name.
+AbsoluteTolerance: TypeAlias = ArrayLike | Mapping[str, float] | None
+
+
 class OdeOptions(TypedDict, total=False):
     residual: ResidualLike | None
     method: str
     substeps: int | Literal["auto"]
     hold: str
+    rtol: float
+    atol: AbsoluteTolerance
 
 
 class Model:
@@ -79,21 +96,28 @@ class Model:
         x0: InitialState,
         output: ModelFunction | None = None,
         residual: ResidualLike | None = None,
-        method: str = "rk4",
+        method: str = "auto",
         substeps: int | Literal["auto"] = "auto",
         hold: str = "zero",
+        rtol: float = DEFAULT_RTOL,
+        atol: AbsoluteTolerance = None,
     ) -> Self:
         """A model in continuous time: dx/dt = rhs(x, u, p).
 
-        `method` is "euler", "rk4" or, for a stiff model, "rosenbrock". It takes `substeps` steps
-        from one sample to the next. `hold` fills in the input between samples: "zero", "linear" or
-        "cubic". Gradients are exact for the discretised model.
+        By default each interval between two samples gets the steps that it needs, by an explicit or
+        a stiff method as the model asks. The error of a step stays below `rtol` times each state's
+        size. `atol` is the error that is always small enough: one number, or one for each state in
+        a list or a dict. Without it, that follows each state's own size.
+
+        `method` may instead name "euler", "rk4" or the stiff "rosenbrock". A number for `substeps`
+        takes so many equal steps in every interval, with no check, by RK4 unless a method is named.
+        `hold` fills in the input between samples: "zero", "linear" or "cubic". Gradients are exact
+        for the steps taken.
         """
         takes_time(rhs, "rhs")
         model = Model(rhs, params=params, x0=x0, output=output, residual=residual)
-        auto = is_auto(substeps)
-        scheme = Scheme.checked(method, 1 if auto else substeps, hold)
-        return _changed(model, cls, scheme=scheme, auto_substeps=auto)
+        tolerance = Tolerance.checked(rtol, atol, model.states)
+        return _changed(model, cls, scheme=Scheme.checked(method, substeps, hold, tolerance))
 
     @classmethod
     def from_callbacks(
@@ -135,10 +159,12 @@ class Model:
         **options: Unpack[OdeOptions],
     ) -> Model:
         """A model from a dict of state → SymPy expression for its rate, or if `discrete` for its
-        next value. `params` and `x0` may be keyed by symbols. `inputs` lists the input symbols,
-        `output` the measured expressions, and `time` is the symbol for time. Other `options` go to
-        `from_ode`."""
+        next value. `params`, `x0` and `atol` may be keyed by symbols. `inputs` lists the input
+        symbols, `output` the measured expressions, and `time` is the symbol for time. Other
+        `options` go to `from_ode`."""
         numeric = from_sympy(equations, params, x0, inputs, output, time)
+        if isinstance(atol := options.get("atol"), Mapping):
+            options["atol"] = Tolerance.checked(DEFAULT_RTOL, by_name(atol), numeric.states).atol
         make: Callable[..., Model] = cls if discrete else cls.from_ode
         model = make(
             numeric.step, params=numeric.params, x0=numeric.x0, output=numeric.output, **options

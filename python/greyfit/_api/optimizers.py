@@ -28,9 +28,10 @@ class OptimizerSettings:
 class LevenbergMarquardt(OptimizerSettings):
     """Damped Gauss-Newton steps within the bounds: the default for least squares.
 
-    It has converged when a full step would lower the cost by less than `tolerance` of its value.
-    The damping follows the diagonal of JᵀJ, so the iterates do not depend on the units. Under a
-    sparsity penalty the steps are proximal, which no other optimizer offers.
+    It has converged when a full step would lower the cost by less than `tolerance` of its value,
+    or by less than the integrator's own tolerance can tell. The damping follows the diagonal of
+    JᵀJ, so the iterates do not depend on the units. Under a sparsity penalty the steps are
+    proximal, which no other optimizer offers.
     """
 
     def __init__(self, *, tolerance: float = MarquardtMethod.tolerance) -> None:

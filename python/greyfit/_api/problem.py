@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,7 +14,7 @@ from greyfit._api.losses import LossLike, as_loss
 from greyfit._api.model import Model, spec_of
 from greyfit._api.penalties import Penalties, as_penalties
 from greyfit._base.arrays import Array, as_floats
-from greyfit._base.errors import InputError
+from greyfit._base.errors import InputError, warn
 from greyfit._core import is_vector
 from greyfit._cost.define import define_problem
 from greyfit._cost.least_squares import count_residuals, jacobian_matrix, residual_vector
@@ -76,10 +77,16 @@ class Problem:
         return Bounds(lower, vector.max.copy())
 
     def value(self, v: ArrayLike) -> Any:
-        """The cost at `v`, or at each row of `v`. It is infinite if the simulation diverges."""
+        """The cost at `v`, or at each row of `v`. It is infinite if the simulation diverges, with a
+        warning if that is because the integrator cannot meet its tolerance."""
         if self._engine_suffices and is_vector(v, self._size):
-            return self._problem.engine.cost(v)
-        return self._problem.value(as_vector(self._problem, v, batch=True))
+            cost = self._problem.engine.cost(v)
+            if cost < math.inf:
+                return cost
+        else:
+            cost = self._problem.value(as_vector(self._problem, v, batch=True))
+        self._warn_of_shortfall(v, np.isfinite(cost))
+        return cost
 
     def value_and_grad(self, v: ArrayLike, mode: str = "auto") -> tuple[Any, Array]:
         """The cost and its exact gradient at `v`, or at each row of `v`.
@@ -88,8 +95,13 @@ class Problem:
         An entry too large for a double is an infinity of the right sign; `diagnose` gives its size.
         """
         if self._engine_suffices and is_vector(v, self._size):
-            return self._problem.engine.gradient(v, str(mode))
-        return self._problem.value_and_grad(as_vector(self._problem, v, batch=True), str(mode))
+            found = self._problem.engine.gradient(v, str(mode))
+            if found[0] < math.inf:
+                return found
+        else:
+            found = self._problem.value_and_grad(as_vector(self._problem, v, batch=True), str(mode))
+        self._warn_of_shortfall(v, np.isfinite(found[0]))
+        return found
 
     def residuals(self, v: ArrayLike) -> Array:
         """Numbers whose squares add up to the cost, record by record and row by row.
@@ -109,9 +121,20 @@ class Problem:
     ) -> Array:
         problem, array = self._problem, as_vector(self._problem, v, batch=True)
         if array.ndim == 1:
-            return function(problem, array)
-        members = np.array([function(problem, member) for member in array])
-        return members.reshape(len(array), count_residuals(problem), *tail)
+            found = function(problem, array)
+        else:
+            members = np.array([function(problem, member) for member in array])
+            found = members.reshape(len(array), count_residuals(problem), *tail)
+        axes = tuple(range(array.ndim - 1, found.ndim))
+        self._warn_of_shortfall(array, np.isfinite(found).all(axis=axes))
+        return found
+
+    def _warn_of_shortfall(self, v: ArrayLike, is_finite: Any) -> None:
+        """Of a batch, only the first member that is not finite is looked into."""
+        if not is_finite.all():
+            members = np.atleast_2d(as_vector(self._problem, v, batch=True))
+            if message := self._problem.shortfall(members[np.argmin(is_finite)]):
+                warn(message)
 
     def __repr__(self) -> str:
         records = self._problem.records

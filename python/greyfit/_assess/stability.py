@@ -10,6 +10,7 @@ import numpy as np
 from greyfit._base.arrays import Array, first_where, not_finite
 from greyfit._base.wide import WideVector
 from greyfit._cost.problem import FitProblem
+from greyfit._engine.breakdown import Run
 
 # Once a perturbation has grown by 10⁸, it has taken half the digits of a double.
 USABLE_LOG10_GROWTH = 8.0
@@ -64,6 +65,10 @@ class _RecordDiagnosis:
         self.states, _ = problem.engine.trajectory(v, record)
         self.steps = len(self.states) - 1
         self.escape = first_where(self.states, not_finite)
+        run = Run(problem.model, problem.records, problem.unknowns, v)
+        self.breakdown = run.breakdown(record, self.states)
+        if self.breakdown is not None:
+            self.escape = self.breakdown.row, self.breakdown.state
         self.curves = np.full((self.steps + 1, 3), np.inf)
         sizes = state_sizes(self.states).tolist()
         self.rows, _, transition = problem.engine.stability(v, record, None, sizes, self.curves)
@@ -85,6 +90,9 @@ class _RecordDiagnosis:
 
     def trouble(self) -> str:
         record = f" of record {self.record}"
+        if (end := self.breakdown) is not None:
+            verb = "escapes" if end.is_the_models else "is lost"
+            return f"The trajectory {verb} at step {end.row}{record}. {end.message}"
         if self.escape is not None:
             row, state = self.escape
             name, value = self.problem.model.states[state], self.states[row, state]

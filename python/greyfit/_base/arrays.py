@@ -43,7 +43,7 @@ def first_where(array: Array, test: Callable[[Array], Mask]) -> tuple[int, ...] 
     for start in range(0, len(array), CHUNK_ROWS):
         passed = test(array[start : start + CHUNK_ROWS])
         if passed.any():
-            row, *rest = np.argwhere(passed)[0].tolist()
+            row, *rest = map(int, np.unravel_index(passed.argmax(), passed.shape))
             return (start + row, *rest)
     return None
 

@@ -12,7 +12,6 @@ import numpy as np
 from greyfit._base.arrays import CHUNK_ROWS, Array, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._engine.choice import run_states
-from greyfit._engine.substeps import choose_substeps
 from greyfit._model.black_box import TanhNetwork, Variables
 from greyfit._model.learned import Learned
 from greyfit._model.param import Param
@@ -31,7 +30,6 @@ def _typical_rows(model: ModelSpec, records: Sequence[Record]) -> tuple[Array, A
     A state comes from the measurements if a sensor reads it, and else from the physics alone.
     """
     heads = [data.rows(0, CHUNK_ROWS) for data in records]
-    model, _ = choose_substeps(model, heads, budget=0)
     rows, changes = [], []
     for data in heads:
         states = run_states(model, data)

@@ -13,23 +13,20 @@ from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
 from greyfit._cost.weights import read_sqrt_weights
 from greyfit._engine.choice import engine_type
-from greyfit._engine.substeps import with_chosen_substeps
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 
 
 @dataclass(frozen=True, eq=False)
 class ProblemDefinition:
-    """Checked and traced, but not compiled, since the substeps have yet to be chosen."""
+    """Checked and traced, but not compiled."""
 
     model: ModelSpec
     records: Sequence[Record]
     terms: CostTerms
 
     def compile(self) -> FitProblem:
-        """With the substeps that suit the starting values."""
-        model = with_chosen_substeps(self.model, self.records)
-        return FitProblem.of(model, self.records, self.terms)
+        return FitProblem.of(self.model, self.records, self.terms)
 
 
 def define_problem(

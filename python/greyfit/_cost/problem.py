@@ -11,6 +11,7 @@ import numpy as np
 from greyfit._base.arrays import Array
 from greyfit._base.wide import WideVector
 from greyfit._cost.terms import CostTerms
+from greyfit._engine.breakdown import Run
 from greyfit._engine.choice import engine_type
 from greyfit._engine.protocol import Engine, EngineSetup, Normals
 from greyfit._engine.row_cost import RowCost
@@ -21,7 +22,7 @@ from greyfit._model.unknowns import Unknowns
 
 @dataclass
 class _LastNormals:
-    """A fit asks for its last point again, to check the step size and for the covariance."""
+    """A fit asks for its last point again, to check the tolerance and for the covariance."""
 
     entry: tuple[Array, list[Normals]] | None = None
 
@@ -45,7 +46,6 @@ class FitProblem:
         terms: CostTerms,
         unknowns: Unknowns | None = None,
     ) -> FitProblem:
-        """Compile, with the substeps of `model`."""
         unknowns = unknowns or Unknowns.of(model, records)
         row_cost = RowCost(terms.loss, terms.row_penalties, any(data.has_gaps for data in records))
         setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights)
@@ -105,6 +105,10 @@ class FitProblem:
         cost = np.where(np.isnan(cost), np.inf, cost)
         return cost if v.ndim == 2 else float(cost)
 
+    def shortfall(self, v: Array) -> str:
+        """Words for it, if the cost at `v` is infinite because the tolerance cannot be met."""
+        return Run(self.model, self.records, self.unknowns, v).shortfall()
+
     def wide_gradient(self, v: Array, truncate: int | None = None) -> WideVector:
         """The gradient, however large; NaN if a step has no derivative."""
         total = WideVector(np.zeros(len(v)))
@@ -121,14 +125,28 @@ class FitProblem:
             total += WideVector.of(parts)
         return total
 
-    def normal_equations(self, v: Array) -> tuple[float, Array, Array]:
-        """The cost, its gradient and JᵀJ, without the penalties on `v`."""
+    def _normals(self, v: Array) -> list[Normals]:
+        """For each record."""
         last = self.last_normals.entry
         if last is None or not np.array_equal(last[0], v):
             last = self.last_normals.entry = v.copy(), self.engine.normals(v)
+        return last[1]
+
+    def effects(self, v: Array) -> Array:
+        """For each parameter, how far the residuals would move if it doubled, to first order."""
+        n = self.unknowns.n_params
+        squares = [gram[:: len(slopes) + 1][:n] for _, slopes, gram, _ in self._normals(v)]
+        return np.asarray(np.sqrt(np.sum(squares, axis=0)) * np.abs(v[:n]))
+
+    def may_hide_events(self, v: Array) -> bool:
+        """Whether something fast may happen between two rows, by the steps that they take."""
+        return any(is_eventful for *_, is_eventful in self._normals(v))
+
+    def normal_equations(self, v: Array) -> tuple[float, Array, Array]:
+        """The cost, its gradient and JᵀJ, without the penalties on `v`."""
         total, gradient, gram = 0.0, np.zeros(len(v)), np.zeros((len(v), len(v)))
         with np.errstate(all="ignore"):
-            for record, (cost, slopes, products) in enumerate(last[1]):
+            for record, (cost, slopes, products, _) in enumerate(self._normals(v)):
                 directions, places = self.unknowns.directions(record)
                 products = products.reshape(len(slopes), len(slopes))
                 total += cost

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from greyfit._base.arrays import CHUNK_ROWS, Array
-from greyfit._base.statistics import centred
+from greyfit._base.arrays import CHUNK_ROWS, Array, dot
 from greyfit._cost.problem import FitProblem
 from greyfit._model.record import Record
 from greyfit._trace.evaluate import evaluate
@@ -16,28 +15,53 @@ from greyfit._trace.evaluate import evaluate
 NOISELESS = 1e-6
 
 
+def _measured_values(records: Sequence[Record]) -> list[Array]:
+    """Of each output over all records, or a zero if it has none."""
+    # A prime stride thins a long record without locking on to a period.
+    parts = [data.y[:: 1 if len(data) <= CHUNK_ROWS else 61] for data in records]
+    columns = list((np.concatenate(parts) if len(parts) > 1 else parts[0]).T)
+    if any(data.has_gaps for data in records):
+        columns = [column[np.isfinite(column)] for column in columns]
+    return [column if len(column) else np.zeros(1) for column in columns]
+
+
 def output_spreads(records: Sequence[Record]) -> Array:
     """The standard deviation of each output over all records."""
-    # A prime stride thins a long record without locking on to a period.
-    y = np.concatenate([data.y[:: 1 if len(data) <= CHUNK_ROWS else 61] for data in records])
-    return np.asarray(
-        np.sqrt(np.sum(centred(y) ** 2, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1))
-    )
+    return np.array([values.std() for values in _measured_values(records)])
 
 
 def typical_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by the outputs' spreads: that of no model at all."""
-    spreads, loss = output_spreads(problem.records), problem.terms.loss
+    return _cost_of_errors(problem, output_spreads(problem.records))
+
+
+def tolerated_cost(problem: FitProblem) -> float:
+    """The cost of predictions that are off by rtol times the outputs' sizes; zero if no steps are
+    under error control."""
+    scheme = problem.model.scheme
+    if scheme is None or scheme.tolerance is None:
+        return 0.0
+    # As in error control, a size is at most the range, and that at least a millionth of the size.
+    columns = _measured_values(problem.records)
+    sizes = np.sqrt([dot(values, values) / len(values) for values in columns])
+    ranges = np.array([np.ptp(values) for values in columns])
+    errors = np.minimum(sizes, ranges + 1e-6 * sizes)
+    return scheme.tolerance.rtol**2 * _cost_of_errors(problem, errors)
+
+
+def _cost_of_errors(problem: FitProblem, errors: Array) -> float:
+    """`errors` has one size for each output."""
+    loss = problem.terms.loss
     rows, total = sum(map(len, problem.records)), problem.count_measured()
     if problem.terms.sqrt_weights is not None:
         weights = [np.mean(np.atleast_2d(w) ** 2, axis=0) for w in problem.terms.sqrt_weights]
-        spreads = spreads * np.sqrt(np.mean(weights, axis=0))
-    if loss.function.n_inputs == len(spreads):
-        terms = evaluate(loss.function, np.array([spreads, 0 * spreads]))
+        errors = errors * np.sqrt(np.mean(weights, axis=0))
+    if loss.function.n_inputs == len(errors):
+        terms = evaluate(loss.function, np.array([errors, 0 * errors]))
         off, right = np.sum(terms**2 if loss.squared else terms, axis=1)
         if np.isfinite(off - right) and off > right:
-            return float(off - right) * total / len(spreads)
-    return float(np.mean(spreads**2)) * total or float(rows)
+            return float(off - right) * total / len(errors)
+    return float(np.mean(errors**2)) * total or float(rows)
 
 
 def typical_value_cost(problem: FitProblem) -> float:

@@ -15,13 +15,15 @@ from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
 from greyfit._engine.row_cost import weights_of_rows
+from greyfit._model.integrators import Tolerance
 from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.varied import freed
 
 
-def with_substeps(problem: FitProblem, substeps: int) -> FitProblem:
-    model = problem.model.with_substeps(substeps)
+def with_tolerance(problem: FitProblem, tolerance: Tolerance) -> FitProblem:
+    assert problem.model.scheme is not None
+    model = replace(problem.model, scheme=replace(problem.model.scheme, substeps=tolerance))
     return FitProblem.of(model, problem.records, problem.terms, problem.unknowns)
 
 

@@ -190,7 +190,8 @@ class CallbackEngine:
         for record in range(len(self._setup.records)):
             cost, totals, _ = self._total_derivatives(*self._rows(v, record))
             with np.errstate(all="ignore"):
-                normals.append((cost, totals[:, 0].sum(axis=0), _gram(totals[:, 1:]).ravel()))
+                gradient, gram = totals[:, 0].sum(axis=0), _gram(totals[:, 1:]).ravel()
+                normals.append((cost, gradient, gram, False))
         return normals
 
     def _segment(

@@ -19,7 +19,7 @@ def engine_type(model: ModelSpec) -> type[Engine]:
 
 
 def run_records(model: ModelSpec, records: Sequence[Record]) -> list[tuple[Array, Array]]:
-    """Each record's states and outputs at the model's own values and substeps."""
+    """Each record's states and outputs at the model's own values."""
     unknowns = Unknowns.of(model, records)
     runs = engine_type(model).simulate(model, records, unknowns, unknowns.vector.value[None])
     return [(states[0], outputs[0]) for states, outputs in runs]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 import greyfit._core as core
 from greyfit._base.arrays import Array
+from greyfit._engine.breakdown import Run
 from greyfit._engine.layout import attach, plan_stage
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.protocol import (
@@ -20,7 +21,6 @@ from greyfit._engine.protocol import (
     trajectory_buffers,
 )
 from greyfit._engine.structure import zero_gradients
-from greyfit._model.integrators import METHODS
 from greyfit._model.record import Record
 from greyfit._model.sensors import sensed_states
 from greyfit._model.spec import ModelSpec
@@ -28,6 +28,8 @@ from greyfit._model.unknowns import Unknowns
 
 # With up to this many parameters, JᵀJ is taken to cost little more than the simulation.
 CHEAP_PARAMS = 15
+# Roughly, the evaluations of the right-hand side in a step.
+STAGES = 4
 
 
 class CompiledEngine:
@@ -134,15 +136,22 @@ class CompiledEngine:
         return self._kernels.stability(record, v, truncate, state_sizes, curves)
 
     def locate_failure(self, v: Array, record: int, row: int, states: Array, slope: bool) -> str:
-        return locate_failure(self._setup, self._stage, v, record, row, states, slope)
+        return locate_failure(self._stage, self._kernels, v, (record, row), states[row], slope)
 
     def zero_gradients(self) -> dict[str, str]:
-        return zero_gradients(self._stage.equations, self._setup.row_cost, self._setup.unknowns)
+        stage, setup = self._stage, self._setup
+        return zero_gradients(stage.equations, stage.scheme, setup.row_cost, setup.unknowns)
 
     def work(self) -> int:
-        rows, scheme = sum(map(len, self._setup.records)), self._stage.scheme
-        steps = 1 if scheme is None else scheme.substeps * METHODS[scheme.method].stages
-        return rows * (steps * len(self._stage.equations.step.nodes) + self.n_residuals)
+        setup, scheme = self._setup, self._stage.scheme
+        rows = steps = sum(map(len, setup.records))
+        if scheme is not None and isinstance(scheme.substeps, int):
+            steps *= scheme.substeps
+        elif scheme is not None:
+            run = Run(setup.model, setup.records, setup.unknowns, setup.unknowns.vector.value)
+            steps += sum(map(sum, run.step_counts()))
+        evaluations = steps * (1 if scheme is None else STAGES)
+        return evaluations * len(self._stage.equations.step.nodes) + rows * self.n_residuals
 
     def identity(self, probe: Callable[[], float]) -> list[object]:
         return [self._stage]

@@ -12,7 +12,7 @@ import greyfit._core as core
 from greyfit._base.arrays import Array
 from greyfit._base.settings import backend
 from greyfit._engine.row_cost import RowCost
-from greyfit._engine.stage import Signature, Stage, compile_stage
+from greyfit._engine.stage import Signature, Stage, compiled
 from greyfit._model.integrators import lagrange_weights
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -106,7 +106,7 @@ def attach(
     sqrt_weights: list[Array] | None = None,
 ) -> tuple[core.Problem, Signature]:
     """The compiled stage, attached to the records."""
-    engine, signature = compile_stage(stage, backend())
+    engine, signature = compiled(stage, backend())
     laid_out = []
     for index, data in enumerate(records):
         constants, per_row = [data.dt or 1.0], None
@@ -114,6 +114,7 @@ def attach(
             constants += sqrt_weights[index].tolist()
         elif sqrt_weights is not None:
             per_row = np.ascontiguousarray(np.broadcast_to(sqrt_weights[index], data.y.shape))
+        constants += stage.tolerances()
         places = [place if place >= 0 else None for place in unknowns.x0_places[index].tolist()]
         x0 = unknowns.x0[index].value.tolist()
         laid_out.append(_CoreRecord(_blocks(stage, data, per_row), constants, x0, places))

@@ -7,32 +7,39 @@ from dataclasses import replace
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.arrays import Array
-from greyfit._engine.layout import attach
-from greyfit._engine.protocol import EngineSetup
 from greyfit._engine.stage import Stage, compose
-from greyfit._model.param import Param
-from greyfit._model.unknowns import Unknowns
 from greyfit._trace import Function
 from greyfit._trace.evaluate import evaluate, with_jacobian
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
+# Of a long interval, at most so many numbers of derivatives are looked through.
+MOST_SLOPES = 1 << 24
 
 
-def _node_values(
-    setup: EngineSetup, stage: Stage, v: Array, record: int, row: int, states: Array
-) -> tuple[Function, Array]:
-    """The function of one row, and the value of each of its nodes there."""
-    # A neighbour on each side gives the hold the samples that it has in the whole record.
-    first = max(row - 1, 0)
-    part = setup.records[record].rows(first, row + 3, Param(states[first]))
-    unknowns = Unknowns.of(setup.model.with_values(setup.unknowns.all_params(v)), [part])
-    stage = replace(stage, free_states=unknowns.free_states, timed=True, outputs="nodes")
-    function, _ = compose(stage)
-    values = np.empty((len(part), len(function.nodes)))
-    kernels, _ = attach(stage, [part], unknowns, setup.weights_of(record, first, row + 3))
-    kernels.trajectory(0, unknowns.vector.value, np.empty((len(part), states.shape[1])), values)
-    return function, values[row - first]
+def locate_failure(
+    stage: Stage, kernels: core.Problem, v: Array, place: tuple[int, int], state: Array, slope: bool
+) -> str:
+    """Words for the operation whose value, or whose `slope`, is not finite between the `state` at
+    a `place` (record, row) and the next row."""
+    record, row = place
+    composed = compose(stage, keep_origins=True)
+    n_unknown = composed.signature.n_states + composed.signature.n_params
+    inputs, points = kernels.points(record, v, row, state.tolist())
+    found = _first_fault(composed.row, inputs, n_unknown, slope)
+    if found or composed.field is None:
+        return found
+    points = points.reshape(-1, len(state) + 1)
+    context, field = np.tile(inputs[len(state) :], (len(points), 1)), composed.field
+    table = np.column_stack([points[:, :-1], context, points[:, -1], points[:, -1]])
+    table = table[np.isfinite(points).all(axis=1)]
+    if slope:
+        field = with_jacobian(field, range(n_unknown))
+        table = table[: max(MOST_SLOPES // len(field.outputs), 1)]
+    faulty = table[~np.isfinite(evaluate(field, table)).all(axis=1)]
+    # Error control recovers from a fault that a shorter step avoids, so it is the last that counts.
+    return _first_fault(composed.field, faulty[-1], n_unknown, slope) if len(faulty) else ""
 
 
 def _slopes_are_finite(function: Function, index: int, values: Array, varies: list[bool]) -> bool:
@@ -45,14 +52,12 @@ def _slopes_are_finite(function: Function, index: int, values: Array, varies: li
     )
 
 
-def locate_failure(
-    setup: EngineSetup, stage: Stage, v: Array, record: int, row: int, states: Array, slope: bool
-) -> str:
-    """Words for the first operation at `row` whose value, or whose `slope`, is not finite."""
-    function, values = _node_values(setup, stage, v, record, row, states)
+def _first_fault(function: Function, inputs: Array, n_unknown: int, slope: bool) -> str:
+    """Derivatives are those for the first `n_unknown` inputs."""
     nodes = function.nodes
+    values = evaluate(replace(function, outputs=tuple(range(len(nodes)))), inputs[None])[0]
     # Only what reaches a result counts: not a branch that was not taken, nor a harmless infinity.
-    counts = set(function.outputs[: -len(nodes)])
+    counts = set(function.outputs)
     for index in range(len(nodes) - 1, -1, -1):
         op, *args = nodes[index]
         if (
@@ -63,7 +68,6 @@ def locate_failure(
             counts.update(
                 [args[1] if values[args[0]] != 0 else args[2]] if op == "select" else args
             )
-    n_unknown = states.shape[1] + setup.unknowns.n_params
     varies: list[bool] = []
     for op, *args in nodes:
         varies.append(
@@ -87,7 +91,7 @@ def locate_failure(
         )
         outcome = "has no finite derivative" if slope else f"gives {values[index]}"
         if index not in function.origins:
-            return f" In the loss or the integrator, {text} {outcome}."
+            return f" In the loss, {text} {outcome}."
         file, line = function.origins[index]
         source = linecache.getline(file, line).strip()
         return f" At {file}, line {line}{f' (`{source}`)' if source else ''}, {text} {outcome}."

@@ -20,7 +20,8 @@ from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 
 # A record's cost, its gradient and its flattened JᵀJ.
-Normals: TypeAlias = tuple[float, Array, Array]
+# Last comes whether an interval took so many steps that it may hide a fast event.
+Normals: TypeAlias = tuple[float, Array, Array, bool]
 # The rows up to the first derivative that is not finite; the gradient for the parameters and every
 # state; and the product of the step's Jacobians. Each number is a mantissa and a power of two.
 StabilityReport: TypeAlias = tuple[int, list[tuple[float, int]], list[tuple[float, int]]]
@@ -142,7 +143,7 @@ class Engine(Protocol):
         """The unknowns whose gradient is known to be zero whatever the data, and why."""
 
     def work(self) -> int:
-        """Roughly the operations of one simulation."""
+        """Roughly the operations of one simulation, at the starting values."""
 
     def identity(self, probe: Callable[[], float]) -> list[object]:
         """What tells this model and cost from any other. `probe` gives the cost at some point."""

@@ -1,4 +1,4 @@
-"""Compose everything that happens at one row into a single function, and compile it."""
+"""Compose what happens at one row, and within its interval, into functions, and compile them."""
 
 from __future__ import annotations
 
@@ -8,15 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import greyfit._core as core
-from greyfit._base.errors import InputError
 from greyfit._engine.row_cost import RowCost
 from greyfit._model.equations import Equations
-from greyfit._model.integrators import HOLDS, METHODS, Hold, Scheme
+from greyfit._model.integrators import HOLDS, Scheme, Tolerance, interpolated
 from greyfit._model.sensors import outputs_at_zero_and_one, sensed_states
 from greyfit._trace import Function, Graph, Symbol, as_nodes, call, new_inputs
-from greyfit._trace.evaluate import with_jacobian
-from greyfit._trace.graph import MAX_NODES
-from greyfit._trace.symbol import known, select
+from greyfit._trace.symbol import select
 
 # The data streams, in the order in which a block lists them.
 Y, U, T, W = range(4)
@@ -42,9 +39,8 @@ class Stage:
     cost: RowCost | None = None
     # "none", "outputs" (one for each) or "rows" (one for each value).
     weights: str = "none"
-    # What a trajectory's outputs are: "model"; "step error", how far the step moves when its
-    # substeps are halved; "nodes", every intermediate value; or "nudged", the states of a run in
-    # which those that are outputs are set to their measurements.
+    # What a trajectory's outputs are: "model", or "nudged", the states of a run in which those that
+    # are outputs are set to their measurements.
     outputs: str = "model"
 
     def halo(self) -> tuple[int, int]:
@@ -53,6 +49,11 @@ class Stage:
             return 0, 0
         before, after = HOLDS[self.scheme.hold]
         return before, max(after, int(self.uneven))
+
+    def tolerances(self) -> tuple[float, ...]:
+        """The last constants of each record; see `Scheme::controlled` in the core."""
+        tolerance = None if self.scheme is None else self.scheme.tolerance
+        return () if tolerance is None else (*tolerance.atol, tolerance.rtol)
 
     def uses_time(self) -> bool:
         penalties = [] if self.cost is None else [part.function for part in self.cost.penalties]
@@ -80,44 +81,25 @@ def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> list[Any]:
     return [Symbol(graph, graph.new_input()) if value is None else value for value in fixed]
 
 
-@dataclass
-class _Field:
-    """The right-hand side within one sample interval."""
+@dataclass(frozen=True)
+class Composed:
+    row: Function
+    # In continuous time, the right-hand side in a row's interval; see `Engine::new` in the core.
+    field: Function | None
+    signature: Signature
 
-    graph: Graph
-    equations: Equations
-    hold: Hold
-    p: list[Any]
-    t: Any
-    interval: Any
 
-    def _point(self, x: list[Any], fraction: float) -> list[Any]:
-        return [*x, *self.hold.at(fraction), *self.p, self.t + fraction * self.interval]
-
-    def __call__(self, x: list[Any], fraction: float) -> list[Any]:
-        return call(self.graph, self.equations.step, self._point(x, fraction))
-
-    @functools.cached_property
-    def _slopes(self) -> Function:
-        sizes = self.equations.sizes
-        wrt = [*range(sizes.n_states + sizes.n_inputs), sizes.time]
-        return with_jacobian(self.equations.step, wrt, guarded=False)
-
-    def linearised(self, x: list[Any], fraction: float) -> tuple[list[list[Any]], list[Any]]:
-        nx = len(x)
-        slopes = [known(s) for s in call(self.graph, self._slopes, self._point(x, fraction))[nx:]]
-        width = len(slopes) // nx
-        rows = [slopes[start : start + width] for start in range(0, len(slopes), width)]
-        rates = [rate / self.interval for rate in self.hold.rate(fraction)] + [1.0]
-        if len(self.hold.samples) == 1:
-            return [row[:nx] for row in rows], [row[-1] for row in rows]
-        drift = [sum(a * b for a, b in zip(row[nx:], rates, strict=True)) for row in rows]
-        return [row[:nx] for row in rows], drift
+@dataclass(frozen=True)
+class _CoreScheme:
+    method: str
+    substeps: int | None
+    has_atol: bool
+    is_forgiving: bool
 
 
 class _Composer:
-    def __init__(self, stage: Stage) -> None:
-        self.stage, self.graph = stage, Graph(keep_origins=stage.outputs == "nodes")
+    def __init__(self, stage: Stage, graph: Graph) -> None:
+        self.stage, self.graph = stage, graph
         sizes, n_outputs = stage.equations.sizes, len(stage.equations.output.outputs)
         self.widths = (
             0 if stage.cost is None else n_outputs,
@@ -128,36 +110,40 @@ class _Composer:
         self.columns: list[tuple[int, int]] = []
         self.x = list(new_inputs(self.graph, sizes.n_states))
         self.p = parameters(self.graph, stage.fixed)
-        n_constants = 1 + (n_outputs if stage.weights == "outputs" else 0)
-        self.constants = list(new_inputs(self.graph, n_constants))
+        self.dt = new_inputs(self.graph, 1)[0]
+        self.sqrt_weights = list(new_inputs(self.graph, n_outputs * (stage.weights == "outputs")))
+        new_inputs(self.graph, len(stage.tolerances()))
         row = new_inputs(self.graph, 1)[0]
         before, after = stage.halo()
         shifts = range(-before, after + 1)
         self.u = {shift: self.read(U, before + shift) for shift in shifts}
         self.times = {shift: self.read(T, before + shift) for shift in shifts}
-        self.t = self.times[0][0] if stage.timed else row * self.constants[0]
+        self.t = self.times[0][0] if stage.timed else row * self.dt
 
     def read(self, stream: int, row: int) -> list[Any]:
         width = self.widths[stream]
         self.columns += [(stream, row * width + channel) for channel in range(width)]
         return list(new_inputs(self.graph, width))
 
-    def next_state(self, scheme: Scheme | None) -> list[Any]:
-        step = self.stage.equations.step
-        if scheme is None:
-            return call(self.graph, step, [*self.x, *self.u[0], *self.p, self.t])
-        before, after = HOLDS[scheme.hold]
-        samples = {shift: self.u[shift] for shift in range(-before, after + 1)}
-        positions: dict[int, Any] = {shift: float(shift) for shift in samples}
-        interval = self.constants[0]
+    def field(self, scheme: Scheme, x: list[Any]) -> Function:
+        """It takes two inputs more than the row does, so it is made last."""
+        graph, (before, after) = self.graph, HOLDS[scheme.hold]
+        for_hold, for_time = new_inputs(graph, 2)
+        shifts = sorted(range(-before, after + 1), key=lambda shift: (abs(shift - 0.5), shift))
+        positions: list[Any] = [float(shift) for shift in shifts]
+        interval = self.dt
         if self.stage.uneven:
             interval = self.times[1][0] - self.t
-            for shift in samples.keys() - {0, 1}:
-                positions[shift] = (self.times[shift][0] - self.t) / interval
-        field = _Field(
-            self.graph, self.stage.equations, Hold(samples, positions), self.p, self.t, interval
+            positions[2:] = [(self.times[shift][0] - self.t) / interval for shift in shifts[2:]]
+        channels = zip(*(self.u[shift] for shift in shifts), strict=True)
+        u = [interpolated(positions, samples, for_hold) for samples in channels]
+        if after and scheme.tolerance is None:
+            # Nothing locates a jump between fixed steps, so the last stage sees the very sample.
+            u = [select(for_hold == 1.0, *pair) for pair in zip(self.u[1], u, strict=True)]
+        point = [*x, *u, *self.p, self.t + for_time * interval]
+        return graph.finish(
+            as_nodes(graph, [*call(graph, self.stage.equations.step, point), interval])
         )
-        return scheme.advance(field, self.x, interval)
 
     def nudge(self) -> None:
         """Set each sensed state to what its measurement says: y = offset + gain · x."""
@@ -169,63 +155,59 @@ class _Composer:
             sensed = (y[output] - at_zero[output]) / (at_one[output] - at_zero[output])
             self.x[state] = select(abs(sensed) < math.inf, sensed, self.x[state])
 
-    def compose(self) -> tuple[Function, Signature]:
-        stage, graph = self.stage, self.graph
+    def compose(self) -> Composed:
+        stage, graph, given = self.stage, self.graph, list(self.x)
         nudged = stage.outputs == "nudged"
         if nudged:
             self.nudge()
         point = [*self.x, *self.u[0], *self.p, self.t]
-        outputs = call(graph, stage.equations.output, point)
+        outputs = self.x if nudged else call(graph, stage.equations.output, point)
         residuals: list[Any] = []
         n_squared, extra = 0, 0.0
         if stage.cost is not None and not nudged:
-            y, sqrt_weights = self.read(Y, 0), self.read(W, 0) or self.constants[1:] or None
+            y, sqrt_weights = self.read(Y, 0), self.read(W, 0) or self.sqrt_weights or None
             residuals, n_squared, extra = stage.cost.build(graph, point, outputs, y, sqrt_weights)
-        following = self.next_state(stage.scheme)
-        if stage.outputs == "step error" and stage.scheme is not None:
-            finer = self.next_state(replace(stage.scheme, substeps=2 * stage.scheme.substeps))
-            outputs = [a - b for a, b in zip(finer, following, strict=True)]
-        if nudged:
-            pairs = zip(following, self.x, strict=True)
-            following, outputs = (
-                [select(abs(new) < math.inf, new, old) for new, old in pairs],
-                self.x,
-            )
-        results = as_nodes(graph, [*following, *residuals, extra])
-        function = graph.finish(results + as_nodes(graph, outputs))
-        if stage.outputs == "nodes":
-            exposed = (*function.outputs[: len(results)], *range(len(function.nodes)))
-            function = replace(function, outputs=exposed)
+        following = self.x
+        if stage.scheme is None:
+            following = call(graph, stage.equations.step, point)
+            if nudged:
+                pairs = zip(following, self.x, strict=True)
+                following = [select(abs(new) < math.inf, new, old) for new, old in pairs]
+        row = graph.finish(as_nodes(graph, [*following, *residuals, extra, *outputs]))
         signature = Signature(
             len(self.x),
             stage.fixed.count(None),
-            len(self.constants),
+            1 + len(self.sqrt_weights) + len(stage.tolerances()),
             self.widths,
             tuple(self.columns),
             len(residuals),
             n_squared,
-            len(function.outputs) - len(results),
+            len(outputs),
             stage.free_states,
         )
-        return function, signature
+        field = None if stage.scheme is None else self.field(stage.scheme, given)
+        return Composed(row, field, signature)
 
 
-def compose(stage: Stage) -> tuple[Function, Signature]:
-    scheme = stage.scheme
-    if scheme is not None:
-        stages = scheme.substeps * METHODS[scheme.method].stages
-        if (
-            stages * (len(stage.equations.step.nodes) + stage.equations.sizes.n_states)
-            > 2 * MAX_NODES
-        ):
-            raise InputError(
-                f"{scheme.substeps:,} substeps would take more than the limit of {MAX_NODES:,} "
-                'operations per step. Use fewer, with method="rosenbrock" if the model is stiff.'
-            )
-    return _Composer(stage).compose()
+def compose(stage: Stage, *, keep_origins: bool = False) -> Composed:
+    """With `keep_origins`, the nodes remember where the user's code made them."""
+    return _Composer(stage, Graph(keep_origins=keep_origins)).compose()
+
+
+def compiled(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
+    """Stages that differ only in the values of their tolerances share their code."""
+    if stage.scheme is not None and (tolerance := stage.scheme.tolerance) is not None:
+        blank = Tolerance(atol=(0.0,) * len(tolerance.atol))
+        stage = replace(stage, scheme=replace(stage.scheme, substeps=blank))
+    return compile_stage(stage, backend)
 
 
 @functools.lru_cache(maxsize=32)
 def compile_stage(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
-    function, signature = compose(stage)
-    return core.Engine(function.for_core(), signature, backend), signature
+    composed, scheme, field = compose(stage), stage.scheme, None
+    if scheme is not None and composed.field is not None:
+        count = scheme.substeps if isinstance(scheme.substeps, int) else None
+        has_atol, is_nudged = len(stage.tolerances()) > 1, stage.outputs == "nudged"
+        field = composed.field.for_core(), _CoreScheme(scheme.method, count, has_atol, is_nudged)
+    engine = core.Engine(composed.row.for_core(), field, composed.signature, backend)
+    return engine, composed.signature

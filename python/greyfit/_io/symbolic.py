@@ -17,6 +17,10 @@ def _name(symbol: Any) -> str:
     return str(getattr(symbol, "name", symbol))
 
 
+def by_name(values: Mapping[Any, Any]) -> dict[str, Any]:
+    return {_name(symbol): value for symbol, value in values.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class NumericModel:
     """The arguments of a `Model`, and the names of its states."""
@@ -39,7 +43,7 @@ def from_sympy(
     sympy = require("sympy", "Model.from_sympy")
     if not isinstance(equations, Mapping) or not isinstance(params, Mapping):
         raise InputError("equations and params must be dicts, from states and from parameters")
-    states, values = [_name(state) for state in equations], {_name(k): v for k, v in params.items()}
+    states, values = [_name(state) for state in equations], by_name(params)
     channels = [
         _name(symbol) for symbol in (inputs if isinstance(inputs, list | tuple) else [inputs])
     ]
@@ -80,7 +84,7 @@ def from_sympy(
         return function
 
     if isinstance(x0, Mapping):
-        x0 = {_name(state): value for state, value in x0.items()}
+        x0 = by_name(x0)
         if set(x0) != set(states):
             raise InputError(f"x0 has {list(x0)}, but the states are {states}")
         x0 = [x0[state] for state in states]

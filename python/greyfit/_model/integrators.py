@@ -1,141 +1,107 @@
-"""From one sample to the next in continuous time, written out on the graph."""
+"""How a model in continuous time gets from one sample to the next. The core has the methods."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
-from greyfit._base.arrays import as_choice, as_count
+import numpy as np
+
+from greyfit._base.arrays import as_choice, as_count, as_floats, as_positive, is_auto, unknown_name
+from greyfit._base.errors import InputError
 
 MAX_SUBSTEPS = 100_000
+METHODS = ("auto", "euler", "rk4", "rosenbrock")
+DEFAULT_RTOL = 1e-6
+# Below the first, rounding outweighs a step's error. Above the second, no estimate of it holds.
+RTOL_RANGE = (1e-14, 0.1)
 
 # How many samples before and after its own a row's input depends on.
 HOLDS = {"zero": (0, 0), "linear": (0, 1), "cubic": (1, 2)}
 
-Vector = list[Any]
-
-
-class Field(Protocol):
-    """The right-hand side at a state, and at a fraction of the way to the next sample."""
-
-    def __call__(self, x: Vector, fraction: float) -> Vector: ...
-
-    def linearised(self, x: Vector, fraction: float) -> tuple[list[Vector], Vector]:
-        """Its Jacobian for the state, with 0.0 for a structural zero, and its rate in time."""
-
-
-def _moved(x: Vector, h: Any, slope: Vector) -> Vector:
-    return [value + h * rate for value, rate in zip(x, slope, strict=True)]
-
-
-def _euler(f: Field, x: Vector, h: Any, start: float, end: float) -> Vector:
-    return _moved(x, h, f(x, start))
-
-
-def _rk4(f: Field, x: Vector, h: Any, start: float, end: float) -> Vector:
-    middle = (start + end) / 2
-    k1 = f(x, start)
-    k2 = f(_moved(x, h / 2, k1), middle)
-    k3 = f(_moved(x, h / 2, k2), middle)
-    k4 = f(_moved(x, h, k3), end)
-    # The last stage joins in a single multiply-add, since everything waits for it.
-    early = [a + 2 * (b + c) for a, b, c in zip(k1, k2, k3, strict=True)]
-    return _moved(_moved(x, h / 6, early), h / 6, k4)
-
-
-def _rosenbrock(f: Field, x: Vector, h: Any, start: float, end: float) -> Vector:
-    """RODAS3 (Sandu and others, 1997): third order, L-stable and stiffly accurate.
-
-    Each stage solves (2/h - J) k = f + Σ c k / h + γ h ∂f/∂t. There is no iteration, so the step is
-    a plain expression and its gradient is exact.
-    """
-    jacobian, drift = f.linearised(x, start)
-    solve, rate, slope = _shifted_solver(jacobian, 2 / h), 1 / h, f(x, start)
-    k1 = solve(_moved(slope, h / 2, drift))
-    k2 = solve(_moved(_moved(slope, 1.5 * h, drift), 4 * rate, k1))
-    third, difference = _moved(x, 2.0, k1), _moved(k1, -1.0, k2)
-    k3 = solve(_moved(f(third, end), rate, difference))
-    fourth = _moved(third, 1.0, k3)
-    return _moved(fourth, 1.0, solve(_moved(f(fourth, end), rate, _moved(difference, -8 / 3, k3))))
-
-
-def _shifted_solver(jacobian: list[Vector], shift: Any) -> Callable[[Vector], Vector]:
-    """Solves (shift - J) k = b by an LU factorisation that keeps the zeros. As in chemical
-    kinetics codes, it does not pivot: the shift keeps the pivots of a damped system from zero."""
-    rows = [{j: -entry for j, entry in enumerate(row) if not _is_zero(entry)} for row in jacobian]
-    inverses: Vector = []
-    for i, row in enumerate(rows):
-        row[i] = row.get(i, 0.0) + shift
-        for j in range(i):
-            if j in row:
-                row[j] = row[j] * inverses[j]
-                for column in (column for column in rows[j] if column > j):
-                    row[column] = row.get(column, 0.0) - row[j] * rows[j][column]
-        inverses.append(1 / row[i])
-
-    def solve(rhs: Vector) -> Vector:
-        k = list(rhs)
-        for i, row in enumerate(rows):
-            k[i] = k[i] - sum(entry * k[j] for j, entry in row.items() if j < i)
-        for i in reversed(range(len(rows))):
-            k[i] = (k[i] - sum(entry * k[j] for j, entry in rows[i].items() if j > i)) * inverses[i]
-        return k
-
-    return solve
-
-
-def _is_zero(entry: Any) -> bool:
-    return isinstance(entry, float) and entry == 0
-
 
 @dataclass(frozen=True)
-class Method:
-    substep: Callable[[Field, Vector, Any, float, float], Vector]
-    order: int
-    # The size of a substep, in right-hand sides.
-    stages: int
-    # The error per sample that substeps="auto" accepts, relative to the change of the state.
-    tolerance: float
-    # The step times the fastest rate of decay beyond which the method is unstable.
-    stability: float
+class Tolerance:
+    rtol: float = DEFAULT_RTOL
+    # One for each state, or none to follow their sizes.
+    atol: tuple[float, ...] = ()
 
+    @classmethod
+    def checked(cls, rtol: object, atol: object, states: Sequence[str]) -> Tolerance:
+        relative, (low, high) = as_positive(rtol, "rtol"), RTOL_RANGE
+        if not low <= relative <= high:
+            raise InputError(f"rtol must be from {low:g} to {high:g}, got {rtol!r}")
+        if atol is None:
+            return cls(relative)
+        if isinstance(atol, Mapping):
+            for name in atol.keys() - set(states):
+                raise InputError(f"in atol, {unknown_name(name, 'state', states)}")
+            for name in (name for name in states if name not in atol):
+                raise InputError(f"atol needs a value for every state, and has none for {name!r}")
+            atol = [atol[name] for name in states]
+        values = as_floats(atol, "atol")
+        if (
+            values.shape not in ((), (len(states),))
+            or not ((values >= 0) & (values < np.inf)).all()
+        ):
+            raise InputError(
+                f"atol must be one finite number of at least 0, or one for each of the "
+                f"{len(states)} states, got {atol!r}"
+            )
+        return cls(relative, tuple(np.broadcast_to(values, len(states)).tolist()))
 
-METHODS = {
-    "euler": Method(_euler, 1, 1, 1e-3, 2.0),
-    "rk4": Method(_rk4, 4, 4, 1e-6, 2.78),
-    "rosenbrock": Method(_rosenbrock, 3, 12, 1e-6, math.inf),
-}
+    def scaled(self, factor: float) -> Tolerance:
+        return Tolerance(factor * self.rtol, tuple(factor * atol for atol in self.atol))
 
 
 @dataclass(frozen=True)
 class Scheme:
     method: str
-    substeps: int
+    # So many equal steps a sample, or as many as the tolerance needs.
+    substeps: int | Tolerance
     hold: str
 
     @classmethod
-    def checked(cls, method: object, substeps: object, hold: object) -> Scheme:
-        return cls(
-            as_choice(method, "method", METHODS),
-            as_count(substeps, "substeps, unless 'auto',", 1, MAX_SUBSTEPS),
-            as_choice(hold, "hold", HOLDS),
-        )
+    def checked(
+        cls, method: object, substeps: object, hold: object, tolerance: Tolerance
+    ) -> Scheme:
+        name, held = as_choice(method, "method", METHODS), as_choice(hold, "hold", HOLDS)
+        if is_auto(substeps):
+            return cls(name, tolerance, held)
+        count = as_count(substeps, "substeps, unless 'auto',", 1, MAX_SUBSTEPS)
+        if tolerance != Tolerance():
+            raise InputError(
+                f"substeps={count} takes fixed steps, on which rtol and atol have no effect; leave "
+                "out either substeps or the tolerances"
+            )
+        return cls("rk4" if name == "auto" else name, count, held)
 
-    def advance(self, f: Field, x: Vector, interval: Any) -> Vector:
-        n, method = self.substeps, METHODS[self.method]
-        # A stiff system's fast transients follow the start, or a jump of the input. Its first
-        # substep is graded to catch them: each doubling of the substeps adds a quartering.
-        levels = n.bit_length() - 1 if math.isinf(method.stability) else 0
-        marks = [0.0, *(0.25**level for level in range(levels, 0, -1)), *range(1, n + 1)]
-        for start, end in itertools.pairwise(marks):
-            x = method.substep(f, x, interval / (n / (end - start)), start / n, end / n)
-        return x
+    @property
+    def tolerance(self) -> Tolerance | None:
+        """None for fixed steps."""
+        return self.substeps if isinstance(self.substeps, Tolerance) else None
+
+    def describe(self) -> str:
+        if (tolerance := self.tolerance) is None:
+            steps = f"{self.method}, {self.substeps} substep{'s' * (self.substeps != 1)}"
+        else:
+            method = "" if self.method == "auto" else f"{self.method} under "
+            steps = f"{method}error control at rtol={tolerance.rtol:g}"
+        return f"{steps}, {self.hold} hold"
 
 
-def lagrange_weights(positions: Sequence[Any], at: Any) -> list[Any]:
+@dataclass(frozen=True)
+class SavedSteps:
+    """The equal steps on which a fit of format 1 with substeps="auto" ended."""
+
+    substeps: int
+    # The error of one interval, relative to the state's change, that the fit settled for.
+    accepted_error: float
+
+
+def lagrange_weights(positions: Sequence[float], at: float) -> list[float]:
     """The weight of each sample in the polynomial through all of them."""
     return [
         math.prod((at - other) / (own - other) for j, other in enumerate(positions) if j != i)
@@ -143,30 +109,15 @@ def lagrange_weights(positions: Sequence[Any], at: Any) -> list[Any]:
     ]
 
 
-@dataclass(frozen=True)
-class Hold:
-    """The input between the samples 0 and 1, which are at the positions 0 and 1."""
-
-    samples: dict[int, Vector]
-    positions: dict[int, Any]
-
-    def _combined(self, weights: Vector) -> Vector:
-        channels = zip(*self.samples.values(), strict=True)
-        return [sum(w * u for w, u in zip(weights, channel, strict=True)) for channel in channels]
-
-    def at(self, fraction: float) -> Vector:
-        if fraction in self.samples:
-            return self.samples[int(fraction)]
-        return self._combined(lagrange_weights(list(self.positions.values()), fraction))
-
-    def rate(self, fraction: float) -> Vector:
-        """The derivative of `at`, by the product rule."""
-        positions = list(self.positions.values())
-        weights: Vector = [0.0] * len(positions)
-        for j, left_out in enumerate(positions):
-            others = [i for i in range(len(positions)) if i != j]
-            for i, weight in zip(
-                others, lagrange_weights([positions[i] for i in others], fraction), strict=True
-            ):
-                weights[i] = weights[i] + weight / (positions[i] - left_out)
-        return self._combined(weights)
+def interpolated(positions: Sequence[Any], samples: Sequence[Any], at: Any) -> Any:
+    """The polynomial through the samples, in Newton's form: its coefficients serve every `at`, and
+    it gives equal samples back exactly."""
+    differences = list(samples)
+    for order in range(1, len(samples)):
+        for i in reversed(range(order, len(samples))):
+            change = differences[i] - differences[i - 1]
+            differences[i] = change / (positions[i] - positions[i - order])
+    value = differences[-1]
+    for position, difference in zip(positions[-2::-1], differences[-2::-1], strict=True):
+        value = difference + (at - position) * value
+    return value

@@ -13,7 +13,7 @@ from greyfit._model.black_box import BlackBox, UserBasis
 from greyfit._model.equations import Equations, Sizes, StoredFunction
 from greyfit._model.functions import CallbackFunctions, TracedFunctions
 from greyfit._model.initial_state import overridden_x0
-from greyfit._model.integrators import Scheme
+from greyfit._model.integrators import SavedSteps, Scheme
 from greyfit._model.learned import OMEGA, Learned
 from greyfit._model.param import Param, entry_names, joined, replaced, unjoined
 from greyfit._model.record import Record
@@ -33,11 +33,9 @@ class ModelSpec:
     states: tuple[str, ...]
     # False if the output is the whole state because the user gave none.
     has_output: bool
-    # None in discrete time. With `auto_substeps`, it holds the least number.
+    # None in discrete time.
     scheme: Scheme | None = None
-    auto_substeps: bool = False
-    # The integration error that the last choice of substeps settled for.
-    accepted_error: float = 0.0
+    saved_steps: SavedSteps | None = None
     # A black-box term that has yet to meet data, or one that has, with the equations it makes.
     black_box: BlackBox | None = None
     learned: Learned | None = None
@@ -126,18 +124,12 @@ class ModelSpec:
             return f"Python callbacks, with {source}" + (f"; {gradients}" if inexact else "")
         if (scheme := self.scheme) is None:
             return f"discrete time, {gradients}"
-        plural, auto = "s" * (scheme.substeps > 1), " (auto)" * self.auto_substeps
-        substeps = f"{scheme.substeps} substep{plural}{auto}"
-        return f"{scheme.method}, {substeps}, {scheme.hold} hold, {gradients}"
+        return f"{scheme.describe()}, {gradients}"
 
     def with_values(self, flat: Array, x0: Param | None = None) -> ModelSpec:
         values = unjoined(self.params, flat)
         params = {name: replaced(param, value=values[name]) for name, param in self.params.items()}
         return replace(self, params=params, x0=self.x0 if x0 is None else x0)
-
-    def with_substeps(self, substeps: int) -> ModelSpec:
-        assert self.scheme is not None
-        return replace(self, scheme=replace(self.scheme, substeps=substeps))
 
     def with_learned(self, learned: Learned, omega: Param) -> ModelSpec:
         return replace(

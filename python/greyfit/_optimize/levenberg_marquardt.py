@@ -8,7 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from greyfit._base.arrays import Array, Mask, dot
-from greyfit._optimize.protocol import DIVERGED, NO_GRADIENT, Objective, Observer, Status
+from greyfit._optimize.protocol import (
+    DIVERGED,
+    NO_GRADIENT,
+    Objective,
+    Observer,
+    Status,
+    is_integration_error,
+    roughness,
+)
 from greyfit._optimize.quadratic import Quadratic
 from greyfit._optimize.sparse import sparse_step
 
@@ -20,6 +28,9 @@ APPROACH = 0.9
 # No step multiplies a log parameter by more than e to this power.
 LOG_STEP = 3.0
 STEP_TOLERANCE = 1e-13
+# A step of so many standard errors is not taken if it moves the outputs by less than the
+# integrator's tolerance.
+SLIGHT_STEP = 0.1
 
 
 def _boxed_step(model: Quadratic, damping: Array, low: Array, high: Array) -> tuple[Array, Mask]:
@@ -88,6 +99,9 @@ class MarquardtMethod:
             negligible = STEP_TOLERANCE**2 * dot(metric, np.where(objective.log, 1.0, w) ** 2)
             if full_decrease <= self.tolerance * abs(model.cost) or full_decrease <= negligible:
                 return _converged(model.cost, full_decrease, self.tolerance)
+            slight = SLIGHT_STEP**2 * abs(model.cost) / objective.n_measured
+            if full_decrease <= slight and full_decrease <= objective.tolerated_cost:
+                return _within_tolerance(model.cost)
 
             share = np.where(was_held, 1.0, APPROACH)
             longest = np.where(objective.log, LOG_STEP, np.inf)
@@ -105,7 +119,11 @@ class MarquardtMethod:
                     missed = objective.missed_curvature(missed, model, better, trial - w)
                     if better.cost < model.cost:
                         break
+                if full_decrease <= roughness(objective, model.cost):
+                    return _within_tolerance(model.cost)
                 if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * abs(model.cost):
+                    if is_integration_error(objective, model.cost):
+                        return _within_tolerance(model.cost)
                     return _stalled(
                         model.cost, full_decrease, 1e6 * negligible, objective.n_measured
                     )
@@ -133,6 +151,14 @@ def _converged(cost: float, full_decrease: float, tolerance: float) -> Status:
             f"its value, below the tolerance of {tolerance:.0e}.",
         )
     return Status(True, f"Converged: the cost is {cost:.1e}, and the next step is rounding error.")
+
+
+def _within_tolerance(cost: float) -> Status:
+    return Status(
+        True,
+        f"Converged: what is left to gain of the cost of {cost:.6g} is within the integrator's "
+        "tolerance.",
+    )
 
 
 def _stalled(cost: float, full_decrease: float, rounding: float, n_measured: int) -> Status:

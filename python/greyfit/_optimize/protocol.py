@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 from greyfit._base.arrays import Array, Mask
 from greyfit._optimize.quadratic import Quadratic
+
+# A trajectory is commonly this many tolerances from the true one.
+ACCUMULATION = 100.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,10 @@ class Objective(Protocol):
 
     @property
     def sparsity(self) -> GroupPenalty | None: ...
+
+    @property
+    def tolerated_cost(self) -> float:
+        """That of errors as large as the integrator's tolerance. Zero if the cost is smooth."""
 
     def value(self, w: Array) -> float: ...
 
@@ -119,6 +127,18 @@ class Optimizer(Protocol):
         """Iterate from `objective.start`."""
 
 
+def roughness(objective: Objective, cost: float) -> float:
+    """How far the cost may jump where error control changes its steps. The errors change by the
+    tolerance, in a way that has nothing to do with the residuals."""
+    tolerated = objective.tolerated_cost
+    return tolerated + 2 * math.sqrt(abs(cost) * tolerated / objective.n_measured)
+
+
+def is_integration_error(objective: Objective, cost: float) -> bool:
+    """Whether the errors of the steps, added up over a record, could make all of this cost."""
+    return abs(cost) <= ACCUMULATION**2 * objective.tolerated_cost
+
+
 def is_stationary(
     objective: Objective, w: Array, cost: float, gradient: Array, first_cost: float
 ) -> bool:
@@ -127,4 +147,6 @@ def is_stationary(
     blocked = ((w <= objective.lower) & (gradient > 0)) | ((w >= objective.upper) & (gradient < 0))
     flat = np.abs(gradient * scales) <= 0.06 * abs(cost)
     rounding = scales <= 1e-9 * np.where(objective.log, 1.0, np.abs(w))
-    return bool(np.all(blocked | flat | rounding)) or abs(cost) <= 1e-14 * first_cost
+    return bool(np.all(blocked | flat | rounding)) or (
+        abs(cost) <= 1e-14 * first_cost or is_integration_error(objective, cost)
+    )

@@ -12,12 +12,11 @@ from greyfit._cost.define import ProblemDefinition
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import output_spreads
 from greyfit._cost.variants import noise_weighted
-from greyfit._engine.substeps import choose_substeps
 from greyfit._optimize.protocol import Status
 from greyfit._search.outcome import FitOutcome, summarise
 from greyfit._search.starts import search_from_starts
 from greyfit._search.state import FitOptions, FitState
-from greyfit._search.step_size import refine_substeps
+from greyfit._search.tolerance import tighten_tolerance
 from greyfit._search.verdict import give_verdict
 from greyfit._search.weighting import weigh_outputs_by_noise
 from greyfit._solve.monitor import Monitor
@@ -36,7 +35,7 @@ def run_fit(
         with np.errstate(all="ignore"), monitor.counting_iterations():
             state = search_from_starts(state, options, monitor)
             state = weigh_outputs_by_noise(state, options, monitor)
-            state = refine_substeps(state, options, monitor)
+            state = tighten_tolerance(state, options, monitor)
             state = give_verdict(state, options, monitor)
     except KeyboardInterrupt as interrupt:
         if on_interrupt is not None:
@@ -47,12 +46,10 @@ def run_fit(
 
 def first_state(definition: ProblemDefinition, options: FitOptions) -> FitState:
     """Compile the problem, and stand at the model's own values."""
-    # Far from the solution, coarse steps will do.
-    model, _ = choose_substeps(definition.model, definition.records, budget=0)
     terms = definition.terms
     if options.auto_weights:
         terms = noise_weighted(terms, output_spreads(definition.records), len(definition.records))
-    problem = FitProblem.of(replace(model, accepted_error=0.0), definition.records, terms)
+    problem = FitProblem.of(definition.model, definition.records, terms)
     zero_gradients = problem.engine.zero_gradients()
     state = FitState(problem, Point.at(problem.start), zero_gradients)
     return state.with_notes(zero_gradient_note(zero_gradients))

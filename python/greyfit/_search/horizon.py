@@ -20,6 +20,7 @@ from greyfit._cost.scales import typical_cost
 from greyfit._optimize.first_order import FirstOrderMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import NO_GRADIENT, Optimizer, Status
+from greyfit._search.plateau import off_plateau
 from greyfit._search.segment_start import first_horizon, split
 from greyfit._search.state import Horizon
 from greyfit._solve.minimise import minimise
@@ -199,20 +200,33 @@ class _Continuation:
             return point
         return minimise(problem, point, MarquardtMethod(tolerance=1e-9), self.monitor)
 
+    def _attempt_whole(self, start: Point) -> Point:
+        whole = at_horizon(self.problem, start, None)
+        return minimise(self.problem, whole, self.optimizer, self.monitor, self._give_up_early)
+
+    def _is_final(self, attempt: Point) -> bool:
+        # A second search is not for an update that the user chose, nor for a large network.
+        as_asked = (
+            isinstance(self.optimizer, FirstOrderMethod)
+            or self.problem.unknowns.n_params > MAX_GAUSS_NEWTON
+        )
+        return attempt.status is not _GIVEN_UP and (
+            attempt.status.hit_limit or as_asked or self.looks_right(attempt.v, attempt.cost)
+        )
+
     def run(self, start: Point) -> Point:
         """The whole record first, since most problems need no more; then segments."""
         problem = self.problem
         if problem.n_steps < 4 or start.pinned.all() or self.optimizer.inexact:
             return self._fit_whole(start)
-        whole = at_horizon(problem, start, None)
-        first = minimise(problem, whole, self.optimizer, self.monitor, self._give_up_early)
-        if first.status is not _GIVEN_UP:
-            # A second search is not for an update that the user chose, nor for a large network.
-            as_asked = (
-                isinstance(self.optimizer, FirstOrderMethod)
-                or problem.unknowns.n_params > MAX_GAUSS_NEWTON
-            )
-            if first.status.hit_limit or as_asked or self.looks_right(first.v, first.cost):
+        first = self._attempt_whole(start)
+        if self._is_final(first):
+            return first
+        if problem.unknowns.n_params <= MAX_GAUSS_NEWTON and (moved := off_plateau(problem, start)):
+            again = self._attempt_whole(moved)
+            if again.cost < first.cost:
+                start, first = moved, again
+            if self._is_final(first):
                 return first
         second = self._lengthen(start)
         if second is None or second.status is NO_GRADIENT:

@@ -8,16 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._assess.simulation import Simulation
+from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError, warn
 from greyfit._cost.checks import check_for_simulation
 from greyfit._cost.define import define_problem
+from greyfit._engine.breakdown import Run
 from greyfit._engine.choice import run_records
-from greyfit._engine.substeps import with_chosen_substeps
 from greyfit._model.param import Param, replaced
 from greyfit._model.record import Record
 from greyfit._model.sensors import sensor_readings
 from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
 from greyfit._search.fit import run_fit
+from greyfit._search.saved_steps import with_saved_steps
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import default_optimizer
 from greyfit._solve.monitor import Monitor
@@ -48,6 +51,12 @@ def _state_from_warm_up(
     return replaced(x0, value=outcome.model.x0.value)
 
 
+def _warn_of_breakdown(model: ModelSpec, record: Record, states: Array) -> None:
+    unknowns = Unknowns.of(model, [record])
+    if breakdown := Run(model, [record], unknowns, unknowns.vector.value).breakdown(0, states):
+        warn(breakdown.message)
+
+
 def simulate(
     model: ModelSpec,
     records: Sequence[Record],
@@ -66,7 +75,7 @@ def simulate(
         if warmup:
             x0 = _state_from_warm_up(model, record, x0, warmup, weights)
         started.append(replace(record, x0=x0))
-        models.append(with_chosen_substeps(model, started[-1:]))
+        models.append(with_saved_steps(model, started[-1]))
     # Records that need the same compiled code run together.
     groups: dict[object, list[int]] = {}
     for index, (chosen, record) in enumerate(zip(models, started, strict=True)):
@@ -77,4 +86,6 @@ def simulate(
         runs = run_records(models[group[0]], [started[index] for index in group])
         for index, (states, outputs) in zip(group, runs, strict=True):
             found[index] = Simulation(model, records[index], states, outputs, warmup)
+            if model.scheme is not None and not np.isfinite(states[-1]).all():
+                _warn_of_breakdown(models[index], started[index], states)
     return [found[index] for index in range(len(records))]

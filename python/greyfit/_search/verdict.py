@@ -8,7 +8,8 @@ import numpy as np
 
 from greyfit._assess.stability import assess_stability
 from greyfit._cost.scales import typical_cost
-from greyfit._engine.modes import aliasing_advice, stiffness_advice
+from greyfit._engine.breakdown import Run
+from greyfit._engine.modes import aliasing_advice
 from greyfit._optimize.protocol import Status
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.monitor import Monitor
@@ -33,15 +34,25 @@ def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitS
     # Over a fixed whole horizon, even a vanishing step may only mean a rough cost.
     reliable = point.is_segmented() or (options.horizon == "auto" and not status.stalled)
     if (status.success and reliable) or monitor.is_late():
-        return state.with_notes(stiffness_advice(model, records[0])) if chose_segments else state
+        return state.with_notes(_integrators_fault(state)) if chose_segments else state
     if status.success and not status.stalled and not _is_rough(state):
         return state
 
-    causes = [assess_stability(problem, point.v).trouble, stiffness_advice(model, records[0])]
-    if not any(causes):
+    trouble = assess_stability(problem, point.v).trouble
+    if not trouble:
         return state
     message = "No step lowers the cost." if status.success else status.message
-    return _with_status(state, Status(False, " ".join([message, *filter(None, causes)])))
+    return _with_status(state, Status(False, f"{message} {trouble}"))
+
+
+def _integrators_fault(state: FitState) -> str:
+    """Words for it, if the integrator is what keeps a free run from following the first record."""
+    problem, v = state.problem, state.point.v
+    if problem.model.scheme is None:
+        return ""
+    run = Run(problem.model, problem.records, problem.unknowns, v)
+    found = run.breakdown(0, problem.engine.trajectory(v, 0)[0])
+    return "" if found is None or found.is_the_models else found.message
 
 
 def _with_status(state: FitState, status: Status) -> FitState:

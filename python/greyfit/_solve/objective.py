@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._base.wide import WideVector
 from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import tolerated_cost
 from greyfit._model.param import Param
 from greyfit._optimize.quadratic import Dense, Quadratic
 
@@ -59,6 +61,10 @@ class SingleShooting(Coordinates):
         self.horizon = problem.n_steps
         self.n_measured = problem.count_measured()
         self.cheap_quadratic = problem.engine.cheap_normals
+
+    @cached_property
+    def tolerated_cost(self) -> float:
+        return tolerated_cost(self.problem)
 
     def unknowns(self, w: Array) -> Array:
         """The problem's vector v."""

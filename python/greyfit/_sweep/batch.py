@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array, as_floats
-from greyfit._base.errors import InputError
+from greyfit._base.errors import InputError, warn
 from greyfit._cost.checks import check_for_simulation
+from greyfit._engine.breakdown import Run
 from greyfit._engine.choice import engine_type
-from greyfit._engine.substeps import with_chosen_substeps
-from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
@@ -53,14 +51,13 @@ def simulate_batch(model: ModelSpec, record: Record, params: object) -> Simulati
     batch = np.tile(unknowns.vector.value, (len(next(iter(columns.values()))), 1))
     for name, column in columns.items():
         batch[:, unknowns.names.index(name)] = column
-    # The substeps must suit the members at the ends of each range, which may be out of bounds.
-    ends = sorted(
-        {int(pick(c)) for c in list(columns.values())[:8] for pick in (np.argmin, np.argmax)}
-    )
-    for v in batch[ends] if model.auto_substeps else ():
-        unbounded = {name: Param(p.value, fixed=p.fixed) for name, p in varied.params.items()}
-        member = replace(varied, params=unbounded).with_values(unknowns.all_params(v))
-        started = replace(record, x0=Param(unknowns.initial_state(v, 0)))
-        varied = replace(varied, scheme=with_chosen_substeps(member, [started]).scheme)
     ((states, outputs),) = engine_type(varied).simulate(varied, records, unknowns, batch)
+    lost = np.flatnonzero(~np.isfinite(states[:, -1]).all(axis=1))
+    if len(lost) and (
+        found := Run(varied, records, unknowns, batch[lost[0]]).breakdown(0, states[lost[0]])
+    ):
+        warn(
+            f"{len(lost):,} of the {len(batch):,} members do not stay finite. The first is member "
+            f"{lost[0]}. {found.message}"
+        )
     return Simulation(model, record, states, outputs)

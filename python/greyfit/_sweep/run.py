@@ -15,7 +15,6 @@ from greyfit._base.executors import ExecutorLike, run_tasks, worker_threads
 from greyfit._base.progress import Progress
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_freed
-from greyfit._engine.substeps import choose_substeps
 from greyfit._model.varied import marked
 from greyfit._sweep.folder import Folder, Manifest
 from greyfit._sweep.outcome import BestPoint, MemoryStore, Store, SweepOutcome
@@ -72,21 +71,12 @@ def _fingerprint(problem: FitProblem, points: Points, grad: bool) -> str:
     return digest(parts + points.identity)
 
 
-def _check_substeps(problem: FitProblem, places: list[int], best: BestPoint) -> None:
-    """They were chosen at the problem's start, and the best point may be far from there."""
-    scheme, v = problem.model.scheme, problem.start
-    if scheme is None or not problem.model.auto_substeps or not best.values:
-        return
-    v[places] = best.values
-    vector = problem.unknowns.vector
-    if ((v < vector.min) | (v > vector.max) | (vector.log & (v <= 0))).any():
-        return
-    wanted = choose_substeps(*problem.fitted(v), budget=0)[0].scheme
-    if wanted is not None and wanted.substeps > scheme.substeps:
-        warn(
-            f"The sweep took the {scheme.substeps} substeps that suit the model's own values, but "
-            f"its best point needs {wanted.substeps}. Give substeps as a number."
-        )
+def _shortfall(problem: FitProblem, places: list[int], points: Points, number: int) -> str:
+    """Words for it, if a point diverged only because the integrator cannot meet its tolerance."""
+    v = problem.start
+    v[places] = points.rows(number, number + 1)[0]
+    message = problem.shortfall(v)
+    return message and f"Point {number:,} counts as diverged, and so may others. {message}"
 
 
 def _finished(folder: Folder) -> tuple[set[int], BestPoint]:
@@ -140,12 +130,16 @@ def run_sweep(
         chunks: Any = ((order, _evaluate(shared, rows)) for order, rows in enumerate(tasks()))
     else:
         chunks = run_tasks(_evaluate, shared, tasks(), executor)
+    shortfall = ""
     resumed = sum(stop - start for start, stop in map(manifest.span, done))
     with contextlib.closing(chunks), progress.counting(points.count, "points", resumed) as advance:
         for order, (values, costs, gradients) in chunks:
             start, stop = manifest.span(index := numbers.pop(order))
             store.write(index, values, costs, gradients)
             best = best.after(start, values, costs)
+            if not shortfall and costs.max() == np.inf:
+                shortfall = _shortfall(problem, places, points, start + int(costs.argmax()))
             advance(stop - start)
-    _check_substeps(problem, places, best)
+    if shortfall:
+        warn(shortfall)
     return SweepOutcome(store, best)

@@ -72,7 +72,7 @@ class Graph:
             if index >= MAX_NODES:
                 raise TraceError(
                     f"the model takes more than {MAX_NODES:,} operations per step; "
-                    "use fewer substeps or a smaller model, or Model.from_callbacks"
+                    "use a smaller model, or Model.from_callbacks"
                 )
             self.nodes.append(node)
         return index

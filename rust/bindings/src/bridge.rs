@@ -33,18 +33,23 @@ pub fn raise(error: Error) -> PyErr {
     }
 }
 
-/// Runs `work` without the GIL. If a signal handler raises, the work stops and that error is raised.
-pub fn released<T: Send>(
-    py: Python,
-    work: impl FnOnce(&Watch) -> greyfit_core::Result<T> + Send,
-) -> PyResult<T> {
+/// Runs `work`. If a signal handler raises, the work stops and that error is raised.
+pub fn watched<T>(work: impl FnOnce(&Watch) -> greyfit_core::Result<T>) -> PyResult<T> {
     let raised = OnceLock::new();
     let should_stop = || {
         let signalled = Python::try_attach(|py| check_stop(py).err()).flatten();
         signalled.is_some_and(|error| raised.set(error).is_ok())
     };
-    let result = py.detach(|| work(&Watch::new(&should_stop)));
+    let result = work(&Watch::new(&should_stop));
     raised.into_inner().map_or_else(|| result.map_err(raise), Err)
+}
+
+/// As `watched`, without the GIL.
+pub fn released<T: Send>(
+    py: Python,
+    work: impl FnOnce(&Watch) -> greyfit_core::Result<T> + Send,
+) -> PyResult<T> {
+    py.detach(|| watched(work))
 }
 
 pub fn require_c_order(array: &Array) -> PyResult<()> {

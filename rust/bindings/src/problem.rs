@@ -1,10 +1,10 @@
 //! Compiled stages and the problems that run them on records.
 
-use crate::bridge::{Array, Shared, filling, raise, released, require_c_order};
+use crate::bridge::{Array, Shared, filling, raise, released, require_c_order, watched};
 use crate::function::{PlainFunction, read_function};
 use crate::recursion::{PlainReport, plain_report};
 use greyfit_core::stability::Options;
-use greyfit_core::{Backend, Block, Mode, Record, Segment, Series, Signature, Watch};
+use greyfit_core::{Backend, Block, Mode, Record, Scheme, Segment, Series, Signature, Watch};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray2};
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -24,6 +24,28 @@ struct PlainSignature {
     free_states: Vec<usize>,
 }
 
+/// Without `substeps`, the steps are under error control.
+#[derive(FromPyObject)]
+struct PlainScheme {
+    method: String,
+    substeps: Option<usize>,
+    has_atol: bool,
+    is_forgiving: bool,
+}
+
+impl PlainScheme {
+    fn read(self) -> PyResult<Scheme> {
+        let scheme = match self.substeps {
+            Some(count) => Scheme::fixed(&self.method, count),
+            None => Scheme::controlled(&self.method, self.has_atol),
+        };
+        Ok(scheme.map_err(raise)?.forgiving(self.is_forgiving))
+    }
+}
+
+/// The counts of a `Tally`, and of a `Failure` its cause, row, fraction, state and value.
+type PlainAccount = ([usize; 5], Option<(&'static str, usize, f64, usize, f64)>);
+
 #[pyclass(frozen, module = "greyfit._core")]
 pub struct Engine(Arc<greyfit_core::Engine>);
 
@@ -32,11 +54,15 @@ impl Engine {
     #[new]
     fn new(
         py: Python,
-        function: PlainFunction,
+        row: PlainFunction,
+        field: Option<(PlainFunction, PlainScheme)>,
         signature: PlainSignature,
         backend: &str,
     ) -> PyResult<Self> {
-        let function = read_function(function)?;
+        let row = read_function(row)?;
+        let field =
+            field.map(|(field, scheme)| PyResult::Ok((read_function(field)?, scheme.read()?)));
+        let field = field.transpose()?;
         let signature = Signature {
             n_states: signature.n_states,
             n_params: signature.n_params,
@@ -49,7 +75,8 @@ impl Engine {
             free_states: signature.free_states,
         };
         let engine = released(py, |_| {
-            greyfit_core::Engine::new(&function, signature, Backend::from_name(backend)?)
+            let field = field.as_ref().map(|(field, scheme)| (field, scheme.clone()));
+            greyfit_core::Engine::new(row, field, signature, Backend::from_name(backend)?)
         });
         Ok(Self(Arc::new(engine?)))
     }
@@ -87,11 +114,7 @@ impl Problem {
         py: Python,
         work: impl FnOnce(&Watch) -> greyfit_core::Result<()> + Send,
     ) -> PyResult<()> {
-        if self.0.work() < BRIEF_WORK {
-            work(&Watch::never()).map_err(raise)
-        } else {
-            released(py, work)
-        }
+        if self.0.work() < BRIEF_WORK { watched(work) } else { released(py, work) }
     }
 }
 
@@ -212,6 +235,28 @@ impl Problem {
         filling(out, |out| released(py, |watch| self.0.jacobian(record, v.as_ref(), out, watch)))
     }
 
+    fn account(&self, py: Python, record: usize, v: &Array) -> PyResult<Option<PlainAccount>> {
+        let v = Shared::new(v)?;
+        let account = released(py, |watch| self.0.account(record, v.as_ref(), watch))?;
+        Ok(account.map(|(t, failure)| {
+            let failure = failure.map(|f| (f.cause.name(), f.row, f.fraction, f.state, f.value));
+            ([t.whole, t.explicit, t.stiff, t.refused, t.switches], failure)
+        }))
+    }
+
+    fn points<'py>(
+        &self,
+        py: Python<'py>,
+        record: usize,
+        v: &Array,
+        row: usize,
+        state: Vec<f64>,
+    ) -> PyResult<[Vector<'py>; 2]> {
+        let v = Shared::new(v)?;
+        let found = released(py, |watch| self.0.points(record, v.as_ref(), (row, &state), watch))?;
+        Ok(found.map(|numbers| PyArray1::from_vec(py, numbers)))
+    }
+
     /// A record's gradient in wide numbers. Fills `curves`, which may be empty, with its growth.
     fn stability(
         &self,
@@ -252,11 +297,10 @@ impl Problem {
         &self,
         py: Python<'py>,
         v: &Array,
-    ) -> PyResult<Vec<(f64, Vector<'py>, Vector<'py>)>> {
+    ) -> PyResult<Vec<(f64, Vector<'py>, Vector<'py>, bool)>> {
         let v = Shared::new(v)?;
         let normals = released(py, |watch| self.0.normals(v.as_ref(), watch))?.into_iter();
-        Ok(normals
-            .map(|n| (n.cost, PyArray1::from_vec(py, n.gradient), PyArray1::from_vec(py, n.gram)))
-            .collect())
+        let vector = |values| PyArray1::from_vec(py, values);
+        Ok(normals.map(|n| (n.cost, vector(n.gradient), vector(n.gram), n.is_eventful)).collect())
     }
 }

@@ -6,9 +6,10 @@ use crate::graph::Function;
 use crate::kernel::Kernel;
 use crate::pool::Watch;
 use crate::tape::plan::{Plan, Shape, Source};
+use std::sync::Arc;
 
 pub struct Evaluator {
-    kernel: Kernel,
+    kernel: Arc<Kernel>,
     pub n_inputs: usize,
     pub n_outputs: usize,
 }

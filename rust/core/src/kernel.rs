@@ -8,7 +8,7 @@ use crate::tape::Value;
 use crate::tape::plan::{Plan, READ_STREAMS, STREAMS, Shape};
 use crate::tape::program::{Layout, assemble};
 use std::ops::Range;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 /// Offsets into frames and streams must fit the 32-bit displacements of machine code.
 const MAX_OFFSET: usize = 1 << 27;
@@ -23,15 +23,15 @@ pub(crate) struct Kernel {
     /// The frame range of each port, by node.
     ports: Vec<Range<usize>>,
     body: Box<dyn Loop>,
-    /// How far into each stream one turn reaches.
-    reach: [usize; STREAMS],
+    /// The streams in use, and how far into each one turn reaches.
+    reach: Vec<(usize, usize)>,
     backward: bool,
     /// The memory of the last frame, with its constants in place.
     spare: Mutex<Aligned>,
 }
 
 impl Kernel {
-    pub fn compile(plan: &Plan, shape: Shape, backend: Backend) -> Result<Self> {
+    pub fn compile(plan: &Plan, shape: Shape, backend: Backend) -> Result<Arc<Self>> {
         let (layout, body) = assemble(plan, shape);
         let mut reach = [0; STREAMS];
         let loads = body.values.iter().filter_map(|value| match *value {
@@ -51,17 +51,17 @@ impl Kernel {
         let mut ports = vec![0..0; layout.ports.keys().max().map_or(0, |id| id + 1)];
         layout.ports.iter().for_each(|(&id, range)| ports[id] = range.clone());
         counters::COMPILED.add(1);
-        Ok(Self {
+        Ok(Arc::new(Self {
             shape,
             strides: plan.strides,
             work: body.values.iter().filter(|value| !value.args().is_empty()).count(),
             body: backend.compile(&body)?,
             layout,
             ports,
-            reach,
+            reach: reach.into_iter().enumerate().filter(|&(_, reach)| reach > 0).collect(),
             backward: plan.backward,
             spare: Mutex::default(),
-        })
+        }))
     }
 
     pub fn frame_len(&self) -> usize {
@@ -79,20 +79,20 @@ impl Kernel {
     }
 
     /// Working memory for one run, with every port at zero.
-    pub fn frame(&self) -> Frame<'_> {
+    pub fn frame(self: &Arc<Self>) -> Frame {
         let mut memory =
             self.spare.try_lock().map(|mut spare| std::mem::take(&mut *spare)).unwrap_or_default();
         if !memory.is_empty() {
             // The ports are all that precedes the results.
             memory[..self.layout.results].fill(0.0);
-            return Frame { kernel: self, memory };
+            return Frame { kernel: self.clone(), memory, turns: 0 };
         }
         // The extra line lets scalar code read 16 bytes at the last slot.
         let mut memory = Aligned::zeros(self.body.frame_len() + LINE);
         for &(slot, value) in &self.layout.constants {
             memory[slot..slot + self.shape.width].fill(value);
         }
-        Frame { kernel: self, memory }
+        Frame { kernel: self.clone(), memory, turns: 0 }
     }
 }
 
@@ -127,20 +127,23 @@ impl std::ops::DerefMut for Aligned {
     }
 }
 
-pub(crate) struct Frame<'k> {
-    pub kernel: &'k Kernel,
+pub(crate) struct Frame {
+    pub kernel: Arc<Kernel>,
     memory: Aligned,
+    /// Turns run so far. They are counted at the end, since the counter is shared.
+    turns: usize,
 }
 
-impl Drop for Frame<'_> {
+impl Drop for Frame {
     fn drop(&mut self) {
+        counters::OPERATIONS.add(self.turns * self.kernel.work * self.kernel.shape.width);
         if let Ok(mut spare) = self.kernel.spare.try_lock() {
             std::mem::swap(&mut *spare, &mut self.memory);
         }
     }
 }
 
-impl Frame<'_> {
+impl Frame {
     /// The lanes of a fixed or carried port. Those of a uniform port must stay equal.
     pub fn port(&self, id: Id) -> &[f64] {
         &self.memory[self.kernel.ports[id].clone()]
@@ -150,45 +153,59 @@ impl Frame<'_> {
         &mut self.memory[self.kernel.ports[id].clone()]
     }
 
+    /// Copies `count` ports of one width that follow each other in both frames. A port that is the
+    /// same in all lanes is as wide as its kernel, so the two widths may differ.
+    #[inline]
+    pub fn copy_ports(&mut self, first: Id, source: &Frame, its_first: Id, count: usize) {
+        let (to, from) = (&self.kernel.ports[first], &source.kernel.ports[its_first]);
+        let target = &mut self.memory[to.start..][..count * to.len()];
+        let values = &source.memory[from.start..][..count * from.len()];
+        if to.len() == from.len() {
+            return target.copy_from_slice(values);
+        }
+        for (port, value) in target.chunks_mut(to.len()).zip(values.chunks(from.len())) {
+            port.fill(value[0]);
+        }
+    }
+
     /// Computes what depends on the fixed ports alone. Call it after setting them.
     pub fn prepare(&mut self) {
-        let Kernel { layout, shape, .. } = self.kernel;
-        with_subnormals_as_zero(&mut || {
+        let Kernel { layout, shape, .. } = &*self.kernel;
+        with_subnormals_as_zero(|| {
             interpreter::run_ops(&layout.setup, &mut self.memory, shape.width);
         });
     }
 
     /// Computes the plan's results, and returns them one after another with all their lanes.
     pub fn results(&mut self) -> &[f64] {
-        let Kernel { layout, shape, .. } = self.kernel;
+        let Kernel { layout, shape, .. } = &*self.kernel;
         interpreter::run_ops(&layout.finish, &mut self.memory, shape.width);
         &self.memory[layout.results..]
     }
 
-    /// Runs the loop over the first `turns` strides of each stream.
-    pub fn run(&mut self, turns: usize, reads: &[&[f64]], writes: &mut [&mut [f64]]) {
-        let kernel = self.kernel;
+    /// Runs the loop over the first `turns` strides of each stream. Returns how many turns it made,
+    /// which are fewer if the plan's exit came true.
+    pub fn run(&mut self, turns: usize, reads: &[&[f64]], writes: &mut [&mut [f64]]) -> usize {
+        let Self { kernel, memory, .. } = self;
         let Some(last) = turns.checked_sub(1) else {
-            return;
+            return 0;
         };
         let mut pointers = [std::ptr::null_mut::<f64>(); STREAMS];
-        for stream in (0..STREAMS).filter(|&stream| kernel.reach[stream] > 0) {
+        for &(stream, reach) in &kernel.reach {
             let (pointer, len) = match stream.checked_sub(READ_STREAMS) {
                 None => (reads[stream].as_ptr().cast_mut(), reads[stream].len()),
                 Some(index) => (writes[index].as_mut_ptr(), writes[index].len()),
             };
             let last_turn = last.saturating_mul(kernel.strides[stream]);
-            assert!(
-                last_turn.saturating_add(kernel.reach[stream]) <= len,
-                "stream {stream} is short"
-            );
+            assert!(last_turn.saturating_add(reach) <= len, "stream {stream} is short");
             pointers[stream] = pointer.wrapping_add(if kernel.backward { last_turn } else { 0 });
         }
-        counters::OPERATIONS.add(turns * kernel.work * kernel.shape.width);
-        with_subnormals_as_zero(&mut || {
+        let undone = with_subnormals_as_zero(|| {
             // SAFETY: the frame is aligned and was sized for this body, each stream was just
             // checked against the body's reach, and only the `writes` are stored to.
-            unsafe { kernel.body.run(&mut self.memory, &pointers, turns) }
+            unsafe { kernel.body.run(memory, &pointers, turns) }
         });
+        self.turns += turns - undone;
+        turns - undone
     }
 }

@@ -7,6 +7,7 @@ mod engine;
 mod error;
 mod evaluator;
 mod graph;
+mod integrate;
 mod kernel;
 mod matrix;
 mod pool;
@@ -18,9 +19,13 @@ mod tests;
 mod wide;
 
 pub use backend::Backend;
-pub use engine::{Block, Engine, Mode, Normal, Problem, Record, Segment, Series, Shots, Signature};
+pub use engine::{
+    Block, Cause, Engine, Failure, Mode, Normal, Problem, Record, Segment, Series, Shots,
+    Signature, Tally,
+};
 pub use error::{Error, Result};
 pub use evaluator::Evaluator;
 pub use graph::{Function, Node, Op};
+pub use integrate::Scheme;
 pub use pool::{Watch, set_threads, threads, work_alone};
 pub use wide::Wide;

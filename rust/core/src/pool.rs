@@ -1,5 +1,6 @@
 //! Spreads independent jobs over the cores, and lets the caller interrupt them.
 
+use crate::backend::with_subnormals;
 use crate::error::{Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::Cell;
@@ -97,7 +98,7 @@ impl<'a> Watch<'a> {
         if !self.stopped.load(Relaxed) && thread::current().id() == self.owner {
             let due = self.start.get_or_init(Instant::now).elapsed().as_millis() as u64
                 / POLL_INTERVAL.as_millis() as u64;
-            if self.polls.fetch_max(due, Relaxed) < due && (self.should_stop)() {
+            if self.polls.fetch_max(due, Relaxed) < due && with_subnormals(self.should_stop) {
                 self.stopped.store(true, Relaxed);
             }
         }

@@ -19,7 +19,7 @@ fn decay(backend: Backend) -> Problem {
         free_states: vec![0],
         ..Signature::default()
     };
-    let engine = Engine::new(&graph.finish(&outputs), signature, backend).unwrap();
+    let engine = Engine::new(graph.finish(&outputs), None, signature, backend).unwrap();
     let blocks = [ROWS - 1, 1].map(|rows| Block { rows, series: Vec::new() }).into();
     let record = Record { blocks, constants: Vec::new(), x0: vec![0.0], x0_places: vec![Some(1)] };
     Problem::new(Arc::new(engine), vec![record], 2).unwrap()

@@ -16,7 +16,7 @@ from greyfit._base.arrays import Array
 from greyfit._base.atomic import replacing
 from greyfit._base.errors import InputError
 
-FORMAT, VERSION = "greyfit-result", 1
+FORMAT, VERSION = "greyfit-result", 2
 DOCUMENT, NUMBERS = "result.json", "numbers.f64"
 MAX_BYTES, MAX_DOCUMENT_BYTES = 1 << 31, 1 << 27
 # The ZIP's comment, which ends the file, is the SHA-256 of all before it, in hexadecimal.
@@ -81,8 +81,9 @@ class Archive:
                         f"{path} has format {version}, which is newer than this greyfit, whose "
                         f"format is {VERSION}; upgrade greyfit to read it"
                     )
-                if (kind, version) != (FORMAT, VERSION):
+                if kind != FORMAT or type(version) is not int or version < 1:
                     raise ValueError(f"it says that it is {kind!r}, version {version!r}")
+                self.version: int = version
                 if checksum(memoryview(content)[:-CHECKSUM_BYTES]) != content[-CHECKSUM_BYTES:]:
                     raise ValueError("its checksum does not match")
                 self.numbers = np.frombuffer(_member(archive, NUMBERS, MAX_BYTES), dtype="<f8")

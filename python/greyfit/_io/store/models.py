@@ -12,7 +12,7 @@ from greyfit._io.store.archive import Archive
 from greyfit._model.equations import StoredFunction
 from greyfit._model.functions import CallbackFunctions, TracedFunctions
 from greyfit._model.initial_state import read_x0
-from greyfit._model.integrators import Scheme
+from greyfit._model.integrators import DEFAULT_RTOL, MAX_SUBSTEPS, SavedSteps, Scheme, Tolerance
 from greyfit._model.learned import OMEGA, Learned
 from greyfit._model.param import FIELDS, Param, read_params
 from greyfit._model.spec import ModelSpec
@@ -74,6 +74,43 @@ def _read_function(fields: Any, n_inputs: int, n_outputs: int | None) -> Functio
     return Function(n_inputs, tuple(nodes), outputs)
 
 
+def _write_scheme(scheme: Scheme, saved: SavedSteps | None) -> dict[str, Any]:
+    tolerance = scheme.tolerance
+    return {
+        "method": scheme.method,
+        "hold": scheme.hold,
+        "substeps": "auto" if tolerance else scheme.substeps,
+        "rtol": tolerance and tolerance.rtol,
+        "atol": (tolerance and tolerance.atol) or None,
+        "saved_steps": saved and asdict(saved),
+    }
+
+
+def _migrated_scheme(fields: Any) -> dict[str, Any]:
+    """From format 1, whose "auto" meant a number of equal steps that a search had chosen."""
+    scheme = {key: fields[key] for key in ("method", "hold", "substeps")}
+    scheme |= {"rtol": None, "atol": None, "saved_steps": None}
+    if typed(fields["auto"], bool):
+        saved = {key: fields[key] for key in ("substeps", "accepted_error")}
+        scheme |= {"substeps": "auto", "rtol": DEFAULT_RTOL, "saved_steps": saved}
+    return scheme
+
+
+def _with_scheme(model: ModelSpec, fields: Any) -> ModelSpec:
+    tolerance, saved = Tolerance(), None
+    if fields["substeps"] == "auto":
+        atol = None if fields["atol"] is None else listed(fields["atol"], float)
+        tolerance = Tolerance.checked(typed(fields["rtol"], float), atol, model.states)
+    scheme = Scheme.checked(fields["method"], fields["substeps"], fields["hold"], tolerance)
+    if (steps := fields["saved_steps"]) is not None:
+        # The check of such steps takes twice as many.
+        count = 1 + index(typed(steps["substeps"], int) - 1, MAX_SUBSTEPS // 2)
+        saved = SavedSteps(count, typed(steps["accepted_error"], float))
+        if scheme.tolerance is None or scheme.method == "auto":
+            raise ValueError("its saved steps do not match its method")
+    return replace(model, scheme=scheme, saved_steps=saved)
+
+
 def write_model(model: ModelSpec) -> dict[str, Any]:
     """The model must have met data, so that its number of inputs is known."""
     inputs, outputs = model.input_names, model.output_names
@@ -88,12 +125,7 @@ def write_model(model: ModelSpec) -> dict[str, Any]:
         "has_jacobians": model.has_jacobians,
         "step": equations and _write_function(equations.step),
         "output": equations and _write_function(equations.output),
-        "scheme": scheme
-        and {
-            **asdict(scheme),
-            "auto": model.auto_substeps,
-            "accepted_error": float(model.accepted_error),
-        },
+        "scheme": scheme and _write_scheme(scheme, model.saved_steps),
         "learned": learned
         and {
             "function": _write_function(learned.function),
@@ -161,12 +193,7 @@ def read_model(archive: Archive, fields: Any) -> ModelSpec:
     )
     model = replace(model, functions=TracedFunctions(step, output))
     if (scheme := fields["scheme"]) is not None:
-        model = replace(
-            model,
-            scheme=Scheme.checked(scheme["method"], typed(scheme["substeps"], int), scheme["hold"]),
-            auto_substeps=typed(scheme["auto"], bool),
-            accepted_error=typed(scheme["accepted_error"], float),
-        )
+        model = _with_scheme(model, _migrated_scheme(scheme) if archive.version == 1 else scheme)
     if fields["learned"] is not None:
         learned = _read_learned(archive, fields["learned"], model, len(inputs))
         model = replace(model, learned=learned, learned_equations=model.equations(len(inputs)))

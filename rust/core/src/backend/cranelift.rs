@@ -15,7 +15,7 @@ use std::sync::Mutex;
 
 pub(super) const WIDTH: usize = 2;
 
-type Entry = unsafe extern "C" fn(*mut f64, *const *mut f64, usize);
+type Entry = unsafe extern "C" fn(*mut f64, *const *mut f64, usize) -> usize;
 
 pub(super) struct Compiled {
     entry: Entry,
@@ -41,7 +41,7 @@ impl Loop for Compiled {
         self.frame_len
     }
 
-    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) {
+    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) -> usize {
         // SAFETY: the code touches only the frame and the streams, which the caller vouches for.
         unsafe { (self.entry)(frame.as_mut_ptr(), streams.as_ptr(), turns) }
     }
@@ -78,6 +78,7 @@ pub(super) fn compile(body: &Body) -> Result<Compiled> {
     let module = code.0.insert(JITModule::new(jit));
     let mut context = module.make_context();
     context.func.signature.params = vec![AbiParam::new(I64); 3];
+    context.func.signature.returns = vec![AbiParam::new(I64)];
     let mut library = module.make_signature();
     library.params = vec![AbiParam::new(I32), AbiParam::new(I64)];
 
@@ -96,7 +97,8 @@ pub(super) fn compile(body: &Body) -> Result<Compiled> {
     let id = module.declare_anonymous_function(&context.func.signature).map_err(failure)?;
     module.define_function(id, &mut context).map_err(failure)?;
     module.finalize_definitions().map_err(failure)?;
-    // SAFETY: the function was declared with three integer arguments in the native convention.
+    // SAFETY: the function was declared with three integer arguments and an integer result, in
+    // the native convention.
     let entry =
         unsafe { std::mem::transmute::<*const u8, Entry>(module.get_finalized_function(id)) };
     Ok(Compiled { entry, frame_len: body.scratch + 3 * WIDTH, _code: Mutex::new(code) })
@@ -170,6 +172,12 @@ impl Translator<'_> {
         let left = self.builder.use_var(remaining);
         let left = self.builder.ins().iadd_imm_s(left, -1);
         self.builder.def_var(remaining, left);
+        if let Some(mask) = body.exit.and_then(|mask| values[mask]) {
+            let (mask, onward) = (self.cast(I64X2, mask), self.builder.create_block());
+            let any = self.builder.ins().vany_true(mask);
+            self.builder.ins().brif(any, exit, &[], onward, &[]);
+            self.builder.switch_to_block(onward);
+        }
         self.builder.ins().brif(left, turn, &[], exit, &[]);
 
         self.builder.switch_to_block(exit);
@@ -177,7 +185,7 @@ impl Translator<'_> {
             let value = self.builder.use_var(variable);
             self.builder.ins().store(MEMORY, value, self.frame, bytes(slot));
         }
-        self.builder.ins().return_(&[]);
+        self.builder.ins().return_(&[left]);
     }
 
     fn slot(&mut self, slot: usize) -> ir::Value {

@@ -1,19 +1,31 @@
 //! Subnormal numbers make x86 arithmetic a hundred times slower, so loops treat them as zero.
 
 /// Runs `work` with subnormals flushed to zero, then restores this thread's mode.
-///
-/// `work` is a trait object behind `black_box`, so the compiler cannot move or fold its
-/// arithmetic across the change of mode.
-pub(crate) fn with_subnormals_as_zero(work: &mut dyn FnMut()) {
+pub(crate) fn with_subnormals_as_zero<T>(work: impl FnOnce() -> T) -> T {
+    in_mode(control::flushing, work)
+}
+
+/// Undoes `with_subnormals_as_zero` for a while: compilation and Python expect the usual mode.
+pub(crate) fn with_subnormals<T>(work: impl FnOnce() -> T) -> T {
+    in_mode(control::gradual, work)
+}
+
+/// A change of mode drains the pipeline, so it is made only if it is one.
+#[inline(always)]
+fn in_mode<T>(mode: fn(control::Word) -> control::Word, work: impl FnOnce() -> T) -> T {
     struct Restore(control::Word);
     impl Drop for Restore {
         fn drop(&mut self) {
             control::write(self.0);
         }
     }
-    let saved = Restore(control::read());
-    control::write(control::flushing(saved.0));
-    std::hint::black_box(work)();
+    let before = control::read();
+    let _restore = (mode(before) != before).then(|| {
+        control::write(mode(before));
+        Restore(before)
+    });
+    // Behind `black_box`, the compiler cannot move or fold the arithmetic across the change.
+    std::hint::black_box(std::hint::black_box(work)())
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -27,6 +39,10 @@ mod control {
         0x9fc0 | (word & 0x3f)
     }
 
+    pub fn gradual(word: Word) -> Word {
+        word & !0x8040
+    }
+
     pub fn read() -> Word {
         let mut word = 0;
         // SAFETY: stores four bytes to a local.
@@ -35,7 +51,7 @@ mod control {
     }
 
     pub fn write(word: Word) {
-        // SAFETY: the word came from `read` or `flushing`, so it sets no reserved bit.
+        // SAFETY: the word came from `read`, `flushing` or `gradual`, so it sets no reserved bit.
         unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const word, options(nostack)) };
     }
 }
@@ -49,6 +65,10 @@ mod control {
         word | (1 << 24)
     }
 
+    pub fn gradual(word: Word) -> Word {
+        word & !(1 << 24)
+    }
+
     pub fn read() -> Word {
         let word;
         // SAFETY: reads a register that user code may read.
@@ -57,7 +77,7 @@ mod control {
     }
 
     pub fn write(word: Word) {
-        // SAFETY: the word came from `read`, with at most the flush-to-zero bit added.
+        // SAFETY: the word came from `read`, with at most the flush-to-zero bit changed.
         unsafe { asm!("msr fpcr, {}", in(reg) word, options(nostack)) };
     }
 }
@@ -66,6 +86,7 @@ mod control {
 mod control {
     pub type Word = ();
     pub fn flushing(_: Word) -> Word {}
+    pub fn gradual(_: Word) -> Word {}
     pub fn read() -> Word {}
     pub fn write(_: Word) {}
 }

@@ -44,6 +44,7 @@ pub(super) struct Interpreted {
     writes: Vec<Write>,
     /// (target slot, source slot)
     updates: Vec<(usize, usize)>,
+    exit: Option<usize>,
     strides: [isize; STREAMS],
     frame_len: usize,
 }
@@ -77,6 +78,7 @@ impl Interpreted {
             updates: Vec::from_iter(
                 body.updates.iter().map(|&(old, new)| (slots[old], slots[new])),
             ),
+            exit: body.exit.map(|mask| slots[mask]),
             strides: body.strides,
             frame_len,
         }
@@ -88,7 +90,7 @@ impl Loop for Interpreted {
         self.frame_len
     }
 
-    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) {
+    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) -> usize {
         let width = self.width;
         for turn in 0..turns as isize {
             let at = |stream: usize, offset: usize| {
@@ -113,6 +115,10 @@ impl Loop for Interpreted {
             for &(target, source) in &self.updates {
                 frame.copy_within(source..source + width, target);
             }
+            if self.exit.is_some_and(|at| frame[at..at + width].iter().any(|m| m.to_bits() != 0)) {
+                return turns - 1 - turn as usize;
+            }
         }
+        0
     }
 }

@@ -6,7 +6,7 @@ pub(crate) mod interpreter;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub(crate) use float_mode::with_subnormals_as_zero;
+pub(crate) use float_mode::{with_subnormals, with_subnormals_as_zero};
 
 use crate::error::{Error, Result};
 use crate::graph::Op;
@@ -99,12 +99,12 @@ pub(crate) trait Loop: Send + Sync {
     /// How many numbers the frame must hold.
     fn frame_len(&self) -> usize;
 
-    /// Runs `turns` turns, at least one.
+    /// Runs `turns` turns, at least one, and returns how many an exit has left undone.
     ///
     /// # Safety
     /// `frame` holds `frame_len` numbers and is aligned to 64 bytes. Each stream in use points at
     /// its first turn and is valid for all loads and stores of all turns.
-    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize);
+    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) -> usize;
 }
 
 /// Names a `Call` or `Patch` for `call_library`; `uniform` says that one lane will do.

@@ -2,17 +2,23 @@
 //!
 //! Each row stores its state and its costly intermediate values; the cheap ones are computed
 //! again. Derivatives stop at the values hoisted out of the loop, and go on to the parameters once,
-//! at the end.
+//! at the end. Where a driver takes the steps, each step stores in the same way, and the walk back
+//! follows the driver's journal.
 
 use super::Engine;
-use super::record::{Outcome, Run};
-use super::stage::{DATA_STREAMS, Draft, Lanes, Ports};
+use super::program::{Family, Program, Recipe};
+use super::record::{Outcome, Piece, Run};
+use super::stage::{Draft, Lanes, STORED_STREAM};
+use super::stepping::{Course, Journal, Simulator};
+use super::walk_back::WalkBack;
 use crate::error::Result;
 use crate::graph::derive::{self, Care};
 use crate::graph::{Id, Node};
+use crate::integrate::Part;
 use crate::kernel::{Aligned, Frame, Kernel};
 use crate::tape::plan::{Port, Source};
 use std::cell::Cell;
+use std::mem::take;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -28,38 +34,81 @@ thread_local! {
     static TRAJECTORY: Cell<Aligned> = Cell::default();
 }
 
+/// Both directions of one part.
 pub(super) struct Adjoint {
-    forward: Kernel,
-    backward: Kernel,
-    ports: Ports,
-    /// The most numbers to store at once.
-    budget: usize,
+    pub forward: Arc<Program>,
+    backward: Arc<Kernel>,
+    /// The backward kernel's own ports: λ, and the sums for the parameters.
+    pub lambda: Vec<Id>,
+    pub sums: Vec<Id>,
 }
 
 impl Engine {
-    pub(super) fn adjoint(&self, lanes: Lanes, care: Care) -> Result<Arc<Adjoint>> {
-        self.adjoints.get((lanes, care), || {
-            let (shape, varying) = (self.shape(lanes), lanes != Lanes::One);
-            let mut forward = self.draft(lanes);
+    pub(super) fn adjoint(&self, part: &Part, lanes: Lanes, care: Care) -> Result<Arc<Adjoint>> {
+        self.adjoints.get((lanes, care, part.clone()), || {
+            let (width, varying) = (self.width(lanes), lanes != Lanes::One);
+            let mut forward = self.draft(part, lanes, false)?;
             let mut backward = forward.clone();
             let stored = self.plan_backward(&mut backward, varying, care);
-            let len = if varying { shape.lanes() } else { 1 };
-            forward.plan.write(0, &stored, len);
+            let mut lambda = Vec::from_iter(backward.plan.updates.iter().map(|&(port, _)| port));
+            let sums = lambda.split_off(forward.next.len());
+            forward.plan.write(0, &stored, width);
             for (index, &id) in stored.iter().enumerate() {
-                let source = Source::Load { stream: DATA_STREAMS, offset: index * len };
+                let source = Source::Load { stream: STORED_STREAM, offset: index * width };
                 backward.plan.ports.insert(id, Port { source, varying });
             }
-            backward.plan.strides[DATA_STREAMS] = stored.len() * len;
-            forward.count_rows();
+            backward.plan.strides[STORED_STREAM] = stored.len() * width;
             backward.count_rows();
+            // Between the parts of a driver, λ is handed on.
+            let last_port =
+                if self.is_stepped { lambda[lambda.len() - 1] } else { forward.ports.cost };
             Ok(Adjoint {
-                forward: self.compile(&forward, lanes)?,
-                backward: self.compile(&backward, lanes)?,
-                ports: forward.ports,
-                // Beyond the caches, a cheap step is computed again sooner than it is fetched.
-                budget: if self.stage.size < 8 * stored.len() { CACHED } else { BUDGET },
+                forward: Arc::new(self.finish(forward, lanes)?),
+                backward: self.compile(&backward.plan, lanes, last_port)?,
+                lambda,
+                sums,
             })
         })
+    }
+
+    /// The gradients of a run's members.
+    pub(super) fn adjoint_gradient(
+        &self,
+        mut run: Run,
+        lanes: Lanes,
+        care: Care,
+    ) -> Result<Outcome> {
+        let adjoint = self.adjoint(&self.row_part(), lanes, care)?;
+        let family = Family { engine: self, lanes, recipe: Recipe::Store(care) };
+        let mut simulator = Simulator::new(family, adjoint.forward.clone(), run.watch);
+        run.start(&mut simulator);
+        let mut trajectory = TRAJECTORY.take();
+        let outcome = if self.is_stepped {
+            simulator.keep_journal(Journal::new(trajectory, BUDGET / 2, false));
+            let outcome = WalkBack::new(self, lanes, care).both_ways(&mut run, &mut simulator);
+            let journal = simulator.journal();
+            trajectory = journal.map(|(journal, _)| take(&mut journal.numbers)).unwrap_or_default();
+            outcome
+        } else {
+            let (rows, stride) = (run.record.rows(), adjoint.forward.kernel.written(0));
+            // Beyond the caches, a cheap step is computed again sooner than it is fetched.
+            let is_cheap = self.effort.operations * self.width(lanes) < 8 * stride;
+            let whole = rows * stride <= if is_cheap { CACHED } else { BUDGET };
+            let window = if whole { rows } else { (WINDOW / stride).max(rows.isqrt()) };
+            if trajectory.len() < window * stride {
+                trajectory = Aligned::zeros(window * stride);
+            }
+            adjoint.both_ways(&mut run, &mut simulator, window, &mut trajectory)
+        };
+        if trajectory.len() <= 2 * BUDGET {
+            TRAJECTORY.set(trajectory);
+        }
+        let (count, directions) = (run.members.count, run.signature.directions());
+        let diverged = || Outcome {
+            costs: vec![f64::INFINITY; count],
+            gradients: vec![f64::NAN; count * directions],
+        };
+        Ok(outcome?.unwrap_or_else(diverged))
     }
 
     /// Turns a draft into the backward walk, whose results are half the gradient.
@@ -75,7 +124,7 @@ impl Engine {
 
         let mut seeds: Vec<(Id, Id)> =
             draft.next.iter().copied().zip(lambda.iter().copied()).collect();
-        seeds.extend(draft.residuals[..signature.n_squared].iter().map(|&r| (r, r)));
+        seeds.extend(draft.residuals[..draft.n_squared].iter().map(|&r| (r, r)));
         seeds.push((draft.extra, plan.graph.constant(0.5)));
         let used = plan.graph.needed(seeds.iter().map(|&(id, _)| id), |_| false);
         let mut in_loop: Vec<Id> = seeds.iter().map(|&(id, _)| id).collect();
@@ -120,9 +169,11 @@ impl Engine {
         plan.results.extend(signature.free_states.iter().map(|&state| lambda[state]));
         plan.backward = true;
 
+        let mut is_given = on_state;
+        ports.memory.iter().chain(&draft.controls).for_each(|&id| is_given[id] = true);
         let is_stored = |id: Id| {
             id < end
-                && on_state[id]
+                && is_given[id]
                 && !matches!(plan.graph.node(id), Node::Apply(op, _) if !op.is_costly())
         };
         let needed = plan.graph.needed(plan.turn_outputs(), is_stored);
@@ -131,81 +182,111 @@ impl Engine {
 }
 
 impl Adjoint {
-    pub fn gradient(&self, mut run: Run) -> Result<Outcome> {
-        let (rows, stride) = (run.record.rows(), self.forward.written(0));
-        let whole = rows * stride <= self.budget;
-        let window = if whole { rows } else { (WINDOW / stride).max(rows.isqrt()) };
-        let mut trajectory = TRAJECTORY.take();
-        if trajectory.len() < window * stride {
-            trajectory = Aligned::zeros(window * stride);
-        }
-        let outcome = self.both_ways(&mut run, window, &mut trajectory);
-        if trajectory.len() <= BUDGET {
-            TRAJECTORY.set(trajectory);
-        }
-        outcome
-    }
-
-    fn both_ways(&self, run: &mut Run, window: usize, trajectory: &mut [f64]) -> Result<Outcome> {
-        let (rows, stride) = (run.record.rows(), self.forward.written(0));
-        let (count, directions) = (run.members.count, run.signature.directions());
+    /// For a part that holds all the steps of its row. `None` if every member diverges.
+    fn both_ways(
+        &self,
+        run: &mut Run,
+        simulator: &mut Simulator,
+        window: usize,
+        trajectory: &mut [f64],
+    ) -> Result<Option<Outcome>> {
+        let (rows, stride) = (run.record.rows(), self.forward.kernel.written(0));
         let windows = (0..rows).step_by(window).map(|first| first..rows.min(first + window));
-        let mut forward = self.forward.frame();
-        run.start(&mut forward, &self.ports);
         let mut checkpoints = Vec::new();
         for span in windows.clone() {
             if span.end < rows {
-                checkpoints.extend(self.ports.states.iter().flat_map(|&port| forward.port(port)));
+                checkpoints.push(Window::at(span.start, simulator));
             }
-            if !self.store(run, &mut forward, span, trajectory)? {
-                let costs = vec![f64::INFINITY; count];
-                return Ok(Outcome { costs, gradients: vec![f64::NAN; count * directions] });
+            self.store(run, simulator, span, trajectory)?;
+            if !run.is_alive() {
+                return Ok(None);
             }
         }
-        let costs = run.costs(&forward, &self.ports);
+        let costs = run.costs(simulator);
 
-        let mut backward = self.backward.frame();
-        run.set_fixed(&mut backward, &self.ports);
+        let mut backward = self.backward_frame(run);
         for span in windows.rev() {
-            if span.end < rows {
-                for &port in self.ports.states.iter().rev() {
-                    let lanes = forward.port_mut(port);
-                    let start = checkpoints.len() - lanes.len();
-                    lanes.copy_from_slice(&checkpoints[start..]);
-                    checkpoints.truncate(start);
-                }
-                forward.port_mut(self.ports.cost).fill(0.0);
-                self.store(run, &mut forward, span.clone(), trajectory)?;
+            if let Some(checkpoint) = checkpoints.pop_if(|_| span.end < rows) {
+                checkpoint.restore(simulator);
+                self.store(run, simulator, span.clone(), trajectory)?;
             }
-            let pieces: Vec<_> = run.pieces(&backward, span.clone()).collect();
-            for mut piece in pieces.into_iter().rev() {
-                piece.reads[DATA_STREAMS] = &trajectory[(piece.first - span.start) * stride..];
-                backward.port_mut(self.ports.row).fill((piece.first + piece.rows - 1) as f64);
-                backward.run(piece.rows, &piece.reads, &mut []);
-                if piece.first > 1 && piece.rows > 1 {
+            let limit = self.backward.piece_rows();
+            let pieces =
+                Vec::from_iter(run.record.pieces(&run.signature.widths, span.clone(), limit));
+            for piece in pieces.into_iter().rev() {
+                let is_long = piece.first > 1 && piece.rows > 1;
+                let stored = &trajectory[(piece.first - span.start) * stride..];
+                self.run_backward(&mut backward, piece.rows, piece, stored);
+                if is_long {
                     run.watch.check()?;
                 }
             }
         }
         let (lanes, halves) = (self.backward.shape.lanes(), backward.results());
+        let directions = run.signature.directions();
         let member = |lane| (0..directions).map(move |d| 2.0 * halves[d * lanes + lane]);
-        Ok(Outcome { costs, gradients: (0..count).flat_map(member).collect() })
+        Ok(Some(Outcome { costs, gradients: (0..run.members.count).flat_map(member).collect() }))
     }
 
-    /// Simulates and stores a window. Returns whether any member is still finite.
+    /// Simulates and stores a window, unless every member diverges first.
     fn store(
         &self,
         run: &mut Run,
-        frame: &mut Frame,
+        simulator: &mut Simulator,
         span: Range<usize>,
         trajectory: &mut [f64],
-    ) -> Result<bool> {
-        for piece in run.pieces(frame, span.clone()) {
-            let target = &mut trajectory[(piece.first - span.start) * self.forward.written(0)..];
-            if !run.advance(frame, &self.ports, &piece, &mut [target])? {
-                return Ok(false);
+    ) -> Result<()> {
+        for piece in run.pieces(simulator, span.clone()) {
+            let first = (piece.first - span.start) * self.forward.kernel.written(0);
+            run.advance(simulator, &piece, &mut [&mut trajectory[first..]])?;
+            if !run.is_alive() {
+                break;
             }
         }
-        Ok(true)
+        Ok(())
+    }
+
+    pub fn backward_frame(&self, run: &Run) -> Frame {
+        let mut frame = self.backward.frame();
+        run.set_fixed(&mut frame, &self.forward.ports);
+        frame
+    }
+
+    /// Walks back through `turns` turns that were made on the rows of `piece`.
+    pub fn run_backward<'a>(
+        &self,
+        frame: &mut Frame,
+        turns: usize,
+        mut piece: Piece<'a>,
+        stored: &'a [f64],
+    ) {
+        piece.reads[STORED_STREAM] = stored;
+        frame.port_mut(self.forward.ports.row).fill((piece.first + piece.rows - 1) as f64);
+        frame.run(turns, &piece.reads, &mut []);
+    }
+}
+
+/// The start of rows that are simulated again on the way back.
+pub(super) struct Window {
+    pub row: usize,
+    states: Vec<f64>,
+    course: Course,
+}
+
+impl Window {
+    pub fn at(row: usize, simulator: &Simulator) -> Self {
+        let (frame, ports) = simulator.home();
+        let states = ports.states.iter().flat_map(|&port| frame.port(port)).copied().collect();
+        Self { row, states, course: simulator.course() }
+    }
+
+    pub fn restore(&self, simulator: &mut Simulator) {
+        simulator.resume(&self.course);
+        let (frame, ports) = simulator.home_mut();
+        let width = self.states.len() / ports.states.len();
+        for (&port, values) in ports.states.iter().zip(self.states.chunks(width)) {
+            frame.port_mut(port).copy_from_slice(values);
+        }
+        frame.port_mut(ports.cost).fill(0.0);
     }
 }

@@ -1,10 +1,13 @@
 //! Each row's Jacobians as numbers, for the recursion in wide numbers.
 //!
 //! They come from one reverse sweep whose lanes are the outputs: the next states, then the cost.
+//! Where a driver takes the steps, they come from the forward recursion, started afresh at each row.
 
-use super::Engine;
+use super::program::Program;
 use super::record::Run;
-use super::stage::{Draft, Lanes, Ports};
+use super::stage::{Draft, Lanes};
+use super::stepping::Simulator;
+use super::{Engine, tangent};
 use crate::error::{Result, ensure_fits};
 use crate::graph::Id;
 use crate::graph::derive::{self, Care};
@@ -17,15 +20,54 @@ use std::sync::Arc;
 const CHUNK: usize = 1 << 14;
 
 pub(super) struct Linearisation {
-    kernel: Kernel,
-    ports: Ports,
+    program: Arc<Program>,
     seeds: Vec<Id>,
 }
 
 impl Engine {
-    pub(super) fn linearisation(&self) -> Result<Arc<Linearisation>> {
+    pub(super) fn stability(&self, run: Run, options: Options) -> Result<Report> {
+        let recursion = Recursion::new(run.signature.n_states, run.signature.n_params, options);
+        if self.is_stepped {
+            self.stability_by_rows(run, recursion)
+        } else {
+            self.linearisation()?.stability(run, recursion)
+        }
+    }
+
+    fn stability_by_rows<'a>(
+        &'a self,
+        mut run: Run<'a>,
+        mut recursion: Recursion,
+    ) -> Result<Report> {
+        let (nx, np, rows) = (run.signature.n_states, run.signature.n_params, run.record.rows());
+        let tangent = self.tangent(Lanes::One, tangent::Output::Gradient, Care::Guarded)?;
+        let passes = (np + nx).div_ceil(tangent.program.kernel.shape.lanes());
+        ensure_fits(&[passes, 64, self.effort.operations], "the recursion in wide numbers")?;
+        let mut walk = tangent.walk_in(passes, &run);
+        for row in 0..rows {
+            walk.forget();
+            walk.free((0..nx).map(Some));
+            let span = walk.span(&mut run, row..row + 1, np + nx)?;
+            let is_lost = span.end.states.iter().any(|state| !state.is_finite());
+            let slope = |i: usize, j: usize| {
+                let direction = if j < nx { np + j } else { j - nx };
+                match span.lambda.get(i * (np + nx) + direction) {
+                    None => span.normal.gradient[direction],
+                    Some(_) if is_lost => f64::NAN,
+                    Some(&slope) => slope,
+                }
+            };
+            if !recursion.row(slope, row + 1 == rows) {
+                break;
+            }
+        }
+        Ok(recursion.finish())
+    }
+
+    fn linearisation(&self) -> Result<Arc<Linearisation>> {
         self.linearisations.get((), || {
-            let (mut draft, care) = (self.draft(Lanes::One), Care::Guarded);
+            let (mut draft, care) =
+                (self.draft(&self.row_part(), Lanes::One, false)?, Care::Guarded);
             let Draft { plan, ports, next, loss, .. } = &mut draft;
             let end = plan.graph.len();
             let inputs = [&ports.states[..], &ports.params].concat();
@@ -41,33 +83,36 @@ impl Engine {
             let slopes: Vec<Id> = inputs.iter().map(|&id| adjoints[id].unwrap_or(zero)).collect();
             let width = self.backend.width();
             plan.write(0, &slopes, seeds.len().next_multiple_of(width));
-            draft.count_rows();
-            let kernel = Kernel::compile(&draft.plan, Shape { width, vectors: 1 }, self.backend)?;
-            let sizes =
-                [seeds.len().div_ceil(width), kernel.frame_len() + 8 * width * inputs.len()];
+            let compile =
+                |plan: &_| Kernel::compile(plan, Shape { width, vectors: 1 }, self.backend);
+            let program = Arc::new(Program::new(draft, (1, 1), compile)?);
+            let sizes = [
+                seeds.len().div_ceil(width),
+                program.kernel.frame_len() + 8 * width * inputs.len(),
+            ];
             ensure_fits(&sizes, "the recursion in wide numbers")?;
-            Ok(Linearisation { kernel, ports: draft.ports, seeds })
+            Ok(Linearisation { program, seeds })
         })
     }
 }
 
 impl Linearisation {
-    pub fn stability(&self, mut run: Run, options: Options) -> Result<Report> {
-        let (width, stride) = (self.kernel.shape.width, self.kernel.written(0));
+    fn stability(&self, mut run: Run, mut recursion: Recursion) -> Result<Report> {
+        let (width, stride) = (self.program.kernel.shape.width, self.program.kernel.written(0));
         let (rows, outputs) = (run.record.rows(), self.seeds.len().next_multiple_of(width));
-        let mut frames = Vec::new();
+        let mut passes = Vec::new();
         for seeds in self.seeds.chunks(width) {
-            let mut frame = self.kernel.frame();
+            let mut simulator = Simulator::of_rows(self.program.clone());
+            let (frame, _) = simulator.home_mut();
             seeds.iter().enumerate().for_each(|(lane, &seed)| frame.port_mut(seed)[lane] = 1.0);
-            run.start(&mut frame, &self.ports);
-            frames.push(frame);
+            run.start(&mut simulator);
+            passes.push(simulator);
         }
-        let mut recursion = Recursion::new(run.signature.n_states, run.signature.n_params, options);
         let limit = CHUNK.div_ceil(stride.max(1));
         let mut chunk = Aligned::zeros(limit * stride);
         for piece in run.record.pieces(&run.signature.widths, 0..rows, limit) {
-            for (pass, frame) in frames.iter_mut().enumerate() {
-                run.advance(frame, &self.ports, &piece, &mut [&mut chunk[pass * width..]])?;
+            for (pass, simulator) in passes.iter_mut().enumerate() {
+                run.advance(simulator, &piece, &mut [&mut chunk[pass * width..]])?;
             }
             for (row, slopes) in (piece.first..).zip(chunk.chunks(stride).take(piece.rows)) {
                 if !recursion.row(|i, j| slopes[j * outputs + i], row + 1 == rows) {

@@ -1,72 +1,171 @@
-//! Runs one stage (a row's loss, and the step to the next row) along records.
+//! Runs a model along records: at each row its loss, and then the way to the next row.
 
 mod adjoint;
 mod linearise;
 mod problem;
+mod program;
 mod record;
 mod rollout;
 mod segments;
 mod span;
 mod stage;
+mod stepping;
 mod tangent;
+mod walk_back;
 
 pub use problem::{Mode, Problem};
 pub use record::{Block, Record, Series};
 pub use segments::{Segment, Shots};
 pub use span::Normal;
 pub use stage::Signature;
+pub use stepping::{Cause, Failure, Tally};
 
-use crate::backend::Backend;
+use crate::backend::{Backend, with_subnormals};
 use crate::error::Result;
-use crate::graph::Function;
 use crate::graph::derive::Care;
-use crate::kernel::Kernel;
-use crate::tape::pack::pack;
+use crate::graph::simplify::simplify;
+use crate::graph::{Function, Node};
+use crate::integrate::{Dynamics, Part, PartFunction, Scheme, Steps, stretches};
 use crate::tape::plan::Shape;
+use program::{Program, Recipe};
 use rustc_hash::FxHashMap;
-use stage::{Draft, Lanes, Stage};
+use stage::{Draft, Effort, Lanes};
 use std::hash::Hash;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
-/// A stage and its kernels, each compiled when first needed and good for any record length.
+/// Fixed steps are written out up to this many operations a row. Beyond that, the cost of going
+/// round a loop no longer shows.
+const MAX_UNROLLED_STEPS: usize = 1000;
+
+/// A model's row and its kernels, each compiled when first needed and good for any record length.
 pub struct Engine {
-    stage: Stage,
+    signature: Signature,
+    row: Function,
+    /// Whether the integrator starts from another state than the row did.
+    row_moves_state: bool,
+    /// In continuous time.
+    dynamics: Option<Dynamics>,
+    /// Whether a driver takes the steps, because they are not all in the kernel of a row.
+    is_stepped: bool,
+    /// Of a row if not, and else of one step.
+    effort: Effort,
+    /// Under error control, as the last run found it. It only decides whether to wake other cores.
+    steps_per_row: AtomicUsize,
     backend: Backend,
-    rollouts: Cache<(Lanes, rollout::Output), rollout::Rollout>,
-    tangents: Cache<(Lanes, tangent::Output, Care), tangent::Tangent>,
-    adjoints: Cache<(Lanes, Care), adjoint::Adjoint>,
+    /// With or without their points.
+    stages: Cache<(Part, bool), PartFunction>,
+    programs: Cache<(Lanes, Recipe, Part), Program>,
+    adjoints: Cache<(Lanes, Care, Part), adjoint::Adjoint>,
     linearisations: Cache<(), linearise::Linearisation>,
 }
 
 impl Engine {
-    pub fn new(function: &Function, signature: Signature, backend: Backend) -> Result<Self> {
-        Ok(Self {
-            stage: Stage::new(function, signature)?,
+    /// In continuous time `field` has the right-hand side, and how to step it. That function takes
+    /// the inputs of `row` and twice the fraction of the interval, for the hold and for the time. It
+    /// gives the rates and the interval's length.
+    pub fn new(
+        row: Function,
+        field: Option<(&Function, Scheme)>,
+        signature: Signature,
+        backend: Backend,
+    ) -> Result<Self> {
+        signature.validate(&row)?;
+        let dynamics = field.map(|(field, scheme)| {
+            Dynamics::new(field, scheme, signature.paces(), signature.n_params)
+        });
+        let is_kept = |state: usize| row.nodes()[row.outputs()[state]] == Node::Input(state);
+        let mut engine = Self {
+            row_moves_state: !(0..signature.n_states).all(is_kept),
+            signature,
+            row,
+            dynamics: dynamics.transpose()?,
+            is_stepped: false,
+            effort: Effort::default(),
+            steps_per_row: AtomicUsize::new(1),
             backend,
-            rollouts: Cache::default(),
-            tangents: Cache::default(),
+            stages: Cache::default(),
+            programs: Cache::default(),
             adjoints: Cache::default(),
             linearisations: Cache::default(),
+        };
+        match engine.step_effort()? {
+            Some((effort, steps)) => {
+                (engine.is_stepped, engine.effort, engine.steps_per_row) =
+                    (true, effort, steps.into());
+            }
+            None => engine.effort = engine.effort_of(&engine.row_part())?,
+        }
+        Ok(engine)
+    }
+
+    fn effort_of(&self, part: &Part) -> Result<Effort> {
+        Ok(Effort::of(&self.stage(part, false)?.function, self.signature.n_states))
+    }
+
+    /// That of a step and their number in a row, if a driver must take them.
+    fn step_effort(&self) -> Result<Option<(Effort, usize)>> {
+        let (Some(dynamics), nx) = (&self.dynamics, self.signature.n_states) else {
+            return Ok(None);
+        };
+        Ok(match dynamics.scheme.steps {
+            Steps::Fixed { count: 1, .. } => None,
+            Steps::Fixed { method, count } => {
+                let steps = stretches(method, count).map(|stretch| stretch.steps).sum();
+                let effort = self.effort_of(&Part::Substep)?;
+                (steps * effort.operations > MAX_UNROLLED_STEPS).then_some((effort, steps))
+            }
+            Steps::Controlled(_) => {
+                let Effort { operations, latency } = Effort::of(dynamics.field(), nx);
+                Some((
+                    Effort { operations: 5 * operations + 15 * nx, latency: 4 * (latency + 4) },
+                    1,
+                ))
+            }
         })
     }
 
     pub fn signature(&self) -> &Signature {
-        &self.stage.signature
+        &self.signature
     }
 
-    fn draft(&self, lanes: Lanes) -> Draft {
-        self.stage.draft(lanes, self.backend.width())
+    /// Roughly the operations of one row.
+    fn row_work(&self) -> usize {
+        self.effort.operations * self.steps_per_row.load(Relaxed)
     }
 
-    /// Compiles a plan. For one member, its matrix products go in the lanes if it has any.
-    fn compile(&self, draft: &Draft, lanes: Lanes) -> Result<Kernel> {
-        let (ports, width) = (&draft.ports, self.backend.width());
-        // The stage's own ports come first, and they are the caller's to read and write.
-        let packed = (lanes == Lanes::One).then(|| pack(&draft.plan, width, |id| id > ports.cost));
-        match packed.flatten() {
-            Some(plan) => Kernel::compile(&plan, Shape { width, vectors: 1 }, self.backend),
-            None => Kernel::compile(&draft.plan, self.shape(lanes), self.backend),
+    /// Roughly the operations that a driver's steps add to a row at the least, in any run.
+    fn least_step_work(&self) -> usize {
+        match self.dynamics.as_ref().filter(|_| self.is_stepped).map(|d| &d.scheme.steps) {
+            None => 0,
+            Some(Steps::Fixed { count, .. }) => count * self.effort.operations,
+            Some(Steps::Controlled(_)) => self.effort.operations,
         }
+    }
+
+    /// The part that the caller of a simulation sees.
+    fn row_part(&self) -> Part {
+        if self.dynamics.is_some() && !self.is_stepped { Part::Unrolled } else { Part::Row }
+    }
+
+    fn stage(&self, part: &Part, with_points: bool) -> Result<Arc<PartFunction>> {
+        self.stages.get((part.clone(), with_points), || match &self.dynamics {
+            Some(dynamics) => dynamics.part(part, &self.row, with_points),
+            None => {
+                let function = simplify(&self.row, &self.signature.paces());
+                Ok(PartFunction { function, n_memory: 0, n_controls: 0, n_reports: 0 })
+            }
+        })
+    }
+
+    fn draft(&self, part: &Part, lanes: Lanes, with_points: bool) -> Result<Draft> {
+        let stage = self.stage(part, with_points)?;
+        Ok(Draft::new(
+            &self.signature,
+            (part, &stage),
+            (lanes, self.width(lanes)),
+            self.effort.latency,
+        ))
     }
 
     fn shape(&self, lanes: Lanes) -> Shape {
@@ -75,6 +174,11 @@ impl Engine {
             Lanes::Segments => Shape { width: self.backend.width(), vectors: 1 },
             Lanes::Members { vectors } => Shape { width: self.backend.width(), vectors },
         }
+    }
+
+    /// How many members or segments a kernel takes at once.
+    fn width(&self, lanes: Lanes) -> usize {
+        if lanes == Lanes::One { 1 } else { self.shape(lanes).lanes() }
     }
 }
 
@@ -93,7 +197,7 @@ impl<K: Eq + Hash, V> Cache<K, V> {
         if let Some(known) = entries().get(&key) {
             return Ok(known.clone());
         }
-        let built = Arc::new(build()?);
+        let built = Arc::new(with_subnormals(build)?);
         Ok(entries().entry(key).or_insert(built).clone())
     }
 }

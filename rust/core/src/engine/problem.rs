@@ -2,8 +2,8 @@
 
 use super::record::{Members, Outcome, Record, Run};
 use super::segments::{Segment, Shooting, Shots};
-use super::stage::Lanes;
-use super::{Engine, Normal, rollout, tangent};
+use super::stage::{Effort, Lanes};
+use super::{Engine, Failure, Normal, Tally, rollout, tangent};
 use crate::error::{Error, Result, ensure};
 use crate::graph::derive::Care;
 use crate::pool::{self, Watch};
@@ -86,15 +86,14 @@ impl Problem {
 
     /// Operations of one simulation of every record.
     pub fn work(&self) -> usize {
-        self.records.iter().map(Record::rows).sum::<usize>() * self.engine.stage.size
+        self.records.iter().map(Record::rows).sum::<usize>() * self.engine.row_work()
     }
 
     /// Enough vectors to keep the arithmetic units busy during the step's latency, for a kernel
     /// that does `effort` simulations' worth of work, but not so many that a core goes idle.
     fn member_lanes(&self, count: usize, effort: usize) -> Lanes {
-        let stage = &self.engine.stage;
-        let wanted =
-            (2 * stage.latency).div_ceil(effort * stage.size).clamp(1, 4).next_power_of_two();
+        let Effort { operations, latency } = self.engine.effort;
+        let wanted = (2 * latency).div_ceil(effort * operations).clamp(1, 4).next_power_of_two();
         let available = (count / self.engine.backend.width() / pool::threads()).max(1);
         Lanes::Members { vectors: wanted.min(1 << available.ilog2()) }
     }
@@ -124,7 +123,7 @@ impl Problem {
     ) -> Result<()> {
         let (count, n, records) = (costs.len(), self.n_unknowns, self.records.len());
         ensure!(v.len() == count * n, "expected {count} vectors of {n} unknowns");
-        let block = if lanes == Lanes::One { 1 } else { self.engine.shape(lanes).lanes() };
+        let block = self.engine.width(lanes);
         let blocks = count.div_ceil(block);
         let job = |index: usize| {
             let first = index / records * block;
@@ -193,7 +192,9 @@ impl Problem {
         let directions = self.engine.signature().directions();
         let lanes = match mode {
             _ if !batch => Lanes::One,
-            Mode::Forward if directions * self.engine.stage.size > MAX_UNROLLED => Lanes::One,
+            Mode::Forward if directions * self.engine.effort.operations > MAX_UNROLLED => {
+                Lanes::One
+            }
             Mode::Forward => self.member_lanes(costs.len(), 1 + directions),
             _ if self.is_wide() => Lanes::One,
             _ => self.member_lanes(costs.len(), 3),
@@ -201,7 +202,7 @@ impl Problem {
         self.sum_jobs(v, lanes, (costs, gradients), watch, |run| {
             let attempt = |care| match mode {
                 Mode::Forward => self.forward(run, lanes, care),
-                _ => self.engine.adjoint(lanes, care)?.gradient(run),
+                _ => self.engine.adjoint_gradient(run, lanes, care),
             };
             self.carefully(mode, attempt, |outcome: &Outcome| {
                 failures(&outcome.costs, &outcome.gradients).count()
@@ -249,7 +250,40 @@ impl Problem {
         options: Options,
         watch: &Watch,
     ) -> Result<Report> {
-        self.engine.linearisation()?.stability(self.single(record, v, watch)?, options)
+        self.engine.stability(self.single(record, v, watch)?, options)
+    }
+
+    /// Under error control, the steps that a record takes, and why it gives up if it does.
+    pub fn account(
+        &self,
+        record: usize,
+        v: &[f64],
+        watch: &Watch,
+    ) -> Result<Option<(Tally, Option<Failure>)>> {
+        let rollout = self.engine.rollout(Lanes::One, rollout::Output::Cost)?;
+        rollout.account(self.single(record, v, watch)?)
+    }
+
+    /// The inputs of a row's function if it starts from `state`. Then each point at which the
+    /// right-hand side is evaluated on the way to the next row: a state and a fraction.
+    pub fn points(
+        &self,
+        record: usize,
+        v: &[f64],
+        (row, state): (usize, &[f64]),
+        watch: &Watch,
+    ) -> Result<[Vec<f64>; 2]> {
+        let (run, signature) = (self.single(record, v, watch)?, self.engine.signature());
+        ensure!(
+            row < run.record.rows() && state.len() == signature.n_states,
+            "there is no such row"
+        );
+        let mut inputs =
+            [state, &v[..signature.n_params], &run.record.constants, &[row as f64]].concat();
+        for piece in run.record.pieces(&signature.widths, row..row + 1, 1) {
+            inputs.extend(signature.columns.iter().map(|&(stream, at)| piece.reads[stream][at]));
+        }
+        Ok([inputs, self.engine.points(run, row, state)?])
     }
 
     fn forward(&self, run: Run, lanes: Lanes, care: Care) -> Result<Outcome> {
@@ -320,7 +354,7 @@ impl Problem {
         );
         let lanes =
             if count == 1 || self.is_wide() { Lanes::One } else { self.member_lanes(count, 1) };
-        let block = if lanes == Lanes::One { 1 } else { self.engine.shape(lanes).lanes() };
+        let block = self.engine.width(lanes);
         let rollout = self.engine.rollout(lanes, rollout::Output::Trajectory)?;
         let (mut jobs, mut arrays) = (Vec::new(), arrays.into_iter());
         for (index, record) in self.records.iter().enumerate() {

@@ -1,6 +1,7 @@
 //! Measured records, and the walk of a kernel along one.
 
 use super::stage::{DATA_STREAMS, Ports, Signature};
+use super::stepping::{Simulator, first_lanes};
 use crate::error::{Result, ensure};
 use crate::kernel::Frame;
 use crate::pool::Watch;
@@ -113,7 +114,8 @@ pub(super) struct Run<'a> {
 
 impl<'a> Run<'a> {
     /// Sets the parameters, the constants and the initial state. Spare lanes repeat a member.
-    pub fn start(&self, frame: &mut Frame, ports: &Ports) {
+    pub fn start(&self, simulator: &mut Simulator) {
+        let (frame, ports) = simulator.home_mut();
         self.set_fixed(frame, ports);
         for (state, &port) in ports.states.iter().enumerate() {
             match self.record.x0_places[state] {
@@ -147,23 +149,25 @@ impl<'a> Run<'a> {
 
     pub fn pieces(
         &self,
-        frame: &Frame,
+        simulator: &Simulator,
         rows: Range<usize>,
     ) -> impl Iterator<Item = Piece<'a>> + use<'a> {
-        self.record.pieces(&self.signature.widths, rows, frame.kernel.piece_rows())
+        self.record.pieces(&self.signature.widths, rows, simulator.home().0.kernel.piece_rows())
     }
 
-    /// Runs a piece forwards. Returns whether any member is still finite.
+    /// Runs a piece forwards. Returns how many of its rows, which are fewer if a journal is full.
     pub fn advance(
         &mut self,
-        frame: &mut Frame,
-        ports: &Ports,
+        simulator: &mut Simulator,
         piece: &Piece,
         writes: &mut [&mut [f64]],
-    ) -> Result<bool> {
+    ) -> Result<usize> {
+        let (frame, ports) = simulator.home_mut();
         frame.port_mut(ports.row).fill(piece.first as f64);
-        frame.run(piece.rows, &piece.reads, writes);
         let is_last = piece.first + piece.rows == self.record.rows();
+        let stepping = if is_last { 0 } else { first_lanes(self.members.count) };
+        let done = simulator.run(piece, stepping, writes)?;
+        let (frame, ports) = simulator.home();
         let states = if is_last { &[][..] } else { &ports.states };
         for &port in states.iter().chain([&ports.cost]) {
             for (lane, value) in frame.port(port)[..self.members.count].iter().enumerate() {
@@ -173,25 +177,32 @@ impl<'a> Run<'a> {
         if piece.first > 1 && !is_last {
             self.watch.check()?;
         }
-        Ok(self.diverged.count_ones() < self.members.count as u32)
+        Ok(done)
+    }
+
+    /// Whether any member is still finite.
+    pub fn is_alive(&self) -> bool {
+        self.diverged != first_lanes(self.members.count)
     }
 
     /// Runs up to the row `end`, or until every member has diverged.
-    pub fn advance_all(&mut self, frame: &mut Frame, ports: &Ports, end: usize) -> Result<()> {
-        for piece in self.pieces(frame, 0..end) {
-            if !self.advance(frame, ports, &piece, &mut [])? {
+    pub fn advance_all(&mut self, simulator: &mut Simulator, end: usize) -> Result<()> {
+        for piece in self.pieces(simulator, 0..end) {
+            self.advance(simulator, &piece, &mut [])?;
+            if !self.is_alive() {
                 break;
             }
         }
         Ok(())
     }
 
-    pub fn cost(&self, frame: &Frame, ports: &Ports, lane: usize) -> f64 {
+    pub fn cost(&self, simulator: &Simulator, lane: usize) -> f64 {
+        let (frame, ports) = simulator.home();
         if self.diverged >> lane & 1 == 1 { f64::INFINITY } else { frame.port(ports.cost)[lane] }
     }
 
-    pub fn costs(&self, frame: &Frame, ports: &Ports) -> Vec<f64> {
-        (0..self.members.count).map(|lane| self.cost(frame, ports, lane)).collect()
+    pub fn costs(&self, simulator: &Simulator) -> Vec<f64> {
+        (0..self.members.count).map(|lane| self.cost(simulator, lane)).collect()
     }
 
     /// The signature's free states, with `None` for those that this record fixes.

@@ -1,14 +1,19 @@
 //! Simulation without derivatives.
 
 use super::Engine;
+use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Run};
-use super::stage::{Lanes, Ports};
+use super::stage::Lanes;
+use super::stepping::{Course, Failure, Journal, Simulator, Tally};
 use crate::error::{Result, ensure};
-use crate::kernel::{Frame, Kernel};
+use crate::integrate::Part;
+use crate::kernel::Aligned;
 use std::sync::Arc;
 
 /// Rows that are moved out of the lanes at once.
 const SCATTERED_ROWS: usize = 64;
+/// Of the points of one interval, at most this many numbers are handed out.
+const MAX_POINT_NUMBERS: usize = 1 << 22;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Output {
@@ -16,11 +21,13 @@ pub(super) enum Output {
     /// Each row's state, and its outputs.
     Trajectory,
     Residuals,
+    /// Where each step evaluates the right-hand side.
+    Points,
 }
 
-pub(super) struct Rollout {
-    kernel: Kernel,
-    ports: Ports,
+pub(super) struct Rollout<'a> {
+    family: Family<'a>,
+    program: Arc<Program>,
 }
 
 /// The state of one member at some row, and its cost up to there.
@@ -28,14 +35,24 @@ pub(super) struct Rollout {
 pub(super) struct Checkpoint {
     pub states: Vec<f64>,
     pub cost: f64,
+    pub course: Course,
 }
 
 impl Checkpoint {
-    pub fn of(frame: &Frame, ports: &Ports, cost: f64) -> Self {
-        Self { states: ports.states.iter().map(|&port| frame.port(port)[0]).collect(), cost }
+    /// The start of a run.
+    pub fn at(states: &[f64]) -> Self {
+        Self { states: states.to_vec(), ..Self::default() }
     }
 
-    pub fn restore(&self, frame: &mut Frame, ports: &Ports) {
+    pub fn of(simulator: &Simulator, cost: f64) -> Self {
+        let (frame, ports) = simulator.home();
+        let states = ports.states.iter().map(|&port| frame.port(port)[0]).collect();
+        Self { states, cost, course: simulator.course() }
+    }
+
+    pub fn restore(&self, simulator: &mut Simulator) {
+        simulator.resume(&self.course);
+        let (frame, ports) = simulator.home_mut();
         for (&port, &value) in ports.states.iter().zip(&self.states) {
             frame.port_mut(port).fill(value);
         }
@@ -46,55 +63,97 @@ impl Checkpoint {
 impl Engine {
     /// Whether the step of one member fills the lanes by itself.
     pub(super) fn packs_well(&self) -> bool {
-        let rollout = self.rollout(Lanes::One, Output::Cost);
-        rollout.is_ok_and(|rollout| rollout.kernel.shape != self.shape(Lanes::One))
+        let family =
+            Family { engine: self, lanes: Lanes::One, recipe: Recipe::Rollout(Output::Cost) };
+        let step = self.dynamics.as_ref().filter(|_| self.is_stepped).map(|d| d.typical_step());
+        let program = family.program(&step.unwrap_or(self.row_part()));
+        program.is_ok_and(|program| program.kernel.shape != self.shape(Lanes::One))
     }
 
-    pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Arc<Rollout>> {
-        self.rollouts.get((lanes, output), || {
-            let mut draft = self.draft(lanes);
-            let len = if lanes == Lanes::One { 1 } else { self.shape(lanes).lanes() };
-            match output {
-                Output::Cost => {}
-                Output::Trajectory => {
-                    draft.plan.write(0, &draft.ports.states, len);
-                    draft.plan.write(1, &draft.outputs, len);
-                }
-                Output::Residuals => draft.plan.write(0, &draft.residuals, 1),
+    pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Rollout<'_>> {
+        let family = Family { engine: self, lanes, recipe: Recipe::Rollout(output) };
+        Ok(Rollout { family, program: family.program(&self.row_part())? })
+    }
+
+    pub(super) fn plan_rollout(
+        &self,
+        part: &Part,
+        lanes: Lanes,
+        output: Output,
+    ) -> Result<Program> {
+        let (mut draft, width) =
+            (self.draft(part, lanes, output == Output::Points)?, self.width(lanes));
+        match output {
+            Output::Trajectory => {
+                draft.plan.write(0, &draft.ports.states, width);
+                draft.plan.write(1, &draft.outputs, width);
             }
-            draft.count_rows();
-            let kernel = self.compile(&draft, lanes)?;
-            Ok(Rollout { kernel, ports: draft.ports })
-        })
+            Output::Residuals => draft.plan.write(0, &draft.residuals, 1),
+            Output::Points if !part.is_row() => draft.plan.write(0, &draft.outputs, 1),
+            Output::Points | Output::Cost => {}
+        }
+        self.finish(draft, lanes)
+    }
+
+    /// The states and fractions at which the right-hand side is evaluated from `state` at `row` to
+    /// the next row, one after another.
+    pub(super) fn points(&self, mut run: Run, row: usize, state: &[f64]) -> Result<Vec<f64>> {
+        if self.dynamics.is_none() {
+            return Ok(Vec::new());
+        }
+        let family =
+            Family { engine: self, lanes: Lanes::One, recipe: Recipe::Rollout(Output::Points) };
+        let mut simulator = Simulator::stepped(family, family.program(&Part::Row)?, run.watch);
+        run.start(&mut simulator);
+        Checkpoint::at(state).restore(&mut simulator);
+        simulator.keep_journal(Journal::new(Aligned::default(), usize::MAX, true));
+        simulator.share_budget(usize::MAX);
+        for piece in run.pieces(&simulator, row..row + 1) {
+            run.advance(&mut simulator, &piece, &mut [])?;
+        }
+        let points = simulator.journal().map_or(&[][..], |(journal, _)| journal.written());
+        let kept = MAX_POINT_NUMBERS / (state.len() + 1) * (state.len() + 1);
+        Ok(points[points.len().saturating_sub(kept)..].to_vec())
     }
 }
 
-impl Rollout {
-    pub fn cost(&self, mut run: Run) -> Result<Outcome> {
-        let mut frame = self.kernel.frame();
-        run.start(&mut frame, &self.ports);
-        run.advance_all(&mut frame, &self.ports, run.record.rows())?;
-        Ok(Outcome { costs: run.costs(&frame, &self.ports), gradients: Vec::new() })
+impl<'a> Rollout<'a> {
+    fn started(&self, run: &Run<'a>) -> Simulator<'a> {
+        let mut simulator = Simulator::new(self.family, self.program.clone(), run.watch);
+        run.start(&mut simulator);
+        simulator
     }
 
-    pub fn checkpoint(&self, mut run: Run, row: usize) -> Result<Checkpoint> {
-        let mut frame = self.kernel.frame();
-        run.start(&mut frame, &self.ports);
-        run.advance_all(&mut frame, &self.ports, row)?;
-        Ok(Checkpoint::of(&frame, &self.ports, run.cost(&frame, &self.ports, 0)))
+    pub fn cost(&self, mut run: Run<'a>) -> Result<Outcome> {
+        let mut simulator = self.started(&run);
+        run.advance_all(&mut simulator, run.record.rows())?;
+        Ok(Outcome { costs: run.costs(&simulator), gradients: Vec::new() })
+    }
+
+    pub fn account(&self, mut run: Run<'a>) -> Result<Option<(Tally, Option<Failure>)>> {
+        let mut simulator = self.started(&run);
+        for piece in run.pieces(&simulator, 0..run.record.rows()) {
+            run.advance(&mut simulator, &piece, &mut [])?;
+        }
+        Ok(simulator.account(0))
+    }
+
+    pub fn checkpoint(&self, mut run: Run<'a>, row: usize) -> Result<Checkpoint> {
+        let mut simulator = self.started(&run);
+        run.advance_all(&mut simulator, row)?;
+        Ok(Checkpoint::of(&simulator, run.cost(&simulator, 0)))
     }
 
     /// As `write`, for members in the lanes: each array takes them one after another.
-    pub fn scatter(&self, mut run: Run, mut arrays: [&mut [f64]; 2]) -> Result<()> {
-        let (rows, lanes) = (run.record.rows(), self.kernel.shape.lanes());
-        let strides = [0, 1].map(|index| self.kernel.written(index));
+    pub fn scatter(&self, mut run: Run<'a>, mut arrays: [&mut [f64]; 2]) -> Result<()> {
+        let kernel = &self.program.kernel;
+        let (rows, lanes) = (run.record.rows(), kernel.shape.lanes());
+        let strides = [0, 1].map(|index| kernel.written(index));
         let mut chunks = strides.map(|stride| vec![0.0; SCATTERED_ROWS * stride]);
-        let mut frame = self.kernel.frame();
-        run.start(&mut frame, &self.ports);
+        let mut simulator = self.started(&run);
         for piece in run.record.pieces(&run.signature.widths, 0..rows, SCATTERED_ROWS) {
             run.advance(
-                &mut frame,
-                &self.ports,
+                &mut simulator,
                 &piece,
                 &mut chunks.each_mut().map(|chunk| &mut chunk[..]),
             )?;
@@ -117,48 +176,43 @@ impl Rollout {
     /// Fills `outputs` as `write` does, but from the next of `starts` every `horizon` rows.
     pub fn stitch(
         &self,
-        mut run: Run,
+        mut run: Run<'a>,
         horizon: usize,
         starts: &[f64],
         outputs: &mut [f64],
     ) -> Result<()> {
-        let (rows, nx, ny) = (run.record.rows(), self.kernel.written(0), self.kernel.written(1));
+        let kernel = &self.program.kernel;
+        let (rows, nx, ny) = (run.record.rows(), kernel.written(0), kernel.written(1));
         let count = starts.len() / nx;
         ensure!(
             count > 0 && (count - 1).saturating_mul(horizon) < rows && outputs.len() == rows * ny,
             "the segments do not fit the record"
         );
-        let (mut frame, mut states) =
-            (self.kernel.frame(), vec![0.0; self.kernel.piece_rows() * nx]);
-        run.set_fixed(&mut frame, &self.ports);
+        let (mut simulator, mut states) = (self.started(&run), vec![0.0; kernel.piece_rows() * nx]);
+        simulator.share_budget(count);
         for (index, start) in starts.chunks_exact(nx).enumerate() {
-            Checkpoint { states: start.to_vec(), cost: 0.0 }.restore(&mut frame, &self.ports);
+            Checkpoint::at(start).restore(&mut simulator);
             let end = if index + 1 == count { rows } else { (index + 1) * horizon };
-            for piece in run.pieces(&frame, index * horizon..end) {
-                run.advance(
-                    &mut frame,
-                    &self.ports,
-                    &piece,
-                    &mut [&mut states, &mut outputs[piece.first * ny..]],
-                )?;
+            for piece in run.pieces(&simulator, index * horizon..end) {
+                let mut writes = [&mut states, &mut outputs[piece.first * ny..]];
+                run.advance(&mut simulator, &piece, &mut writes)?;
             }
         }
         Ok(())
     }
 
     /// Fills `first` and `second` with the kernel's two outputs, to the end of the record.
-    pub fn write(&self, mut run: Run, first: &mut [f64], second: &mut [f64]) -> Result<()> {
-        let (rows, widths) = (run.record.rows(), [0, 1].map(|index| self.kernel.written(index)));
+    pub fn write(&self, mut run: Run<'a>, first: &mut [f64], second: &mut [f64]) -> Result<()> {
+        let (rows, widths) = (run.record.rows(), [0, 1].map(|i| self.program.kernel.written(i)));
         ensure!(
             first.len() == rows * widths[0] && second.len() == rows * widths[1],
             "an output array has the wrong size"
         );
-        let mut frame = self.kernel.frame();
-        run.start(&mut frame, &self.ports);
-        for piece in run.pieces(&frame, 0..rows) {
+        let mut simulator = self.started(&run);
+        for piece in run.pieces(&simulator, 0..rows) {
             let mut writes =
                 [&mut first[piece.first * widths[0]..], &mut second[piece.first * widths[1]..]];
-            run.advance(&mut frame, &self.ports, &piece, &mut writes)?;
+            run.advance(&mut simulator, &piece, &mut writes)?;
         }
         Ok(())
     }

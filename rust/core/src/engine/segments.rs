@@ -3,10 +3,10 @@
 //! With few directions the segments go in the lanes, and each kernel sums its own JᵀJ. With many,
 //! the directions fill the lanes and the segments take turns.
 
-use super::record::{Members, Record, Run};
+use super::record::{Members, Piece, Record, Run};
 use super::rollout::Checkpoint;
 use super::span::{Normal, Span};
-use super::stage::Lanes;
+use super::stage::{Lanes, Ports};
 use super::{Engine, tangent};
 use crate::error::{Result, ensure, ensure_fits};
 use crate::graph::derive::Care;
@@ -102,7 +102,7 @@ pub(super) struct Shooting<'a> {
 impl Shooting<'_> {
     /// `starts` has a state for each segment. The engine must have all states free.
     pub fn run(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
-        let (signature, size) = (self.engine.signature(), self.engine.stage.size);
+        let (signature, size) = (self.engine.signature(), self.engine.effort.operations);
         let (nx, n) = (signature.n_states, signature.directions());
         let is_inside = |s: &Segment| {
             self.records.get(s.record).is_some_and(|r| !s.rows.is_empty() && s.rows.end <= r.rows())
@@ -118,17 +118,22 @@ impl Shooting<'_> {
         let in_lanes = n <= MAX_DIRECTIONS && n * size <= MAX_WORK && segments.len() >= 4;
         let per_job = (segments.len() * JOB_ROWS).div_ceil(rows.max(1)).max(segments.len() / 32);
         let per_job = per_job.max(1).next_multiple_of(if in_lanes { 8 } else { 1 });
-        let parts =
-            pool::map(segments.len().div_ceil(per_job), rows * size * n, self.watch, |job| {
+        let count = segments.len();
+        let parts = pool::map(
+            segments.len().div_ceil(per_job),
+            rows * self.engine.row_work() * n,
+            self.watch,
+            |job| {
                 let range = job * per_job..segments.len().min((job + 1) * per_job);
                 let (starts, segments) =
                     (&starts[range.start * nx..range.end * nx], &segments[range]);
                 if in_lanes {
-                    self.side_by_side(segments, starts, care)
+                    self.side_by_side(segments, starts, care, count)
                 } else {
-                    self.in_turn(segments, starts, care)
+                    self.in_turn(segments, starts, care, count)
                 }
-            })?;
+            },
+        )?;
         let mut shots = Shots::new(signature.n_params);
         parts.into_iter().for_each(|part| shots.append(part));
         Ok(shots)
@@ -149,15 +154,23 @@ impl Shooting<'_> {
         segment.rows.end == self.records[segment.record].rows()
     }
 
-    fn in_turn(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
+    /// The segments are some of `count`.
+    fn in_turn(
+        &self,
+        segments: &[Segment],
+        starts: &[f64],
+        care: Care,
+        count: usize,
+    ) -> Result<Shots> {
         let signature = self.engine.signature();
         let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
         let (mut shots, mut starts) =
             (Shots::new(signature.n_params), starts.chunks(signature.n_states));
         for group in segments.chunk_by(|a, b| a.record == b.record) {
             let mut walk = tangent.walk(&self.record_run(&group[0]));
+            walk.passes.iter_mut().for_each(|simulator| simulator.share_budget(count));
             for (segment, start) in group.iter().zip(&mut starts) {
-                walk.restart(&Checkpoint { states: start.to_vec(), cost: 0.0 });
+                walk.restart(&Checkpoint::at(start));
                 walk.free((0..signature.n_states).map(Some));
                 let span = walk.span(
                     &mut self.record_run(segment),
@@ -170,15 +183,23 @@ impl Shooting<'_> {
         Ok(shots)
     }
 
-    fn side_by_side(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
+    fn side_by_side(
+        &self,
+        segments: &[Segment],
+        starts: &[f64],
+        care: Care,
+        count: usize,
+    ) -> Result<Shots> {
         let signature = self.engine.signature();
         let tangent = self.engine.tangent(Lanes::Segments, tangent::Output::Jacobian, care)?;
-        let (ports, lanes, nx) = (&tangent.ports, tangent.kernel.shape.lanes(), signature.n_states);
+        let (lanes, nx) = (tangent.program.kernel.shape.lanes(), signature.n_states);
         let mut gathered = Aligned::zeros(GATHERED_ROWS * signature.columns.len() * lanes);
         let mut shots = Shots::new(signature.n_params);
         let mut spans: Vec<Span> = (0..lanes).map(|_| Span::default()).collect();
         for (block, starts) in segments.chunks(lanes).zip(starts.chunks(lanes * nx)) {
-            let mut frame = tangent.kernel.frame();
+            let mut simulator = tangent.simulator(self.watch);
+            simulator.share_budget(count);
+            let (frame, ports) = simulator.home_mut();
             ports
                 .params
                 .iter()
@@ -189,20 +210,22 @@ impl Shooting<'_> {
                 for (&port, &value) in ports.states.iter().zip(start).chain(constants) {
                     frame.port_mut(port)[lane] = value;
                 }
-                frame.port_mut(ports.row)[lane] = segment.rows.start as f64;
             }
-            for (state, column) in tangent.columns[signature.n_params..].iter().enumerate() {
+            for (state, column) in ports.columns[signature.n_params..].iter().enumerate() {
                 frame.port_mut(column.sensitivities[state]).fill(1.0);
             }
             frame.prepare();
             // Each lane is read out when its segment ends, and then runs on unheeded.
             let mut done = 0;
-            while let Some(next_end) =
-                block.iter().map(|s| s.rows.len()).filter(|&len| len > done).min()
-            {
-                let turns = GATHERED_ROWS.min(next_end - done);
+            let steps = |s: &Segment| s.rows.len() - usize::from(self.is_last(s));
+            let ends = block.iter().flat_map(|segment| [steps(segment), segment.rows.len()]);
+            while let Some(next_end) = ends.clone().filter(|&end| end > done).min() {
+                let (turns, mut stepping) = (GATHERED_ROWS.min(next_end - done), 0);
                 for (lane, segment) in block.iter().enumerate().filter(|(_, s)| s.rows.len() > done)
                 {
+                    let (frame, ports) = simulator.home_mut();
+                    frame.port_mut(ports.row)[lane] = (segment.rows.start + done) as f64;
+                    stepping |= u64::from(steps(segment) > done) << lane;
                     self.gather(
                         segment,
                         done..done + turns,
@@ -210,10 +233,12 @@ impl Shooting<'_> {
                         lanes,
                     );
                 }
-                frame.run(turns, &[&gathered], &mut []);
+                let mut piece = Piece { first: done, rows: turns, reads: Default::default() };
+                piece.reads[0] = &gathered;
+                simulator.run(&piece, stepping, &mut [])?;
                 done += turns;
                 for lane in (0..block.len()).filter(|&lane| block[lane].rows.len() == done) {
-                    tangent.read_lane(&frame, lane, &mut spans[lane]);
+                    read_lane(simulator.home(), lane, &mut spans[lane]);
                 }
                 if done < next_end {
                     self.watch.check()?;
@@ -242,20 +267,16 @@ impl Shooting<'_> {
     }
 }
 
-impl tangent::Tangent {
-    fn read_lane(&self, frame: &Frame, lane: usize, span: &mut Span) {
-        let (read, n) = (|port| frame.port(port)[lane], self.columns.len());
-        let refill = |target: &mut Vec<f64>, len: usize, value: &dyn Fn(usize) -> f64| {
-            target.clear();
-            target.extend((0..len).map(value));
-        };
-        let (Normal { cost, gradient, gram }, nx) = (&mut span.normal, self.ports.states.len());
-        *cost = read(self.ports.cost);
-        refill(gradient, n, &|i| 2.0 * read(self.columns[i].gradient));
-        refill(gram, n * n, &|i| {
-            read(self.columns[(i / n).max(i % n)].products[(i / n).min(i % n)])
-        });
-        refill(&mut span.end.states, nx, &|i| read(self.ports.states[i]));
-        refill(&mut span.lambda, nx * n, &|i| read(self.columns[i % n].sensitivities[i / n]));
-    }
+fn read_lane((frame, ports): (&Frame, &Ports), lane: usize, span: &mut Span) {
+    let (read, n) = (|port| frame.port(port)[lane], ports.columns.len());
+    let refill = |target: &mut Vec<f64>, len: usize, value: &dyn Fn(usize) -> f64| {
+        target.clear();
+        target.extend((0..len).map(value));
+    };
+    let (Normal { cost, gradient, gram, .. }, nx) = (&mut span.normal, ports.states.len());
+    *cost = read(ports.cost);
+    refill(gradient, n, &|i| 2.0 * read(ports.columns[i].gradient));
+    refill(gram, n * n, &|i| read(ports.columns[(i / n).max(i % n)].products[(i / n).min(i % n)]));
+    refill(&mut span.end.states, nx, &|i| read(ports.states[i]));
+    refill(&mut span.lambda, nx * n, &|i| read(ports.columns[i % n].sensitivities[i / n]));
 }

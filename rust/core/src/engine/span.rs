@@ -4,16 +4,18 @@
 //! the start of a span sooner than the recursion does. Each span starts Λ afresh, and the chain rule
 //! joins them. The cuts depend on the record alone, so the number of threads changes no result.
 
+use super::program::Program;
 use super::record::{Piece, Run};
 use super::rollout::{Checkpoint, Rollout};
+use super::stepping::Simulator;
 use super::tangent::Tangent;
 use crate::error::Result;
 use crate::graph::Id;
-use crate::kernel::{Aligned, Frame};
+use crate::kernel::Aligned;
 use crate::matrix::{Strided, add_product};
 use crate::pool;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 /// Numbers of the residual Jacobian that are held at once.
 const JACOBIAN_CHUNK: usize = 1 << 12;
@@ -30,6 +32,8 @@ pub struct Normal {
     pub gradient: Vec<f64>,
     /// Empty if only the gradient was asked for.
     pub gram: Vec<f64>,
+    /// See `Tally`.
+    pub is_eventful: bool,
 }
 
 /// What some rows contribute, in the directions of the parameters and of some starting states.
@@ -44,44 +48,51 @@ pub(super) struct Span {
 
 /// Passes over the same rows that together cover all directions.
 pub(super) struct Walk<'a> {
-    tangent: &'a Tangent,
-    frames: Vec<Frame<'a>>,
+    tangent: &'a Tangent<'a>,
+    pub passes: Vec<Simulator<'a>>,
     chunk: Aligned,
 }
 
-impl Tangent {
-    pub fn walk(&self, run: &Run) -> Walk<'_> {
-        let lanes = self.kernel.shape.lanes();
-        let frame = |pass: usize| {
-            let mut frame = self.kernel.frame();
-            for (lane, &seed) in self.seeds.iter().skip(pass * lanes).take(lanes).enumerate() {
+impl Tangent<'_> {
+    pub fn walk<'a>(&'a self, run: &Run<'a>) -> Walk<'a> {
+        self.walk_in(self.passes, run)
+    }
+
+    /// A walk that writes no Jacobian may have more passes than the signature's directions need.
+    pub fn walk_in<'a>(&'a self, passes: usize, run: &Run<'a>) -> Walk<'a> {
+        let kernel = &self.program.kernel;
+        let lanes = kernel.shape.lanes();
+        let pass = |pass: usize| {
+            let mut simulator = self.simulator(run.watch);
+            let (frame, ports) = simulator.home_mut();
+            for (lane, &seed) in ports.seeds.iter().skip(pass * lanes).take(lanes).enumerate() {
                 frame.port_mut(seed)[lane] = 1.0;
             }
-            run.start(&mut frame, &self.ports);
-            frame
+            run.start(&mut simulator);
+            simulator
         };
-        let chunk =
-            Aligned::zeros(self.chunk_rows().min(run.record.rows()) * self.kernel.written(0));
-        Walk { tangent: self, frames: (0..self.passes).map(frame).collect(), chunk }
+        let chunk = Aligned::zeros(self.chunk_rows().min(run.record.rows()) * kernel.written(0));
+        Walk { tangent: self, passes: (0..passes).map(pass).collect(), chunk }
     }
 
     fn chunk_rows(&self) -> usize {
-        match self.kernel.written(0) {
-            0 => self.kernel.piece_rows(),
+        match self.program.kernel.written(0) {
+            0 => self.program.kernel.piece_rows(),
             stride => (JACOBIAN_CHUNK / stride).max(32),
         }
     }
 
     /// The whole record, in the signature's directions. `rollout` is asked for only if it is used.
-    pub fn normal(
-        &self,
-        mut run: Run,
-        rollout: impl Fn() -> Result<Arc<Rollout>> + Sync,
+    pub fn normal<'a>(
+        &'a self,
+        mut run: Run<'a>,
+        rollout: impl Fn() -> Result<Rollout<'a>> + Sync,
     ) -> Result<Normal> {
         let (signature, rows) = (run.signature, run.record.rows());
         let (nx, np) = (signature.n_states, signature.n_params);
-        let work = rows * self.kernel.work * self.passes;
-        if work < MIN_SPLIT_WORK || rows < 64 || np + nx > self.passes * self.kernel.shape.lanes() {
+        let (engine, kernel) = (self.family.engine, &self.program.kernel);
+        let work = rows * (kernel.work + 3 * engine.least_step_work()) * self.passes;
+        if work < MIN_SPLIT_WORK || rows < 64 || np + nx > self.passes * kernel.shape.lanes() {
             let mut walk = self.walk(&run);
             walk.free(run.free_states());
             return walk.normal(&mut run, 0..rows, signature.directions());
@@ -115,7 +126,7 @@ impl Tangent {
     }
 
     /// Fills `out` with a row of derivatives for each residual of each row. Returns the cost.
-    pub fn jacobian(&self, mut run: Run, out: &mut [f64]) -> Result<f64> {
+    pub fn jacobian<'a>(&'a self, mut run: Run<'a>, out: &mut [f64]) -> Result<f64> {
         let (n, n_residuals) = (run.signature.directions(), run.signature.n_residuals);
         let (mut walk, rows) = (self.walk(&run), run.record.rows());
         walk.free(run.free_states());
@@ -126,16 +137,21 @@ impl Tangent {
             }
             true
         })?;
-        Ok(run.cost(&walk.frames[0], &self.ports, 0))
+        Ok(run.cost(&walk.passes[0], 0))
     }
 }
 
 impl Walk<'_> {
     /// Starts from `start` in place of the record's initial state, with Λ and the gradient zero.
     pub fn restart(&mut self, start: &Checkpoint) {
-        let column = &self.tangent.columns[0];
-        for frame in &mut self.frames {
-            start.restore(frame, &self.tangent.ports);
+        self.passes.iter_mut().for_each(|simulator| start.restore(simulator));
+        self.forget();
+    }
+
+    /// Sets Λ and the gradient to zero.
+    pub fn forget(&mut self) {
+        for (frame, ports) in self.passes.iter_mut().map(Simulator::home_mut) {
+            let column = &ports.columns[0];
             for &port in column.sensitivities.iter().chain([&column.gradient]) {
                 frame.port_mut(port).fill(0.0);
             }
@@ -144,12 +160,12 @@ impl Walk<'_> {
 
     /// Gives the directions after the parameters to these states. `None` leaves one at zero.
     pub fn free(&mut self, states: impl Iterator<Item = Option<usize>>) {
-        let Tangent { kernel, seeds, columns, .. } = self.tangent;
-        for (direction, state) in (seeds.len()..).zip(states) {
+        let Program { kernel, ports, .. } = &*self.tangent.program;
+        for (direction, state) in (ports.seeds.len()..).zip(states) {
             if let Some(state) = state {
-                let frame = &mut self.frames[direction / kernel.shape.lanes()];
-                frame.port_mut(columns[0].sensitivities[state])[direction % kernel.shape.lanes()] =
-                    1.0;
+                let (frame, _) = self.passes[direction / kernel.shape.lanes()].home_mut();
+                let port = frame.port_mut(ports.columns[0].sensitivities[state]);
+                port[direction % kernel.shape.lanes()] = 1.0;
             }
         }
     }
@@ -162,14 +178,13 @@ impl Walk<'_> {
         rows: Range<usize>,
         mut visit: impl FnMut(&Piece, &[f64], bool) -> bool,
     ) -> Result<()> {
-        let Tangent { kernel, ports, .. } = self.tangent;
+        let kernel = &self.tangent.program.kernel;
         for piece in run.record.pieces(&run.signature.widths, rows, self.tangent.chunk_rows()) {
-            let mut finite = true;
-            for (pass, frame) in self.frames.iter_mut().enumerate() {
+            for (pass, simulator) in self.passes.iter_mut().enumerate() {
                 let part = self.chunk.get_mut(pass * kernel.shape.lanes()..).unwrap_or_default();
-                finite = run.advance(frame, ports, &piece, &mut [part])?;
+                run.advance(simulator, &piece, &mut [part])?;
             }
-            if !visit(&piece, &self.chunk[..piece.rows * kernel.written(0)], finite) {
+            if !visit(&piece, &self.chunk[..piece.rows * kernel.written(0)], run.is_alive()) {
                 break;
             }
         }
@@ -179,16 +194,16 @@ impl Walk<'_> {
     /// Appends the first `n` directions of a port.
     fn read(&self, port: Id, n: usize, values: &mut Vec<f64>) {
         let end = values.len() + n;
-        for frame in &self.frames {
-            let lanes = frame.port(port);
+        for simulator in &self.passes {
+            let lanes = simulator.home().0.port(port);
             values.extend_from_slice(&lanes[..lanes.len().min(end - values.len())]);
         }
     }
 
     /// Runs `rows` and reads out the first `n` directions.
     fn normal(&mut self, run: &mut Run, rows: Range<usize>, n: usize) -> Result<Normal> {
-        let Tangent { ports, columns, row_len, .. } = self.tangent;
-        let (n_residuals, row_len) = (run.signature.n_residuals, *row_len);
+        let columns = &self.tangent.program.ports.columns;
+        let (n_residuals, row_len) = (run.signature.n_residuals, self.tangent.row_len);
         let mut padded = Aligned::zeros(n * row_len);
         self.advance(run, rows, |piece, chunk, finite| {
             let jacobian = Strided::row_major(chunk, piece.rows * n_residuals, row_len);
@@ -204,19 +219,16 @@ impl Walk<'_> {
         self.read(columns[0].gradient, n, &mut gradient);
         gradient.iter_mut().for_each(|half| *half *= 2.0);
         padded.chunks(row_len.max(1)).for_each(|row| gram.extend_from_slice(&row[..n]));
-        Ok(Normal { cost: run.cost(&self.frames[0], ports, 0), gradient, gram })
+        let is_eventful = self.passes[0].account(0).is_some_and(|(tally, _)| tally.is_eventful);
+        Ok(Normal { cost: run.cost(&self.passes[0], 0), gradient, gram, is_eventful })
     }
 
     pub fn span(&mut self, run: &mut Run, rows: Range<usize>, n: usize) -> Result<Span> {
         let (normal, mut lambda) = (self.normal(run, rows, n)?, Vec::new());
-        for &port in &self.tangent.columns[0].sensitivities {
+        for &port in &self.tangent.program.ports.columns[0].sensitivities {
             self.read(port, n, &mut lambda);
         }
-        Ok(Span {
-            end: Checkpoint::of(&self.frames[0], &self.tangent.ports, normal.cost),
-            normal,
-            lambda,
-        })
+        Ok(Span { end: Checkpoint::of(&self.passes[0], normal.cost), normal, lambda })
     }
 }
 
@@ -245,6 +257,7 @@ impl Span {
                 cost: if self.normal.cost.is_finite() { tail.normal.cost } else { f64::INFINITY },
                 gradient: added(&self.normal.gradient, chain(&tail.normal.gradient)),
                 gram: added(&self.normal.gram, chain_rows(&transposed)),
+                is_eventful: self.normal.is_eventful || tail.normal.is_eventful,
             },
             lambda: chain_rows(&tail.lambda),
             end: tail.end,
@@ -262,6 +275,7 @@ impl Normal {
         let rows = if self.gram.is_empty() { &[] } else { kept };
         Normal {
             cost: self.cost,
+            is_eventful: self.is_eventful,
             gradient: kept.iter().map(|i| i.map_or(0.0, |i| self.gradient[i])).collect(),
             gram: rows.iter().flat_map(|&i| kept.iter().map(move |&j| entry(i, j))).collect(),
         }

@@ -1,17 +1,23 @@
-//! The function that describes one row, and the part of a plan that all kernels share.
+//! The function of one turn of a loop, and the part of a plan that all its kernels share.
 
 use crate::error::{Result, ensure};
-use crate::graph::simplify::{Pace, simplify};
+use crate::graph::simplify::Pace;
 use crate::graph::{Function, Graph, Id, Op};
+use crate::integrate::{Control, Part, PartFunction, Report};
 use crate::tape::plan::{Plan, READ_STREAMS, Source};
 
-/// The last read stream is kept for the adjoint's stored trajectory.
-pub(super) const DATA_STREAMS: usize = READ_STREAMS - 1;
+/// The read streams after the data: the driver's controls, and the adjoint's stored trajectory.
+pub(super) const DATA_STREAMS: usize = READ_STREAMS - 2;
+pub(super) const CONTROL_STREAM: usize = DATA_STREAMS;
+pub(super) const STORED_STREAM: usize = DATA_STREAMS + 1;
+/// The output that each turn overwrites for the driver.
+const NOTES: usize = 2;
 
-/// What the inputs and outputs of a stage function mean.
+/// What the inputs and outputs of a row's function mean.
 ///
 /// Inputs: the state, the parameters, the record's constants, the row's number, the `columns`.
-/// Outputs: the next state, the residuals, one extra cost, the model's outputs.
+/// Outputs: the next state, the residuals, one extra cost, the model's outputs. In continuous time
+/// the next state is that from which the integrator starts.
 /// The row costs the sum of squares of the first `n_squared` residuals, plus the extra cost;
 /// the other residuals only lend their curvature to JᵀJ.
 #[derive(Clone, Debug, Default)]
@@ -35,6 +41,30 @@ impl Signature {
     pub fn directions(&self) -> usize {
         self.n_params + self.free_states.len()
     }
+
+    /// How often each input of a row changes.
+    pub(super) fn paces(&self) -> Vec<Pace> {
+        let counts = [
+            (Pace::State, self.n_states),
+            (Pace::Run, self.n_params + self.n_constants),
+            (Pace::Data, 1 + self.columns.len()),
+        ];
+        counts.into_iter().flat_map(|(pace, n)| std::iter::repeat_n(pace, n)).collect()
+    }
+
+    pub(super) fn validate(&self, row: &Function) -> Result<()> {
+        ensure!(
+            row.n_inputs() == self.paces().len()
+                && row.outputs().len() == self.n_states + self.n_residuals + 1 + self.n_outputs
+                && self.n_states > 0
+                && self.n_squared <= self.n_residuals
+                && self.widths.len() <= DATA_STREAMS
+                && self.columns.iter().all(|&(stream, _)| stream < self.widths.len())
+                && self.free_states.iter().all(|&state| state < self.n_states),
+            "the stage function does not match its signature"
+        );
+        Ok(())
+    }
 }
 
 /// What the lanes of a kernel hold, unless they hold the directions of a derivative.
@@ -50,22 +80,67 @@ pub(super) enum Lanes {
     Segments,
 }
 
-pub(super) struct Stage {
-    pub signature: Signature,
-    function: Function,
-    /// Operations per row, and the cycles that the slowest state takes to reach the next row.
-    pub size: usize,
+/// What it takes to compute the next state from the state.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Effort {
+    pub operations: usize,
+    /// The cycles that the slowest state takes.
     pub latency: usize,
 }
 
-/// The ports that every kernel has.
+impl Effort {
+    /// The function's first inputs and outputs are the states.
+    pub fn of(function: &Function, n_states: usize) -> Self {
+        let mut graph = Graph::default();
+        let inputs = graph.inputs(function.n_inputs());
+        let outputs = graph.inline(function, &inputs);
+        let arrival = graph.arrival(graph.len(), &inputs[..n_states]);
+        let on_state = (0..graph.len()).filter(|&id| arrival[id] > 0);
+        let work = on_state.filter_map(|id| graph.node(id).op()).map(Op::work);
+        let latency = outputs[..n_states].iter().map(|&id| arrival[id].saturating_sub(1)).max();
+        Self { operations: 1 + work.sum::<usize>(), latency: latency.unwrap_or(0) }
+    }
+}
+
+/// One column of Λ and its entry of half the gradient; or, across the lanes, several.
+#[derive(Clone)]
+pub(super) struct Column {
+    pub sensitivities: Vec<Id>,
+    pub gradient: Id,
+    /// Its entries of JᵀJ with the columns up to itself, if the kernel sums those.
+    pub products: Vec<Id>,
+}
+
+/// The ports that the caller reads and writes.
 #[derive(Clone)]
 pub(super) struct Ports {
     pub states: Vec<Id>,
+    pub memory: Vec<Id>,
     pub params: Vec<Id>,
     pub constants: Vec<Id>,
     pub row: Id,
     pub cost: Id,
+    /// Of the forward recursion. The seeds are the lanes' unit vectors over the parameters, if the
+    /// lanes hold directions.
+    pub seeds: Vec<Id>,
+    pub columns: Vec<Column>,
+}
+
+impl Ports {
+    pub fn fixed(&self) -> impl Iterator<Item = Id> {
+        self.params.iter().chain(&self.constants).chain(&self.seeds).copied()
+    }
+
+    /// What a step changes, and a refused step must get back.
+    pub fn stepped(&self) -> impl Iterator<Item = Id> {
+        self.columns.iter().flat_map(|column| &column.sensitivities).chain(&self.states).copied()
+    }
+
+    /// The sums over the rows.
+    pub fn totals(&self) -> impl Iterator<Item = Id> {
+        let sums = self.columns.iter().flat_map(|c| c.products.iter().chain([&c.gradient]));
+        sums.copied().chain([self.cost])
+    }
 }
 
 /// A plan that simulates and sums the cost, for a kernel to add its own work to.
@@ -73,68 +148,61 @@ pub(super) struct Ports {
 pub(super) struct Draft {
     pub plan: Plan,
     pub ports: Ports,
+    pub controls: Vec<Id>,
     pub next: Vec<Id>,
     pub residuals: Vec<Id>,
+    /// How many of the residuals are squared into the cost.
+    pub n_squared: usize,
     pub extra: Id,
     /// The whole cost of the row.
     pub loss: Id,
     /// Whether a row's terms are summed before they join a running total, which would otherwise be
     /// the longest chain in the loop.
     pub sums_apart: bool,
+    /// The model's outputs, or a step's points.
     pub outputs: Vec<Id>,
+    reports: Vec<Id>,
+    part: Part,
 }
 
-impl Stage {
-    pub fn new(function: &Function, signature: Signature) -> Result<Self> {
-        let s = &signature;
-        let counts = [
-            (Pace::State, s.n_states),
-            (Pace::Run, s.n_params + s.n_constants),
-            (Pace::Data, 1 + s.columns.len()),
-        ];
-        ensure!(
-            function.n_inputs() == counts.iter().map(|&(_, count)| count).sum()
-                && function.outputs().len() == s.n_states + s.n_residuals + 1 + s.n_outputs
-                && s.n_states > 0
-                && s.n_squared <= s.n_residuals
-                && s.widths.len() <= DATA_STREAMS
-                && s.columns.iter().all(|&(stream, _)| stream < s.widths.len())
-                && s.free_states.iter().all(|&state| state < s.n_states),
-            "the stage function does not match its signature"
-        );
-        let paces: Vec<Pace> =
-            counts.into_iter().flat_map(|(pace, n)| std::iter::repeat_n(pace, n)).collect();
-        let function = simplify(function, &paces);
+/// Where a turn leaves what the driver reads: the stepped ports as they were, and then the reports.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Notes {
+    pub reports_at: usize,
+    pub len: usize,
+}
 
-        let mut graph = Graph::default();
-        let inputs = graph.inputs(function.n_inputs());
-        let outputs = graph.inline(&function, &inputs);
-        let arrival = graph.arrival(graph.len(), &inputs[..s.n_states]);
-        let on_state = (0..graph.len()).filter(|&id| arrival[id] > 0);
-        let size = 1 + on_state.filter_map(|id| graph.node(id).op()).map(Op::work).sum::<usize>();
-        let latency = outputs[..s.n_states]
-            .iter()
-            .map(|&id| arrival[id].saturating_sub(1))
-            .max()
-            .unwrap_or(0);
-        Ok(Self { signature, function, size, latency })
+impl Part {
+    /// Whether each turn takes a row, and not a part of one.
+    pub(super) fn is_row(&self) -> bool {
+        matches!(self, Part::Row | Part::Unrolled | Part::WholeRow(..))
     }
+}
 
-    pub fn draft(&self, lanes: Lanes, width: usize) -> Draft {
-        let s = &self.signature;
+impl Draft {
+    /// A value of the members or segments takes `width` numbers. `latency` is that of a step.
+    pub fn new(
+        s: &Signature,
+        (part, stage): (&Part, &PartFunction),
+        (lanes, width): (Lanes, usize),
+        latency: usize,
+    ) -> Self {
         let (varying, own_data) = (lanes != Lanes::One, lanes == Lanes::Segments);
         let mut plan = Plan::default();
-        if own_data {
-            plan.strides[0] = s.columns.len() * width;
-        } else {
-            plan.strides[..s.widths.len()].copy_from_slice(&s.widths);
+        match (part.is_row(), own_data) {
+            (true, true) => plan.strides[0] = s.columns.len() * width,
+            (true, false) => plan.strides[..s.widths.len()].copy_from_slice(&s.widths),
+            (false, _) => {}
         }
         let ports = Ports {
             states: plan.ports(s.n_states, Source::Carried, varying),
+            memory: plan.ports(stage.n_memory, Source::Carried, varying),
             params: plan.ports(s.n_params, Source::Fixed, varying && !own_data),
             constants: plan.ports(s.n_constants, Source::Fixed, own_data),
             row: plan.port(Source::Carried, own_data),
             cost: plan.port(Source::Carried, varying),
+            seeds: Vec::new(),
+            columns: Vec::new(),
         };
         let mut inputs =
             [&ports.states[..], &ports.params, &ports.constants, &[ports.row]].concat();
@@ -142,36 +210,87 @@ impl Stage {
             let (stream, offset) = if own_data { (0, index * width) } else { column };
             inputs.push(plan.port(Source::Load { stream, offset }, own_data));
         }
-        let mut next = plan.graph.inline(&self.function, &inputs);
-        let mut residuals = next.split_off(s.n_states);
-        let mut outputs = residuals.split_off(s.n_residuals);
-        let extra = outputs.remove(0);
+        let control = |index| Source::Load { stream: CONTROL_STREAM, offset: index * width };
+        let controls =
+            Vec::from_iter((0..stage.n_controls).map(|i| plan.port(control(i), varying)));
+        inputs.extend(ports.memory.iter().chain(&controls));
 
         let graph = &mut plan.graph;
-        let zero = graph.constant(0.0);
-        let mut sum_from = |start: Id| {
-            let start = graph.apply(Op::Add, &[start, extra]);
-            residuals[..s.n_squared]
-                .iter()
-                .fold(start, |sum, &r| graph.apply(Op::Fma, &[r, r, sum]))
+        let mut next = graph.inline(&stage.function, &inputs);
+        let reports = next.split_off(next.len() - stage.n_reports);
+        let memory = next.split_off(next.len() - stage.n_memory);
+        let (mut outputs, zero) = (next.split_off(s.n_states), graph.constant(0.0));
+        let (residuals, extra, n_squared) = if part.is_row() {
+            (Vec::from_iter(outputs.drain(..s.n_residuals)), outputs.remove(0), s.n_squared)
+        } else {
+            (Vec::new(), zero, 0)
         };
-        let sums_apart = 4 * s.n_squared > self.latency.max(4);
+        let mut sum_from = |start: Id| {
+            let start = graph.add(start, extra);
+            residuals[..n_squared].iter().fold(start, |sum, &r| graph.fma(r, r, sum))
+        };
+        let sums_apart = 4 * n_squared > latency.max(4);
         let (loss, running) = (sum_from(zero), sum_from(ports.cost));
-        let cost = if sums_apart { graph.apply(Op::Add, &[ports.cost, loss]) } else { running };
+        let cost = if sums_apart { graph.add(ports.cost, loss) } else { running };
         plan.updates.extend(ports.states.iter().copied().zip(next.iter().copied()));
         plan.updates.push((ports.cost, cost));
-        Draft { plan, ports, next, residuals, extra, loss, sums_apart, outputs }
+        plan.updates.extend(ports.memory.iter().copied().zip(memory));
+        let part = part.clone();
+        Self {
+            plan,
+            ports,
+            controls,
+            next,
+            residuals,
+            n_squared,
+            extra,
+            loss,
+            sums_apart,
+            outputs,
+            reports,
+            part,
+        }
     }
-}
 
-impl Draft {
-    /// Finishes the plan: if it uses the row's number, it now counts rows.
-    pub fn count_rows(&mut self) {
+    /// Adds what the driver needs. A value of the members takes `width` numbers, and one of Λ `lanes`.
+    pub fn take_notes(&mut self, width: usize, lanes: usize) -> Notes {
+        let Self { plan, ports, part, .. } = self;
+        if matches!(part, Part::WholeRow(..) | Part::Step(..) | Part::Crossing(..)) {
+            ports.columns.iter().for_each(|column| plan.write(NOTES, &column.sensitivities, lanes));
+            plan.write(NOTES, &ports.states, width);
+        }
+        let reports_at = plan.strides[READ_STREAMS + NOTES];
+        plan.write(NOTES, &self.reports, width);
+        match part {
+            Part::WholeRow(..) => {
+                let (active, refused) =
+                    (self.controls[Control::ACTIVE], self.reports[Report::REFUSED]);
+                plan.exit =
+                    Some(if width == 1 { refused } else { plan.graph.and(active, refused) });
+            }
+            Part::Step(..) | Part::Crossing(..) if width > 1 => {
+                let stepped = rustc_hash::FxHashSet::from_iter(ports.stepped());
+                for (port, next) in plan.updates.iter_mut().filter(|(id, _)| stepped.contains(id)) {
+                    *next = plan.graph.select(self.controls[Control::ACTIVE], *next, *port);
+                }
+            }
+            _ => {}
+        }
+        Notes { reports_at, len: std::mem::take(&mut plan.strides[READ_STREAMS + NOTES]) }
+    }
+
+    /// Finishes the plan, and returns whether it uses the row's number. If so, a loop over rows now
+    /// counts them.
+    pub fn count_rows(&mut self) -> bool {
         let (plan, row) = (&mut self.plan, self.ports.row);
-        if plan.graph.needed(plan.turn_outputs(), |id| plan.ports.contains_key(&id))[row] {
+        plan.updates.retain(|(port, next)| port != next || plan.backward);
+        let is_used =
+            plan.graph.needed(plan.turn_outputs(), |id| plan.ports.contains_key(&id))[row];
+        if is_used && self.part.is_row() {
             let step = plan.graph.constant(if plan.backward { -1.0 } else { 1.0 });
-            let next = plan.graph.apply(Op::Add, &[row, step]);
+            let next = plan.graph.add(row, step);
             plan.updates.push((row, next));
         }
+        is_used
     }
 }

@@ -5,13 +5,18 @@
 //! columns, so the recursion runs in the shadow of the simulation's latency.
 
 use super::Engine;
+use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Run};
-use super::stage::{Draft, Lanes, Ports};
+use super::stage::{Column, Draft, Lanes};
+use super::stepping::Simulator;
+use crate::backend::Backend;
 use crate::error::{Result, ensure_fits};
 use crate::graph::derive::{self, Care};
 use crate::graph::{Id, Op};
+use crate::integrate::Part;
 use crate::kernel::Kernel;
 use crate::matrix::ROW_ALIGN;
+use crate::pool::Watch;
 use crate::tape::plan::{Plan, Shape, Source};
 use std::sync::Arc;
 
@@ -25,92 +30,105 @@ pub(super) enum Output {
     Jacobian,
 }
 
-/// One column of Λ and its entry of half the gradient; or, across the lanes, several.
-pub(super) struct Column {
-    pub sensitivities: Vec<Id>,
-    pub gradient: Id,
-    /// Its entries of JᵀJ with the columns up to itself, if the kernel sums those.
-    pub products: Vec<Id>,
-}
-
-pub(super) struct Tangent {
-    pub kernel: Kernel,
-    pub ports: Ports,
-    /// The lanes' unit vectors over the parameters, if the lanes hold directions.
-    pub seeds: Vec<Id>,
-    pub columns: Vec<Column>,
+pub(super) struct Tangent<'a> {
+    pub family: Family<'a>,
+    pub program: Arc<Program>,
     /// Passes over the record that cover all directions.
     pub passes: usize,
     /// Numbers from one residual's derivatives to the next's; zero if they are not written.
     pub row_len: usize,
 }
 
+/// How the forward recursion spreads over vectors and passes.
+struct Spread {
+    backend: Backend,
+    shape: Shape,
+    passes: usize,
+    row_len: usize,
+}
+
 impl Engine {
-    pub(super) fn tangent(&self, lanes: Lanes, output: Output, care: Care) -> Result<Arc<Tangent>> {
-        self.tangents.get((lanes, output, care), || {
-            let signature = self.signature();
-            let filled = if lanes == Lanes::One {
-                signature.n_params + signature.n_states
-            } else {
-                usize::MAX
+    fn spread(&self, lanes: Lanes, output: Output) -> Spread {
+        if lanes != Lanes::One {
+            return Spread {
+                backend: self.backend,
+                shape: self.shape(lanes),
+                passes: 1,
+                row_len: 0,
             };
-            let backend = self.backend.for_lanes(filled);
-            let width = backend.width();
-            let mut draft = self.draft(lanes);
-            let end = draft.plan.graph.len();
-            let (mut shape, mut passes, mut seeds, mut row_len) =
-                (self.shape(lanes), 1, Vec::new(), 0);
-            let mut columns = Vec::new();
-            let mut push = |draft: &mut Draft, seeds: &[Id]| {
-                let (column, slopes) = push_column(draft, end, seeds, signature.n_squared, care);
-                columns.push(column);
-                slopes
-            };
-            if lanes == Lanes::One {
-                let needed = signature.directions().div_ceil(width).max(1);
-                passes = needed.div_ceil(MAX_VECTORS);
-                shape = Shape { width, vectors: needed.div_ceil(passes) };
-                seeds = draft.plan.ports(signature.n_params, Source::Fixed, true);
-                let slopes = push(&mut draft, &seeds);
-                if output == Output::Jacobian {
-                    row_len = (passes * shape.lanes()).next_multiple_of(ROW_ALIGN);
-                    draft.plan.write(0, &slopes, row_len);
-                }
-            } else {
-                let mut slopes = Vec::new();
-                for direction in 0..signature.directions() {
-                    let unit = |i| draft.plan.graph.constant(f64::from(i == direction));
-                    let seeds: Vec<Id> = (0..signature.n_params).map(unit).collect();
-                    slopes.push(push(&mut draft, &seeds));
-                }
-                if output == Output::Jacobian {
-                    for (i, column) in columns.iter_mut().enumerate() {
-                        let product =
-                            |other: &Vec<Id>| sum_products(&mut draft.plan, &slopes[i], other);
-                        column.products = slopes[..=i].iter().map(product).collect();
-                    }
+        }
+        let backend = self.backend.for_lanes(self.signature.n_params + self.signature.n_states);
+        let needed = self.signature.directions().div_ceil(backend.width()).max(1);
+        let passes = needed.div_ceil(MAX_VECTORS);
+        let shape = Shape { width: backend.width(), vectors: needed.div_ceil(passes) };
+        let row_len = (passes * shape.lanes()).next_multiple_of(ROW_ALIGN);
+        Spread {
+            backend,
+            shape,
+            passes,
+            row_len: if output == Output::Jacobian { row_len } else { 0 },
+        }
+    }
+
+    pub(super) fn tangent(&self, lanes: Lanes, output: Output, care: Care) -> Result<Tangent<'_>> {
+        let family = Family { engine: self, lanes, recipe: Recipe::Tangent(output, care) };
+        let Spread { passes, row_len, .. } = self.spread(lanes, output);
+        Ok(Tangent { family, program: family.program(&self.row_part())?, passes, row_len })
+    }
+
+    pub(super) fn plan_tangent(
+        &self,
+        part: &Part,
+        lanes: Lanes,
+        output: Output,
+        care: Care,
+    ) -> Result<Program> {
+        let (signature, mut draft) = (self.signature(), self.draft(part, lanes, false)?);
+        let Spread { backend, shape, passes, row_len } = self.spread(lanes, output);
+        let (end, plan) = (draft.plan.graph.len(), &mut draft.plan);
+        let count = if lanes == Lanes::One { 1 } else { signature.directions() };
+        // All of Λ lies in one block, which a driver copies at once.
+        let lambda = plan.ports(count * signature.n_states, Source::Carried, true);
+        let column = |sensitivities: &[Id]| Column {
+            sensitivities: sensitivities.to_vec(),
+            gradient: plan.port(Source::Carried, true),
+            products: Vec::new(),
+        };
+        draft.ports.columns = lambda.chunks(signature.n_states).map(column).collect();
+        if lanes == Lanes::One {
+            let seeds = draft.plan.ports(signature.n_params, Source::Fixed, true);
+            let slopes = push_column(&mut draft, end, 0, &seeds, care);
+            draft.ports.seeds = seeds;
+            if output == Output::Jacobian {
+                draft.plan.write(0, &slopes, row_len);
+            }
+        } else {
+            let mut slopes = Vec::new();
+            for direction in 0..count {
+                let unit = |i| draft.plan.graph.constant(f64::from(i == direction));
+                let seeds: Vec<Id> = (0..signature.n_params).map(unit).collect();
+                slopes.push(push_column(&mut draft, end, direction, &seeds, care));
+            }
+            if output == Output::Jacobian {
+                for (i, column) in draft.ports.columns.iter_mut().enumerate() {
+                    let product =
+                        |other: &Vec<Id>| sum_products(&mut draft.plan, &slopes[i], other);
+                    column.products = slopes[..=i].iter().map(product).collect();
                 }
             }
-            draft.count_rows();
-            let kernel = Kernel::compile(&draft.plan, shape, backend)?;
-            ensure_fits(&[passes, kernel.frame_len()], "the forward recursion")?;
-            ensure_fits(&[4, row_len, row_len.max(8 * signature.n_residuals)], "JᵀJ")?;
-            Ok(Tangent { kernel, ports: draft.ports, seeds, columns, passes, row_len })
-        })
+        }
+        let widths = (self.width(lanes), shape.lanes());
+        let program = Program::new(draft, widths, |plan| Kernel::compile(plan, shape, backend))?;
+        ensure_fits(&[passes, program.kernel.frame_len()], "the forward recursion")?;
+        ensure_fits(&[4, row_len, row_len.max(8 * signature.n_residuals)], "JᵀJ")?;
+        Ok(program)
     }
 }
 
-/// Adds the recursion for one column to the plan. Also returns the residuals' tangents.
-fn push_column(
-    draft: &mut Draft,
-    end: Id,
-    seeds: &[Id],
-    n_squared: usize,
-    care: Care,
-) -> (Column, Vec<Id>) {
+/// Adds the recursion for one column to the plan, and returns the residuals' tangents.
+fn push_column(draft: &mut Draft, end: Id, column: usize, seeds: &[Id], care: Care) -> Vec<Id> {
     let Draft { plan, ports, .. } = draft;
-    let sensitivities = plan.ports(ports.states.len(), Source::Carried, true);
-    let gradient = plan.port(Source::Carried, true);
+    let Column { ref sensitivities, gradient, .. } = ports.columns[column];
     let graph = &mut plan.graph;
     let (zero, half) = (graph.constant(0.0), graph.constant(0.5));
     let inputs = ports.states.iter().chain(&ports.params).copied();
@@ -118,7 +136,8 @@ fn push_column(
     let seeded: Vec<_> = seeded.filter(|&(_, seed)| seed != zero).collect();
     let tangents = derive::forward(graph, end, &seeded, &ports.states, care);
 
-    let terms = draft.residuals[..n_squared].iter().map(|&r| (r, r)).chain([(half, draft.extra)]);
+    let terms =
+        draft.residuals[..draft.n_squared].iter().map(|&r| (r, r)).chain([(half, draft.extra)]);
     let terms: Vec<_> = terms.filter_map(|(factor, id)| Some((factor, tangents[id]?))).collect();
     let apart = draft.sums_apart;
     let start = if apart { zero } else { gradient };
@@ -129,10 +148,7 @@ fn push_column(
     let tangent = |&id: &Id| tangents[id].unwrap_or(zero);
     plan.updates.extend(sensitivities.iter().copied().zip(draft.next.iter().map(tangent)));
     plan.updates.push((gradient, next_gradient));
-    (
-        Column { sensitivities, gradient, products: Vec::new() },
-        draft.residuals.iter().map(tangent).collect(),
-    )
+    draft.residuals.iter().map(tangent).collect()
 }
 
 /// A port that sums the dot product of `a` and `b` over the rows.
@@ -143,20 +159,25 @@ fn sum_products(plan: &mut Plan, a: &[Id], b: &[Id]) -> Id {
     port
 }
 
-impl Tangent {
+impl<'a> Tangent<'a> {
+    pub fn simulator(&self, watch: &'a Watch) -> Simulator<'a> {
+        Simulator::new(self.family, self.program.clone(), watch)
+    }
+
     /// The gradients of the members in the lanes.
-    pub fn gradients(&self, mut run: Run) -> Result<Outcome> {
-        let mut frame = self.kernel.frame();
-        for (column, state) in self.columns[run.signature.n_params..].iter().zip(run.free_states())
+    pub fn gradients(&self, mut run: Run<'a>) -> Result<Outcome> {
+        let mut simulator = self.simulator(run.watch);
+        let (frame, ports) = simulator.home_mut();
+        for (column, state) in ports.columns[run.signature.n_params..].iter().zip(run.free_states())
         {
             state.inspect(|&state| frame.port_mut(column.sensitivities[state]).fill(1.0));
         }
-        run.start(&mut frame, &self.ports);
-        run.advance_all(&mut frame, &self.ports, run.record.rows())?;
-        let frame = &frame;
+        run.start(&mut simulator);
+        run.advance_all(&mut simulator, run.record.rows())?;
+        let (frame, ports) = simulator.home();
         let member =
-            |lane| self.columns.iter().map(move |column| 2.0 * frame.port(column.gradient)[lane]);
+            |lane| ports.columns.iter().map(move |column| 2.0 * frame.port(column.gradient)[lane]);
         let gradients = (0..run.members.count).flat_map(member).collect();
-        Ok(Outcome { costs: run.costs(frame, &self.ports), gradients })
+        Ok(Outcome { costs: run.costs(&simulator), gradients })
     }
 }

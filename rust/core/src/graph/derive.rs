@@ -108,7 +108,7 @@ pub(crate) fn accumulate(graph: &mut Graph, a: Id, b: Id, sum: Option<Id>, care:
 }
 
 /// An operation that picks one of two arguments, as (condition, if true, if false).
-fn branch(graph: &mut Graph, op: Op, [a, b, c]: [Id; 3]) -> Option<[Id; 3]> {
+pub(super) fn branch(graph: &mut Graph, op: Op, [a, b, c]: [Id; 3]) -> Option<[Id; 3]> {
     match op {
         Op::Select => Some([a, b, c]),
         Op::Min => Some([graph.apply(Op::Le, &[a, b]), a, b]),
@@ -118,7 +118,13 @@ fn branch(graph: &mut Graph, op: Op, [a, b, c]: [Id; 3]) -> Option<[Id; 3]> {
 }
 
 /// The derivative of the node `result` with respect to its argument at `position`.
-fn partial(g: &mut Graph, result: Id, op: Op, [a, b, _]: [Id; 3], position: usize) -> Id {
+pub(super) fn partial(
+    g: &mut Graph,
+    result: Id,
+    op: Op,
+    [a, b, _]: [Id; 3],
+    position: usize,
+) -> Id {
     macro_rules! node {
         ($op:ident($($arg:expr),+)) => {{
             let args = [$($arg),+];

@@ -1,6 +1,8 @@
 //! Scalar expression graphs. A node's arguments always precede it, so every pass is a loop.
 
+mod arithmetic;
 pub(crate) mod derive;
+pub(crate) mod jacobian;
 mod op;
 pub(crate) mod simplify;
 
@@ -227,6 +229,17 @@ impl Graph {
         &mut self,
         function: &Function,
         arguments: &[Id],
+        rewrite: impl FnMut(&mut Graph, Id, Op, &[Id]) -> Id,
+    ) -> Vec<Id> {
+        let copies = self.copy_with(function, arguments, rewrite);
+        function.outputs.iter().map(|&id| copies[id]).collect()
+    }
+
+    /// Like `inline_with`, but returns the copy of every node.
+    pub fn copy_with(
+        &mut self,
+        function: &Function,
+        arguments: &[Id],
         mut rewrite: impl FnMut(&mut Graph, Id, Op, &[Id]) -> Id,
     ) -> Vec<Id> {
         let mut copies: Vec<Id> = Vec::with_capacity(function.nodes.len());
@@ -240,7 +253,7 @@ impl Graph {
                 }
             });
         }
-        function.outputs.iter().map(|&id| copies[id]).collect()
+        copies
     }
 
     /// Marks the nodes that `roots` need, without looking behind those for which `is_leaf` holds.

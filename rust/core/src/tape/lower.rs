@@ -11,6 +11,8 @@ pub(super) struct Lowered {
     pub tape: Tape,
     /// `values[vector][node]`. A node that is the same in all lanes has one value for all vectors.
     pub values: Vec<Vec<Ref>>,
+    /// The mask of the plan's exit, over all vectors.
+    pub exit: Option<Ref>,
     /// Where in the frame the fixed and carried ports are.
     pub places: FxHashMap<Id, Range<usize>>,
     pub frame_len: usize,
@@ -62,7 +64,14 @@ pub(super) fn lower(plan: &Plan, shape: Shape) -> Lowered {
             };
         }
     }
-    Lowered { tape, values, places, frame_len }
+    let exit = plan.exit.and_then(|id| {
+        let each = values.iter().zip(&masks);
+        let each: Vec<Ref> = each
+            .map(|(values, masks)| Known { graph, values, masks }.mask(&mut tape, id))
+            .collect();
+        each.into_iter().reduce(|a, b| tape.apply(Prim::Or, &[a, b]))
+    });
+    Lowered { tape, values, exit, places, frame_len }
 }
 
 /// The nodes lowered so far.
@@ -116,7 +125,11 @@ impl Known<'_> {
             Op::Not => emit!(tape, Xor({ self.mask(tape, args[0]) }, { tape.bits(u64::MAX) })),
             Op::And => emit!(tape, And({ self.mask(tape, args[0]) }, { self.mask(tape, args[1]) })),
             Op::Or => emit!(tape, Or({ self.mask(tape, args[0]) }, { self.mask(tape, args[1]) })),
-            Op::Select => emit!(tape, Select({ self.mask(tape, args[0]) }, b, c)),
+            Op::Select => match self.graph.matches(args[0], Op::Lt) {
+                Some([low, high, _]) if [low, high] == args[1..] => emit!(tape, Min(b, c)),
+                Some([low, high, _]) if [high, low] == args[1..] => emit!(tape, Max(b, c)),
+                _ => emit!(tape, Select({ self.mask(tape, args[0]) }, b, c)),
+            },
             Op::Fma => self.fma(tape, args),
             Op::Lane => tape.apply(Prim::Lane(self.lane(args[1])), &[a]),
             Op::Insert => tape.apply(Prim::Insert(self.lane(args[2])), &[a, b]),

@@ -247,6 +247,7 @@ impl<'a> Rewriter<'a> {
             this.plan.stores.push(Store { value, varying: whole.is_some(), ..first });
             stores = &stores[if whole.is_some() { search.width } else { 1 }..];
         }
+        this.plan.exit = old.exit.map(|id| this.scalar(id));
         this.translate_results();
         this.plan
     }

@@ -56,6 +56,8 @@ pub(crate) struct Plan {
     /// (carried port, its value in the next turn)
     pub updates: Vec<(Id, Id)>,
     pub stores: Vec<Store>,
+    /// Ends the loop after the turn in which it is true in any lane.
+    pub exit: Option<Id>,
     /// Computed on request after a run, from the fixed and carried ports.
     pub results: Vec<Id>,
     pub strides: [usize; STREAMS],
@@ -101,6 +103,6 @@ impl Plan {
     /// The values that each turn must produce.
     pub fn turn_outputs(&self) -> impl Iterator<Item = Id> {
         let updates = self.updates.iter().map(|&(_, value)| value);
-        updates.chain(self.stores.iter().map(|store| store.value))
+        updates.chain(self.stores.iter().map(|store| store.value)).chain(self.exit)
     }
 }

@@ -31,6 +31,8 @@ pub(crate) struct Body {
     pub writes: Vec<Write>,
     /// (carried value, its successor). Successors are distinct, and each is a `Value::Apply`.
     pub updates: Vec<(Ref, Ref)>,
+    /// A mask that ends the loop after its turn. It is a `Value::Apply`.
+    pub exit: Option<Ref>,
     pub strides: [isize; STREAMS],
     /// From here on the frame is the back end's.
     pub scratch: usize,
@@ -54,8 +56,21 @@ impl Body {
                 .map(|&w| Write { value: renumbered[w.value], ..w })
                 .collect(),
             updates: self.updates.iter().map(|&(a, b)| (renumbered[a], renumbered[b])).collect(),
+            exit: self.exit.map(|old| renumbered[old]),
             ..*self
         }
+    }
+
+    /// Whether the loop reads or writes each stream.
+    pub fn used_streams(&self) -> [bool; STREAMS] {
+        let mut used = [false; STREAMS];
+        self.writes.iter().for_each(|write| used[write.stream] = true);
+        for value in &self.values {
+            if let Value::Load { stream, .. } = *value {
+                used[stream] = true;
+            }
+        }
+        used
     }
 }
 
@@ -70,7 +85,7 @@ pub(crate) struct Layout {
 }
 
 pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
-    let Lowered { mut tape, values, places, mut frame_len } = lower(plan, shape);
+    let Lowered { mut tape, values, exit, places, mut frame_len } = lower(plan, shape);
     let width = shape.width;
     let mut moving = moving_values(&tape);
 
@@ -88,6 +103,10 @@ pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
             updates.push((values[port], next));
         }
     }
+    let exit = exit.map(|mask| {
+        moving.push(true);
+        tape.push(Value::Apply(Prim::Copy, [mask; 3]), tape.varying[mask])
+    });
     let mut writes = Vec::new();
     for store in &plan.stores {
         let vectors = if store.varying { shape.vectors } else { 1 };
@@ -102,7 +121,9 @@ pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
         (plan.results.iter()).flat_map(|&id| values.iter().map(move |values| values[id])).collect();
     let in_loop = needed(
         &tape,
-        (updates.iter().flat_map(|&(old, new)| [old, new])).chain(writes.iter().map(|w| w.value)),
+        (updates.iter().flat_map(|&(old, new)| [old, new]))
+            .chain(writes.iter().map(|w| w.value))
+            .chain(exit),
     );
     let in_finish = needed(&tape, results.iter().copied());
 
@@ -150,6 +171,7 @@ pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
         varying: tape.varying,
         writes,
         updates,
+        exit,
         strides: plan.strides.map(|stride| direction * stride as isize),
         scratch: frame_len,
     };

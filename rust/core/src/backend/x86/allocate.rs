@@ -112,6 +112,9 @@ impl<'a> Allocator<'a> {
                 let reg = self.primitive(position, prim, args);
                 value.args().iter().for_each(|&arg| self.used(arg));
                 self.assign(position, reg);
+                if body.exit == Some(position) {
+                    self.out.exit_if_set(reg);
+                }
             }
             while let Some(write) = writes.next_if(|write| write.value == position) {
                 if !value.args().is_empty() {

@@ -95,6 +95,8 @@ macro_rules! with_place {
 pub(super) struct Assembly {
     pub avx512: bool,
     width: usize,
+    /// The streams that the loop reads or writes.
+    used: [bool; STREAMS],
     encoder: Encoder,
     len: usize,
     entry: usize,
@@ -110,9 +112,9 @@ unsafe extern "sysv64" fn library(code: u32, area: *mut f64) {
 }
 
 impl Assembly {
-    pub fn new(width: usize, avx512: bool) -> Self {
+    pub fn new(width: usize, avx512: bool, used: [bool; STREAMS]) -> Self {
         let encoder = Encoder::new(64);
-        Self { avx512, width, encoder, len: 0, entry: 0, jumps: Vec::new(), error: None }
+        Self { avx512, width, used, encoder, len: 0, entry: 0, jumps: Vec::new(), error: None }
     }
 
     pub fn registers(&self) -> usize {
@@ -334,6 +336,15 @@ impl Assembly {
         self.jump(Je_rel32_64, 0)
     }
 
+    /// Makes this turn the last if any lane of `mask` is set, and notes how many that leaves undone.
+    pub fn exit_if_set(&mut self, mask: Reg) {
+        let onward = self.skip_if_clear(mask);
+        self.push(Instruction::with1(Dec_rm64, TURNS));
+        self.push(Instruction::with2(Mov_rm64_r64, MemoryOperand::with_base(RSP), TURNS));
+        self.push(Instruction::with2(Mov_rm64_imm32, TURNS, 1));
+        self.land(onward);
+    }
+
     /// The routine at offset 0 that `call` uses. It keeps every register but `RAX` and `RSI`,
     /// saving the vectors in the frame behind the three arguments at `area`.
     pub fn library_routine(&mut self, area: usize) {
@@ -343,14 +354,12 @@ impl Assembly {
         for register in CALLER_SAVED {
             self.push(Instruction::with1(Push_r64, register));
         }
-        // Two return addresses, six pushes on entry and seven here: one more aligns the stack.
-        self.push(Instruction::with1(Push_r64, RAX));
+        // Two return addresses, seven pushes on entry and seven here leave the stack aligned.
         self.push(Instruction::with2(Lea_r64_m, RSI, self.address(Place::Frame(area), false)));
         self.push(Instruction::with2(Mov_r32_rm32, EDI, EAX));
         self.push(Instruction::with2(Mov_r64_imm64, RAX, library as *const () as u64));
         self.push(Ok(Instruction::with(VEX_Vzeroupper)));
         self.push(Instruction::with1(Call_rm64, RAX));
-        self.push(Instruction::with1(Pop_r64, RAX));
         for register in CALLER_SAVED.into_iter().rev() {
             self.push(Instruction::with1(Pop_r64, register));
         }
@@ -368,7 +377,10 @@ impl Assembly {
         for register in CALLEE_SAVED {
             self.push(Instruction::with1(Push_r64, register));
         }
-        for (stream, register) in POINTERS.into_iter().enumerate() {
+        // The top of the stack holds the result: the turns that an exit has left undone.
+        self.push(Instruction::with1(Pushq_imm8, 0));
+        let used = self.used;
+        for (stream, register) in POINTERS.into_iter().enumerate().filter(|&(i, _)| used[i]) {
             let pointer = MemoryOperand::with_base_displ(RSI, (stream * size_of::<usize>()) as i64);
             self.push(Instruction::with2(Mov_r64_rm64, register, pointer));
         }
@@ -376,9 +388,11 @@ impl Assembly {
 
     /// Returns the offset of the loop's first instruction, on a cache line of its own.
     pub fn start_loop(&mut self) -> usize {
+        let padding = self.jump(Jmp_rel32_64, 0);
         while !self.len.is_multiple_of(64) {
             self.push(Ok(Instruction::with(Nopd)));
         }
+        self.land(padding);
         self.len
     }
 
@@ -396,6 +410,7 @@ impl Assembly {
     }
 
     pub fn leave(&mut self) {
+        self.push(Instruction::with1(Pop_r64, RAX));
         for register in CALLEE_SAVED.into_iter().rev() {
             self.push(Instruction::with1(Pop_r64, register));
         }

@@ -11,7 +11,7 @@ use crate::tape::program::Body;
 use memmap2::{Mmap, MmapMut};
 
 /// System V on every operating system, so that there is one prologue.
-type Entry = unsafe extern "sysv64" fn(*mut f64, *const *mut f64, usize);
+type Entry = unsafe extern "sysv64" fn(*mut f64, *const *mut f64, usize) -> usize;
 
 pub(super) fn is_available(avx512: bool) -> bool {
     is_x86_feature_detected!("avx2")
@@ -29,7 +29,7 @@ pub(super) struct Compiled {
 }
 
 pub(super) fn compile(body: &Body, avx512: bool) -> Result<Compiled> {
-    let assembly = encode::Assembly::new(body.width, avx512);
+    let assembly = encode::Assembly::new(body.width, avx512, body.used_streams());
     let scheduled = schedule::schedule(body, assembly.registers());
     let (assembly, frame_len) = allocate::translate(&scheduled, assembly);
     let (bytes, entry) = assembly.finish()?;
@@ -44,13 +44,13 @@ impl Loop for Compiled {
         self.frame_len
     }
 
-    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) {
+    unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) -> usize {
         // SAFETY: `entry` is the start of an executable System V function of this signature, for
         // features that were detected. It touches only the frame and the streams, which the
         // caller vouches for.
         unsafe {
             let entry = std::mem::transmute::<*const u8, Entry>(self.code.as_ptr().add(self.entry));
-            entry(frame.as_mut_ptr(), streams.as_ptr(), turns);
+            entry(frame.as_mut_ptr(), streams.as_ptr(), turns)
         }
     }
 }

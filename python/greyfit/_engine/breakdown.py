@@ -1,0 +1,156 @@
+"""Whether it is the model or the integrator that makes a simulation stop being finite."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import greyfit._core as core
+from greyfit._base.arrays import Array, first_where, not_finite
+from greyfit._engine.layout import attach, plan_stage
+from greyfit._engine.locate import locate_failure
+from greyfit._engine.stage import Stage
+from greyfit._model.integrators import Tolerance
+from greyfit._model.record import Record
+from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
+
+_FIXED = "or give substeps as a number to take fixed steps"
+_SHORTFALLS = {
+    "step too small": "The steps that it needs no longer advance the time. Check the model for a "
+    f"singularity there, {_FIXED}.",
+    "too many steps": "It has used up its steps, 2 million and 2,000 for each row. Check the model "
+    f"for a very fast oscillation, raise rtol or atol, {_FIXED}.",
+    "chattering": "The model switches back and forth ever faster. Smooth the jump with np.tanh, "
+    f"{_FIXED}.",
+    "too stiff": 'The model is stiff: leave out method, or use method="rosenbrock".',
+}
+# The causes with which the model's own solution ends.
+_THE_MODELS = ("blow-up", "not finite")
+
+# The cause, the row that was left, the fraction of the way to the next, a state and its value.
+_Failure = tuple[str, int, float, int, float]
+
+
+class StepCounts(NamedTuple):
+    """The steps of a run under error control."""
+
+    # Accepted: cheap ones over a whole interval, other explicit ones, and stiff ones.
+    whole: int
+    explicit: int
+    stiff: int
+    # For their error, or to end at a switch.
+    refused: int
+    # Jumps passed, and slides ended.
+    switches: int
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    # The first row that is not finite, and the state to blame.
+    row: int
+    state: int
+    # Whether the model's own solution ends there, and not just the integrator's.
+    is_the_models: bool
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A model in continuous time on some records, at the values `v`."""
+
+    model: ModelSpec
+    records: Sequence[Record]
+    unknowns: Unknowns
+    v: Array
+
+    def _compiled(self, model: ModelSpec) -> tuple[Stage, core.Problem]:
+        stage = plan_stage(model, self.records, self.unknowns)
+        return stage, attach(stage, self.records, self.unknowns)[0]
+
+    def _accounts(self) -> list[tuple[list[int], _Failure | None]]:
+        """One for each record under error control, and else none."""
+        if self.model.scheme is None or self.model.scheme.tolerance is None:
+            return []
+        _, kernels = self._compiled(self.model)
+        accounts = (kernels.account(record, self.v) for record in range(len(self.records)))
+        return [account for account in accounts if account is not None]
+
+    def step_counts(self) -> list[StepCounts]:
+        return [StepCounts(*counts) for counts, _ in self._accounts()]
+
+    def shortfall(self) -> str:
+        """Words for it, if error control gives up on a record whose true solution may go on."""
+        for record, (_, failure) in enumerate(self._accounts()):
+            if failure is not None and failure[0] not in _THE_MODELS:
+                return self._shortfall_message(record, failure)
+        return ""
+
+    def breakdown(self, record: int, states: Array) -> Breakdown | None:
+        """`states` are the record's, as simulated. None if they are finite, or if fixed steps
+        escape where the model does too."""
+        scheme, escape = self.model.scheme, first_where(states, not_finite)
+        if scheme is None or escape is None:
+            return None
+        if scheme.tolerance is not None:
+            return self._under_error_control(record, states)
+        controlled = replace(scheme, method="auto", substeps=Tolerance())
+        _, kernels = self._compiled(replace(self.model, scheme=controlled))
+        account, (row, state) = kernels.account(record, self.v), escape
+        if account is None or (account[1] is not None and account[1][1] <= row):
+            return None
+        advice = "Leave out substeps and method, or take more substeps."
+        if StepCounts(*account[0]).stiff and scheme.method != "rosenbrock":
+            advice = (
+                'The model is stiff: leave out substeps and method, or use method="rosenbrock".'
+            )
+        message = (
+            f"State {self.model.states[state]} becomes {states[escape]} by "
+            f"t = {self.records[record].t[row]:.6g}, but the blow-up is the integrator's own "
+            f"({scheme.describe()}): under error control the solution is finite there. {advice}"
+        )
+        return Breakdown(row, state, False, message)
+
+    def _under_error_control(self, record: int, states: Array) -> Breakdown | None:
+        stage, kernels = self._compiled(self.model)
+        account = kernels.account(record, self.v)
+        if account is None or account[1] is None:
+            return None
+        cause, row, _, state, _ = failure = account[1]
+        place = self._place(record, failure)
+        if cause == "blow-up":
+            message = (
+                f"The solution blows up at {place}. That is the model's own doing, and no step "
+                "size would help. Start from calmer values, bound the parameters, or add a "
+                "StateBarrier."
+            )
+        elif cause == "not finite":
+            fault = locate_failure(stage, kernels, self.v, (record, row), states[row], slope=False)
+            message = (
+                f"The right-hand side stops being finite at {place}, however short the step."
+                f"{fault} Keep the argument in range, as with np.maximum(x, 0), or bound "
+                "the parameters."
+            )
+        else:
+            message = self._shortfall_message(record, failure)
+        return Breakdown(row + 1, state, cause in _THE_MODELS, message)
+
+    def _place(self, record: int, failure: _Failure) -> str:
+        _, row, fraction, state, value = failure
+        start, end = self.records[record].rows(row, row + 2).t
+        which = f" of record {record}" * (len(self.records) > 1)
+        return (
+            f"t = {start + fraction * (end - start):.6g}{which}, where state "
+            f"{self.model.states[state]} is {value:.6g}"
+        )
+
+    def _shortfall_message(self, record: int, failure: _Failure) -> str:
+        assert self.model.scheme is not None
+        reason = _SHORTFALLS[failure[0]]
+        if failure[0] == "too stiff" and self.model.scheme.method == "auto":
+            reason = (
+                "The model is stiff, and its Jacobian too large and dense for the stiff method."
+            )
+        place = self._place(record, failure)
+        return f"The integrator cannot meet its tolerance beyond {place}. {reason}"

@@ -1,0 +1,236 @@
+//! Streaks: rows that each take the same few equal steps run in a loop of their own, without the
+//! driver, until a step is refused. That is several times faster for a small model.
+
+use super::failure::Tally;
+use super::interval::{Controller, Member, REVIEW_ROWS};
+use super::kernels::{HOME, Row};
+use super::lanes_of;
+use crate::error::Result;
+use crate::integrate::{Method, Part, Report};
+
+/// The most steps in a row of a streak.
+pub(super) const MAX_STREAK_STEPS: usize = 4;
+/// The cheapest streak, of one step a row, needs the fastest mode to move by no more than this.
+const CHEAP_STIFFNESS: f64 = 0.5;
+/// The error ratios below which a streak is tried. The method of order 4 errs about 50 times as much
+/// as that of order 5.
+const EASY: f64 = 0.5;
+const EASY_FOR_LOWER_ORDER: f64 = 0.02;
+/// After a streak of fewer rows than the first, the wait for the next doubles, up to the second.
+const SHORT_STREAK: usize = 8;
+const MAX_WAIT: u32 = 255;
+/// A dearer streak has a kernel to compile. So it waits for a run this long, and for the cheapest
+/// one to have been out of reach for some rows.
+const LONG_RUN: usize = 512;
+const OUT_OF_REACH: usize = 16;
+/// It cannot tell when fewer steps would do, so this often it leaves a few rows to the driver.
+const PAUSE_EVERY: usize = 16 * REVIEW_ROWS;
+const PAUSE_ROWS: u32 = 3;
+
+/// The method, and the steps in a row.
+type Gait = (Method, usize);
+
+#[derive(Clone, Default)]
+pub(super) struct Streak {
+    /// Of the present streak, or else of the last.
+    gait: Option<Gait>,
+    since: usize,
+    /// The row at which the cheapest streak last ended.
+    cheap_until: usize,
+    /// For the dearer streaks and for the cheapest.
+    waits: [Wait; 2],
+}
+
+/// The chances to let pass before a streak is tried again, and what that was last set to.
+#[derive(Clone, Copy, Default)]
+struct Wait {
+    left: u32,
+    last: u32,
+}
+
+impl Wait {
+    fn is_over(&mut self) -> bool {
+        let is_over = self.left == 0;
+        self.left = self.left.saturating_sub(1);
+        is_over
+    }
+}
+
+impl Controller<'_> {
+    fn cheapest(&self) -> Option<Gait> {
+        self.control.cheapest.filter(|_| self.streak_steps > 0).map(|method| (method, 1))
+    }
+
+    fn is_cheap(&self, lane: usize) -> bool {
+        self.members[lane].streak.gait == self.cheapest()
+    }
+
+    fn begin_streak(&mut self, lane: usize, gait: Gait, since: usize) {
+        let streak = &mut self.members[lane].streak;
+        (streak.gait, streak.since) = (Some(gait), since);
+        self.progress.in_streak |= 1 << lane;
+    }
+
+    /// A trajectory may start on a jump, which a streak would not notice.
+    pub fn consider_first_streak(&mut self, lane: usize) {
+        let is_calm = self.members[lane].size.stiffness() <= CHEAP_STIFFNESS;
+        if let Some(gait) =
+            self.cheapest().filter(|_| is_calm && !self.dynamics.switches.has_jumps())
+        {
+            let interval = self.kernels.report(Report::INTERVAL, lane);
+            self.bound_streak(lane, |this, state| {
+                interval * this.kernels.report(Report::FASTEST + 1 + state, lane).abs()
+            });
+            self.begin_streak(lane, gait, self.progress.rows);
+        }
+    }
+
+    /// An explicit step has just reached the row with this error ratio.
+    #[inline]
+    pub fn consider_streak(&mut self, lane: usize, ratio: f64) {
+        let (Some(cheapest), rows) = (self.cheapest(), self.progress.rows) else {
+            return;
+        };
+        let Member { size, streak, interval, .. } = &mut self.members[lane];
+        let steps = interval.tried as usize;
+        if ratio >= EASY || steps > self.streak_steps || size.width != 1.0 / steps as f64 {
+            return;
+        }
+        let gait = (size.method, steps);
+        let may_be_cheap = steps == 1
+            && (gait == cheapest || ratio < EASY_FOR_LOWER_ORDER)
+            && size.stiffness() <= CHEAP_STIFFNESS;
+        let may_be_dear =
+            gait != cheapest && rows >= LONG_RUN.max(streak.cheap_until + OUT_OF_REACH);
+        let gait = match () {
+            _ if may_be_cheap && streak.waits[1].is_over() => cheapest,
+            _ if may_be_dear && streak.waits[0].is_over() => gait,
+            _ => return,
+        };
+        self.raise_floors(lane);
+        self.bound_streak(lane, |_, _| 0.0);
+        self.begin_streak(lane, gait, rows + 1);
+    }
+
+    fn end_streak(&mut self, lane: usize, is_refused: bool) {
+        let (tally, is_cheap, rows) = (self.tally(lane), self.is_cheap(lane), self.progress.rows);
+        let member = &mut self.members[lane];
+        member.tried += tally.explicit - member.tally.explicit;
+        member.tally = Tally { refused: tally.refused + usize::from(is_refused), ..tally };
+        let is_short = is_refused && rows - member.streak.since < SHORT_STREAK;
+        let wait = &mut member.streak.waits[usize::from(is_cheap)];
+        wait.last = if is_short { (2 * wait.last + 1).min(MAX_WAIT) } else { 0 };
+        wait.left = if is_refused { wait.last } else { PAUSE_ROWS };
+        if is_cheap {
+            member.streak.cheap_until = rows;
+            member.size.forget();
+        }
+        member.switching.is_classified = false;
+        self.progress.in_streak &= !(1 << lane);
+        self.raise_floors(lane);
+    }
+
+    /// With the steps of a streak that has not ended.
+    pub fn tally(&self, lane: usize) -> Tally {
+        let Member { mut tally, ref streak, .. } = self.members[lane];
+        if let Some((_, steps)) = streak.gait.filter(|_| self.progress.in_streak >> lane & 1 == 1) {
+            let count = if self.is_cheap(lane) { &mut tally.whole } else { &mut tally.explicit };
+            *count += steps * self.progress.rows.saturating_sub(streak.since);
+        }
+        tally
+    }
+
+    /// Ends the dearer streaks if it is time for that.
+    #[inline]
+    pub fn pause_streaks(&mut self, live: u64) {
+        if self.progress.rows % PAUSE_EVERY == PAUSE_EVERY - 1 {
+            for lane in lanes_of(live & self.progress.in_streak) {
+                if !self.is_cheap(lane) {
+                    self.end_streak(lane, false);
+                }
+            }
+        }
+    }
+
+    /// The kernel that the first of some lanes in streaks needs, and all of them that need it.
+    fn next_gait(&mut self, lanes: u64) -> Result<(usize, u64)> {
+        let gait = |lane: usize| self.members[lane].streak.gait;
+        let first = gait(lanes.trailing_zeros() as usize);
+        let alike = lanes_of(lanes).filter(|&lane| gait(lane) == first);
+        let group = alike.fold(0, |group, lane| group | 1 << lane);
+        let (method, steps) = first.expect("a streak has a gait");
+        Ok((self.kernels.slot(Part::WholeRow(method, steps))?, group))
+    }
+
+    /// Runs some rows for a group. Returns how many came before the last, and the lanes that passed
+    /// that one too.
+    fn run_streak(
+        &mut self,
+        (slot, group): (usize, u64),
+        turns: usize,
+        mut row: Row,
+        writes: &mut [&mut [f64]],
+    ) -> Result<(usize, u64)> {
+        let kernels = &mut self.kernels;
+        kernels.activate(group);
+        let before = kernels.run(slot, turns, row, writes)? - 1;
+        let passing = lanes_of(group).filter(|&lane| kernels.report(Report::REFUSED, lane) == 0.0);
+        let passed = passing.fold(0, |set, lane| set | 1 << lane);
+        kernels.record(slot, before, row, group);
+        row.offset += before;
+        kernels.record(slot, 1, row, passed);
+        Ok((before, passed))
+    }
+
+    /// Moves `row` on to the last that it ran, and returns the lanes that have yet to cross its
+    /// interval. That row's cost and outputs are done for them too.
+    pub fn take_streaks(
+        &mut self,
+        row: &mut Row,
+        live: u64,
+        writes: &mut [&mut [f64]],
+    ) -> Result<u64> {
+        let mut waiting = live & self.progress.in_streak;
+        let (slot, group) = self.next_gait(waiting)?;
+        self.kernels.enter(slot);
+        self.kernels.sum_in(slot);
+        // Lanes with other gaits take the row on copies of the state, whose sums are dropped.
+        let mut others = [(0, 0); MAX_STREAK_STEPS];
+        waiting &= !group;
+        for other in &mut others {
+            if waiting != 0 {
+                let (slot, group) = self.next_gait(waiting)?;
+                self.kernels.show(slot);
+                *other = (slot, self.run_streak((slot, group), 1, *row, writes)?.1);
+                waiting &= !group;
+            }
+        }
+        let most = self.kernels.current().program.kernel.piece_rows();
+        let turns = match group == live {
+            false => 1,
+            true if self.is_cheap(group.trailing_zeros() as usize) => most,
+            true => most.min(PAUSE_EVERY - 1 - self.progress.rows % PAUSE_EVERY),
+        };
+        let turns = turns.min(row.piece.rows - row.offset);
+        let (before, passed) = self.run_streak((slot, group), turns, *row, writes)?;
+        row.offset += before;
+        self.progress.rows += before;
+        let slow = others.iter().fold(live & !passed, |slow, (_, lanes)| slow & !lanes);
+        for (slot, lanes) in others.into_iter().filter(|&(_, lanes)| lanes != 0) {
+            self.kernels.adopt(slot, lanes);
+        }
+        if slow == 0 {
+            return Ok(0);
+        }
+        self.kernels.undo(slow);
+        lanes_of(slow & self.progress.in_streak).for_each(|lane| self.end_streak(lane, true));
+        lanes_of(slow).for_each(|lane| self.begin_interval(lane));
+        // The way back takes these lanes through the row's own kernel. Its sums here are dropped.
+        if self.kernels.journal.is_some() {
+            self.kernels.show(HOME);
+            self.kernels.run(HOME, 1, *row, &mut [])?;
+            self.kernels.record(HOME, 1, *row, slow);
+        }
+        Ok(slow)
+    }
+}
