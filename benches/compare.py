@@ -12,13 +12,23 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from benches import agreement, buffers, gradients, hardware, overhead, report, targets
+from benches import (
+    agreement,
+    buffers,
+    error_control,
+    gradients,
+    hardware,
+    overhead,
+    report,
+    targets,
+)
 from benches.cases import BATCH, STEPS
 from benches.fits import race
+from benches.hard import race as hard_race
 from benches.peers import CONTENDERS, SUBJECT, YARDSTICK, compiler, launch
 from benches.workloads import WORKLOADS
 
-PARTS = ("gradients", "overhead", "buffers", "fits")
+PARTS = ("gradients", "overhead", "buffers", "fits", "hard", "control")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -56,6 +66,8 @@ def prepare(arguments: argparse.Namespace, parts: set[str]) -> None:
     if "fits" in parts and arguments.peers:
         needed += race.PEERS.values()
     compiles = any(c.environment == "casadi" or c == CONTENDERS[YARDSTICK] for c in needed)
+    if "hard" in parts and arguments.peers:
+        needed += hard_race.PEERS.values()
     if compiles and not shutil.which(compiler.COMMAND[0]):
         raise launch.LaunchError(f"there is no C compiler {compiler.COMMAND[0]!r}; set CC")
     for contender in needed:
@@ -99,6 +111,19 @@ def compare(arguments: argparse.Namespace) -> None:
         show(race.markdown(fits))
         verdicts += targets.of_fits(fits)
         summary["fits"] = {name: asdict(fit) for name, fit in fits.items()}
+    if "hard" in parts:
+        hard = hard_race.measure(arguments.fit_limit, with_peers=bool(arguments.peers))
+        show(hard_race.markdown(hard))
+        verdicts += targets.of_hard_fits(hard)
+        summary["hard"] = {
+            name: {label: asdict(entry) for label, entry in entries.items()}
+            for name, entries in hard.items()
+        }
+    if "control" in parts:
+        prices = error_control.measure()
+        show(error_control.markdown(prices))
+        verdicts += targets.of_error_control(prices)
+        summary["control"] = asdict(prices)
 
     if arguments.json:
         summary["targets"] = [asdict(verdict) for verdict in verdicts]

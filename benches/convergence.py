@@ -72,7 +72,7 @@ def cases() -> None:
         timed(lambda w=w: gf.fit(test_horizon.oscillator(w, zeta), ringing)) for w in (0.7, 1.3)
     ]
     row("oscillator", runs, lambda r: abs(r.params["omega"] - 1))
-    model, data = test_stiff.kinetics([3, 0.3, 2], method="rosenbrock"), test_stiff.samples(1e-5)
+    model, data = test_stiff.kinetics([3, 0.3, 2]), test_stiff.samples(1e-5)
     row(
         "Robertson",
         [timed(lambda: gf.fit(model, data))],

@@ -3,13 +3,15 @@
 A bound that does not name the geometric mean has to hold on every workload.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import geometric_mean
 
-from benches import buffers, report, tabulate
+from benches import buffers, error_control, report, tabulate
 from benches.cases import BATCH, STEPS
 from benches.fits import race
+from benches.hard import race as hard_race
 from benches.overhead import SHORT, Overhead
 from benches.peers import JAX, PEERS, SUBJECT
 from benches.report import Column, Results
@@ -133,6 +135,33 @@ def of_fits(fits: Mapping[str, race.Fit]) -> Iterator[Verdict]:
                 note = "estimate" if rival == race.ESTIMATE else rival
                 measured, met = f"{number(ratio)}× ({note})", ratio >= factor
             yield Verdict(measure, f"≥ {factor}×", measured, met)
+
+
+def of_hard_fits(hard: hard_race.Race) -> Iterator[Verdict]:
+    right = sum(math.isfinite(entries[SUBJECT].seconds) for entries in hard.values())
+    yield Verdict("stiff fits that are right", "all", f"{right} of {len(hard)}", right == len(hard))
+    if ratios := hard_race.speed_ups(hard, hard_race.CVODES):
+        mean = hard_race.mean_speed_up(hard, hard_race.CVODES)
+        worst = min(ratios, key=ratios.__getitem__)
+        yield Verdict(
+            "stiff fits, speed over CVODES",
+            "mean ≥ 2×, each ≥ 0.5×",
+            f"mean {number(mean)}×, worst {number(ratios[worst])}× ({worst})",
+            mean >= 2 and ratios[worst] >= 0.5,
+            len(ratios) < len(hard),
+        )
+
+
+def of_error_control(prices: error_control.Prices) -> Iterator[Verdict]:
+    worst = max(prices.one_step, key=lambda pair: pair.ratio)
+    yield Verdict(
+        "error control ÷ RK4, where one step is enough",
+        "each ≤ 1.4×",
+        f"worst {number(worst.ratio)}× ({worst.name})",
+        worst.ratio <= 1.4,
+    )
+    ratio = prices.friction.ratio
+    yield Verdict(prices.friction.name, "≤ 3×", f"{number(ratio)}×", ratio <= 3)
 
 
 def markdown(verdicts: Iterable[Verdict]) -> str:

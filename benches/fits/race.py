@@ -13,7 +13,6 @@ from benches import tabulate
 from benches.fits.exchange import Fit, Task, read_fit, write_task
 from benches.fits.silverbox import FILE, MARGIN, RMSE, SUBSTEPS, TRAINING
 from benches.peers import Contender, launch
-from benches.trials import MIN_RUNS
 from examples.measured import SOURCES, folder
 
 Fits = Mapping[str, Fit]
@@ -31,8 +30,8 @@ ESTIMATE = "SciPy over `solve_ivp`"
 # A contender watches the limit itself, so as to report what it reached. This much later, which
 # allows for imports and a last iteration, it is killed.
 GRACE_SECONDS = 30
-# A fit is repeated against noise only while its runs have taken less than this.
-REPEAT_SECONDS = 12
+# A fit is repeated against noise so often, but only while its runs have taken less than this.
+MAX_RUNS, REPEAT_SECONDS = 7, 12
 
 
 def missing_data() -> str | None:
@@ -70,7 +69,7 @@ def _best(name: str, contender: Contender, task: Task, *arguments: str) -> Fit:
         runs = [_run(contender, task, *arguments)]
     except launch.OutOfTimeError:
         return Fit("killed at the time limit", task.limit + GRACE_SECONDS, math.inf)
-    while reached(runs[0]) and len(runs) < MIN_RUNS and time.perf_counter() < deadline:
+    while reached(runs[0]) and len(runs) < MAX_RUNS and time.perf_counter() < deadline:
         runs.append(_run(contender, task, *arguments))
     return min(runs, key=lambda fit: (not reached(fit), fit.seconds))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from benches.workloads import WARM_UP
 from greyfit._engine.stage import compile_stage
 
 
-def define(case: Case) -> gf.Problem:
+def define(case: Case, substeps: int | Literal["auto"] = 1) -> gf.Problem:
     """Build everything anew, down to the callback, so that nothing compiled is reused."""
     compile_stage.cache_clear()
     workload = case.workload
@@ -25,7 +25,7 @@ def define(case: Case) -> gf.Problem:
     params = {name: gf.Param(value) for name, value in workload.params.items()}
     x0 = list(workload.x0)
     if workload.method == "rk4":
-        model = gf.Model.from_ode(dynamics, params=params, x0=x0, method="rk4", substeps=1)
+        model = gf.Model.from_ode(dynamics, params=params, x0=x0, substeps=substeps)
     else:
         model = gf.Model(dynamics, params=params, x0=x0)
     return gf.Problem(model, gf.Data(y=case.y, u=case.u if case.u.size else None, dt=workload.dt))

@@ -16,7 +16,9 @@ REQUIREMENTS = {
     # The release that jax-sysid pins. Its CPU runtime can be far faster on small loops.
     "jax-0.4.31": ("jax==0.4.31", "jaxlib==0.4.31"),
     "jax": ("jax",),
-    "casadi": ("casadi",),
+    "casadi": ("casadi", "scipy"),
+    "diffrax": ("diffrax", "scipy"),
+    "pydiffsol": ("pydiffsol", "scipy"),
     "jax-sysid": ("jax-sysid",),
     "scipy": ("scipy", "numba"),
 }
