@@ -15,7 +15,8 @@ from scipy.integrate import solve_ivp
 import greyfit as gf
 from greyfit._api.data import as_records
 from greyfit._api.model import spec_of
-from greyfit._engine.breakdown import Run
+from greyfit._engine.breakdown import StepCounts
+from greyfit._engine.layout import attach, plan_stage
 from greyfit._model.unknowns import Unknowns
 from reference import namespace, rk4, rollout, unpack
 
@@ -216,7 +217,8 @@ def step_counts(model, data):
     """The steps that error control takes in a simulation."""
     spec, records = spec_of(model), as_records(data)
     unknowns = Unknowns.of(spec, records)
-    return Run(spec, records, unknowns, unknowns.vector.value).step_counts()[0]
+    kernels, _ = attach(plan_stage(spec, records, unknowns), records, unknowns)
+    return StepCounts(*kernels.account(0, unknowns.vector.value)[0])
 
 
 def forcing(rows, seed=0):

@@ -85,7 +85,7 @@ class Problem:
                 return cost
         else:
             cost = self._problem.value(as_vector(self._problem, v, batch=True))
-        self._warn_of_shortfall(v, np.isfinite(cost))
+        self._warn_of_shortfall(v, cost)
         return cost
 
     def value_and_grad(self, v: ArrayLike, mode: str = "auto") -> tuple[Any, Array]:
@@ -100,7 +100,7 @@ class Problem:
                 return found
         else:
             found = self._problem.value_and_grad(as_vector(self._problem, v, batch=True), str(mode))
-        self._warn_of_shortfall(v, np.isfinite(found[0]))
+        self._warn_of_shortfall(v, found[0])
         return found
 
     def residuals(self, v: ArrayLike) -> Array:
@@ -125,16 +125,17 @@ class Problem:
         else:
             members = np.array([function(problem, member) for member in array])
             found = members.reshape(len(array), count_residuals(problem), *tail)
-        axes = tuple(range(array.ndim - 1, found.ndim))
-        self._warn_of_shortfall(array, np.isfinite(found).all(axis=axes))
+        self._warn_of_shortfall(array, found)
         return found
 
-    def _warn_of_shortfall(self, v: ArrayLike, is_finite: Any) -> None:
-        """Of a batch, only the first member that is not finite is looked into."""
-        if not is_finite.all():
-            members = np.atleast_2d(as_vector(self._problem, v, batch=True))
-            if message := self._problem.shortfall(members[np.argmin(is_finite)]):
-                warn(message)
+    def _warn_of_shortfall(self, v: ArrayLike, found: Any) -> None:
+        """Of a batch, only the first member for which `found` is not finite is looked into."""
+        if self._problem.model.tolerance is None or (is_finite := np.isfinite(found)).all():
+            return
+        members = np.atleast_2d(as_vector(self._problem, v, batch=True))
+        lost = members[is_finite.reshape(len(members), -1).all(axis=1).argmin()]
+        if message := self._problem.run_at(lost).shortfall():
+            warn(message)
 
     def __repr__(self) -> str:
         records = self._problem.records

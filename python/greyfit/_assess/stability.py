@@ -10,7 +10,6 @@ import numpy as np
 from greyfit._base.arrays import Array, first_where, not_finite
 from greyfit._base.wide import WideVector
 from greyfit._cost.problem import FitProblem
-from greyfit._engine.breakdown import Run
 
 # Once a perturbation has grown by 10⁸, it has taken half the digits of a double.
 USABLE_LOG10_GROWTH = 8.0
@@ -65,8 +64,7 @@ class _RecordDiagnosis:
         self.states, _ = problem.engine.trajectory(v, record)
         self.steps = len(self.states) - 1
         self.escape = first_where(self.states, not_finite)
-        run = Run(problem.model, problem.records, problem.unknowns, v)
-        self.breakdown = run.breakdown(record, self.states)
+        self.breakdown = problem.run_at(v).breakdown(record, self.states)
         if self.breakdown is not None:
             self.escape = self.breakdown.row, self.breakdown.state
         self.curves = np.full((self.steps + 1, 3), np.inf)

@@ -105,9 +105,9 @@ class FitProblem:
         cost = np.where(np.isnan(cost), np.inf, cost)
         return cost if v.ndim == 2 else float(cost)
 
-    def shortfall(self, v: Array) -> str:
-        """Words for it, if the cost at `v` is infinite because the tolerance cannot be met."""
-        return Run(self.model, self.records, self.unknowns, v).shortfall()
+    def run_at(self, v: Array) -> Run:
+        """To ask why the cost at `v` is infinite."""
+        return Run(self.model, self.records, self.unknowns, v)
 
     def wide_gradient(self, v: Array, truncate: int | None = None) -> WideVector:
         """The gradient, however large; NaN if a step has no derivative."""

@@ -38,15 +38,14 @@ def typical_cost(problem: FitProblem) -> float:
 def tolerated_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by rtol times the outputs' sizes; zero if no steps are
     under error control."""
-    scheme = problem.model.scheme
-    if scheme is None or scheme.tolerance is None:
+    if (tolerance := problem.model.tolerance) is None:
         return 0.0
     # As in error control, a size is at most the range, and that at least a millionth of the size.
     columns = _measured_values(problem.records)
     sizes = np.sqrt([dot(values, values) / len(values) for values in columns])
     ranges = np.array([np.ptp(values) for values in columns])
     errors = np.minimum(sizes, ranges + 1e-6 * sizes)
-    return scheme.tolerance.rtol**2 * _cost_of_errors(problem, errors)
+    return tolerance.rtol**2 * _cost_of_errors(problem, errors)
 
 
 def _cost_of_errors(problem: FitProblem, errors: Array) -> float:

@@ -69,20 +69,13 @@ class Run:
         stage = plan_stage(model, self.records, self.unknowns)
         return stage, attach(stage, self.records, self.unknowns)[0]
 
-    def _accounts(self) -> list[tuple[list[int], _Failure | None]]:
-        """One for each record under error control, and else none."""
-        if self.model.scheme is None or self.model.scheme.tolerance is None:
-            return []
-        _, kernels = self._compiled(self.model)
-        accounts = (kernels.account(record, self.v) for record in range(len(self.records)))
-        return [account for account in accounts if account is not None]
-
-    def step_counts(self) -> list[StepCounts]:
-        return [StepCounts(*counts) for counts, _ in self._accounts()]
-
     def shortfall(self) -> str:
         """Words for it, if error control gives up on a record whose true solution may go on."""
-        for record, (_, failure) in enumerate(self._accounts()):
+        if self.model.tolerance is None:
+            return ""
+        _, kernels = self._compiled(self.model)
+        for record in range(len(self.records)):
+            _, failure = kernels.account(record, self.v) or (None, None)
             if failure is not None and failure[0] not in _THE_MODELS:
                 return self._shortfall_message(record, failure)
         return ""

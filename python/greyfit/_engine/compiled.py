@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 import greyfit._core as core
 from greyfit._base.arrays import Array
-from greyfit._engine.breakdown import Run
 from greyfit._engine.layout import attach, plan_stage
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.protocol import (
@@ -148,8 +147,9 @@ class CompiledEngine:
         if scheme is not None and isinstance(scheme.substeps, int):
             steps *= scheme.substeps
         elif scheme is not None:
-            run = Run(setup.model, setup.records, setup.unknowns, setup.unknowns.vector.value)
-            steps += sum(map(sum, run.step_counts()))
+            start = setup.unknowns.vector.value
+            accounts = (self._kernels.account(i, start) for i in range(len(setup.records)))
+            steps += sum(sum(account[0]) for account in accounts if account is not None)
         evaluations = steps * (1 if scheme is None else STAGES)
         return evaluations * len(self._stage.equations.step.nodes) + rows * self.n_residuals
 

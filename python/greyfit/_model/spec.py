@@ -13,7 +13,7 @@ from greyfit._model.black_box import BlackBox, UserBasis
 from greyfit._model.equations import Equations, Sizes, StoredFunction
 from greyfit._model.functions import CallbackFunctions, TracedFunctions
 from greyfit._model.initial_state import overridden_x0
-from greyfit._model.integrators import SavedSteps, Scheme
+from greyfit._model.integrators import SavedSteps, Scheme, Tolerance
 from greyfit._model.learned import OMEGA, Learned
 from greyfit._model.param import Param, entry_names, joined, replaced, unjoined
 from greyfit._model.record import Record
@@ -125,6 +125,11 @@ class ModelSpec:
         if (scheme := self.scheme) is None:
             return f"discrete time, {gradients}"
         return f"{scheme.describe()}, {gradients}"
+
+    @property
+    def tolerance(self) -> Tolerance | None:
+        """None unless the steps are under error control."""
+        return None if self.scheme is None else self.scheme.tolerance
 
     def with_values(self, flat: Array, x0: Param | None = None) -> ModelSpec:
         values = unjoined(self.params, flat)

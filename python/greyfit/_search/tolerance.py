@@ -32,10 +32,10 @@ def _derivatives_agree(problem: FitProblem, v: Array, tolerance: Tolerance) -> b
 
 
 def tighten_tolerance(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
-    scheme, n_params = state.problem.model.scheme, state.problem.unknowns.n_params
-    if scheme is None or scheme.tolerance is None or not 0 < n_params <= MAX_GAUSS_NEWTON:
+    asked, n_params = state.problem.model.tolerance, state.problem.unknowns.n_params
+    if asked is None or not 0 < n_params <= MAX_GAUSS_NEWTON:
         return state
-    tolerance = scheme.tolerance
+    tolerance = asked
     while (
         state.can_continue()
         and not state.point.is_segmented()
@@ -48,7 +48,7 @@ def tighten_tolerance(state: FitState, options: FitOptions, monitor: Monitor) ->
         if not refitted.can_continue():
             break
         state, tolerance = refitted, tighter
-    if tolerance is scheme.tolerance:
+    if tolerance is asked:
         return state
     return state.with_notes(
         f"The derivatives needed a tighter tolerance, so the model now has rtol={tolerance.rtol:g}."

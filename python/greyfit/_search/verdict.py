@@ -8,7 +8,6 @@ import numpy as np
 
 from greyfit._assess.stability import assess_stability
 from greyfit._cost.scales import typical_cost
-from greyfit._engine.breakdown import Run
 from greyfit._engine.modes import aliasing_advice
 from greyfit._optimize.protocol import Status
 from greyfit._search.state import FitOptions, FitState
@@ -50,8 +49,7 @@ def _integrators_fault(state: FitState) -> str:
     problem, v = state.problem, state.point.v
     if problem.model.scheme is None:
         return ""
-    run = Run(problem.model, problem.records, problem.unknowns, v)
-    found = run.breakdown(0, problem.engine.trajectory(v, 0)[0])
+    found = problem.run_at(v).breakdown(0, problem.engine.trajectory(v, 0)[0])
     return "" if found is None or found.is_the_models else found.message
 
 

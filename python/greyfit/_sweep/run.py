@@ -75,7 +75,7 @@ def _shortfall(problem: FitProblem, places: list[int], points: Points, number: i
     """Words for it, if a point diverged only because the integrator cannot meet its tolerance."""
     v = problem.start
     v[places] = points.rows(number, number + 1)[0]
-    message = problem.shortfall(v)
+    message = problem.run_at(v).shortfall()
     return message and f"Point {number:,} counts as diverged, and so may others. {message}"
 
 

@@ -79,6 +79,33 @@ pub struct Watch<'a> {
     stopped: AtomicBool,
 }
 
+/// Looks at a watch from a loop of many short kernel calls, without reading the clock at each.
+pub(crate) struct PacedWatch<'a> {
+    watch: &'a Watch<'a>,
+    unwatched_work: usize,
+}
+
+impl<'a> PacedWatch<'a> {
+    /// Operations between two looks, and what a call costs besides those of its kernel.
+    const PACE: usize = 1 << 18;
+    const CALL: usize = 64;
+
+    pub fn new(watch: &'a Watch<'a>) -> Self {
+        Self { watch, unwatched_work: 0 }
+    }
+
+    /// A call has just done so many operations.
+    #[inline]
+    pub fn after(&mut self, work: usize) -> Result<()> {
+        self.unwatched_work += Self::CALL + work;
+        if self.unwatched_work > Self::PACE {
+            self.unwatched_work = 0;
+            self.watch.check()?;
+        }
+        Ok(())
+    }
+}
+
 impl<'a> Watch<'a> {
     pub fn new(should_stop: &'a (dyn Fn() -> bool + Sync)) -> Self {
         Self {

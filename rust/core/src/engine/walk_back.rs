@@ -12,10 +12,8 @@ use crate::error::Result;
 use crate::graph::derive::Care;
 use crate::integrate::Part;
 use crate::kernel::Frame;
+use crate::pool::PacedWatch;
 use std::sync::Arc;
-
-/// Operations between two looks at the watch.
-const WATCHED_WORK: usize = 1 << 18;
 
 struct Backward {
     part: Part,
@@ -72,7 +70,8 @@ impl<'a> WalkBack<'a> {
             return Ok(());
         };
         self.parts.resize_with(parts.len(), || None);
-        let (alive, mut work) = (first_lanes(run.members.count) & !run.diverged, 0);
+        let alive = first_lanes(run.members.count) & !run.diverged;
+        let mut watch = PacedWatch::new(run.watch);
         for &Entry { slot, row, turns, lanes, at } in journal.entries.iter().rev() {
             self.enter(slot, &parts[slot], run)?;
             let Some(Backward { part, adjoint, frame, lanes: used }) = &mut self.parts[slot] else {
@@ -95,11 +94,7 @@ impl<'a> WalkBack<'a> {
                 }
             }
             *used |= lanes;
-            work += 64 + turns * frame.kernel.work;
-            if work > WATCHED_WORK {
-                work = 0;
-                run.watch.check()?;
-            }
+            watch.after(turns * frame.kernel.work)?;
         }
         Ok(())
     }

@@ -9,14 +9,12 @@ use crate::error::Result;
 use crate::graph::Id;
 use crate::integrate::{Control, Part};
 use crate::kernel::{Aligned, Frame};
-use crate::pool::Watch;
+use crate::pool::{PacedWatch, Watch};
 use crate::tape::plan::READ_STREAMS;
 use std::sync::Arc;
 
 /// The slot of the row's own kernel, which the caller reads and writes between pieces.
 pub(super) const HOME: usize = 0;
-/// Operations between two looks at the watch.
-const WATCHED_WORK: usize = 1 << 18;
 
 pub(super) struct Slot {
     pub program: Arc<Program>,
@@ -56,7 +54,7 @@ pub(super) struct Row<'a> {
 
 pub(super) struct Kernels<'a> {
     pub family: Family<'a>,
-    watch: &'a Watch<'a>,
+    watch: PacedWatch<'a>,
     pub parts: Vec<Part>,
     pub slots: Vec<Slot>,
     /// The slots that hold the state, and the sums over the rows.
@@ -71,7 +69,6 @@ pub(super) struct Kernels<'a> {
     /// The number of the piece's first row, in each lane.
     first_rows: Vec<f64>,
     pub journal: Option<Journal>,
-    unwatched_work: usize,
 }
 
 impl<'a> Kernels<'a> {
@@ -83,7 +80,7 @@ impl<'a> Kernels<'a> {
         parts.push(Part::Row);
         Self {
             family,
-            watch,
+            watch: PacedWatch::new(watch),
             parts,
             slots,
             current: HOME,
@@ -95,7 +92,6 @@ impl<'a> Kernels<'a> {
             reports_at: 0,
             first_rows: Vec::new(),
             journal: None,
-            unwatched_work: 0,
         }
     }
 
@@ -256,12 +252,7 @@ impl<'a> Kernels<'a> {
         }
         let done = frame.run(turns, &reads, &mut writes);
         self.reports_at = program.notes.reports_at;
-        // A call costs the driver about as much as 64 operations.
-        self.unwatched_work += 64 + done * program.kernel.work;
-        if self.unwatched_work > WATCHED_WORK {
-            self.unwatched_work = 0;
-            self.watch.check()?;
-        }
+        self.watch.after(done * program.kernel.work)?;
         Ok(done)
     }
 

@@ -44,6 +44,12 @@ pub(super) fn lanes_of(mut set: u64) -> impl Iterator<Item = usize> {
     })
 }
 
+/// The lanes of a set that pass a test.
+#[inline]
+fn lanes_where(set: u64, test: impl Fn(usize) -> bool) -> u64 {
+    lanes_of(set).filter(|&lane| test(lane)).fold(0, |set, lane| set | 1 << lane)
+}
+
 /// The set of the first `count` lanes.
 pub(super) fn first_lanes(count: usize) -> u64 {
     u64::MAX.checked_shr(64 - count as u32).unwrap_or(0)

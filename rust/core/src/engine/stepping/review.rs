@@ -4,7 +4,7 @@
 use super::failure::{Cause, Failure};
 use super::interval::{Controller, Member};
 use super::kernels::Row;
-use super::lanes_of;
+use super::{lanes_of, lanes_where};
 use crate::error::Result;
 use crate::integrate::{Bank, Control, Part, Regime, Report};
 
@@ -48,8 +48,7 @@ impl Controller<'_> {
         while lanes != 0 {
             let sliding = |lane: usize| &self.members[lane].switching.regime.sliding;
             let first = sliding(lanes.trailing_zeros() as usize);
-            let alike = lanes_of(lanes).filter(|&lane| sliding(lane).iter().eq(first));
-            let group = alike.fold(0, |group, lane| group | 1 << lane);
+            let group = lanes_where(lanes, |lane| sliding(lane).iter().eq(first));
             self.run_review(group, row)?;
             lanes_of(group).for_each(|lane| self.take_review(lane, row));
             lanes &= !group;

@@ -4,7 +4,7 @@
 use super::failure::Tally;
 use super::interval::{Controller, Member, REVIEW_ROWS};
 use super::kernels::{HOME, Row};
-use super::lanes_of;
+use super::{lanes_of, lanes_where};
 use crate::error::Result;
 use crate::integrate::{Method, Part, Report};
 
@@ -156,8 +156,7 @@ impl Controller<'_> {
     fn next_gait(&mut self, lanes: u64) -> Result<(usize, u64)> {
         let gait = |lane: usize| self.members[lane].streak.gait;
         let first = gait(lanes.trailing_zeros() as usize);
-        let alike = lanes_of(lanes).filter(|&lane| gait(lane) == first);
-        let group = alike.fold(0, |group, lane| group | 1 << lane);
+        let group = lanes_where(lanes, |lane| gait(lane) == first);
         let (method, steps) = first.expect("a streak has a gait");
         Ok((self.kernels.slot(Part::WholeRow(method, steps))?, group))
     }
@@ -174,8 +173,7 @@ impl Controller<'_> {
         let kernels = &mut self.kernels;
         kernels.activate(group);
         let before = kernels.run(slot, turns, row, writes)? - 1;
-        let passing = lanes_of(group).filter(|&lane| kernels.report(Report::REFUSED, lane) == 0.0);
-        let passed = passing.fold(0, |set, lane| set | 1 << lane);
+        let passed = lanes_where(group, |lane| kernels.report(Report::REFUSED, lane) == 0.0);
         kernels.record(slot, before, row, group);
         row.offset += before;
         kernels.record(slot, 1, row, passed);
