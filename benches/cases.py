@@ -35,9 +35,10 @@ def make_case(workload: Workload, steps: int = STEPS) -> Case:
     """Simulate the truth, add noise, and scatter evaluation points around the truth."""
     rng = np.random.default_rng(1)
     truth = workload.truth
-    batch = truth * (1 + workload.spread * rng.uniform(-1, 1, (BATCH, truth.size)))
+    members = BATCH if workload.batched else 1
+    batch = truth * (1 + workload.spread * rng.uniform(-1, 1, (members, truth.size)))
     u = _multisine(workload, steps, rng)
-    states = simulate(workload, truth, u)
+    states = workload.outputs(simulate(workload, truth, u))
     y = states + NOISE * states.std(axis=0) * rng.normal(size=states.shape)
     return Case(workload, y, u, batch)
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from benches import (
     agreement,
+    arrays,
     buffers,
     error_control,
     gradients,
@@ -25,10 +26,10 @@ from benches import (
 from benches.cases import BATCH, STEPS
 from benches.fits import race
 from benches.hard import race as hard_race
-from benches.peers import CONTENDERS, SUBJECT, YARDSTICK, compiler, launch
+from benches.peers import CONTENDERS, JAX, SUBJECT, YARDSTICK, compiler, launch
 from benches.workloads import WORKLOADS
 
-PARTS = ("gradients", "overhead", "buffers", "fits", "hard", "control")
+PARTS = ("gradients", "arrays", "overhead", "buffers", "fits", "hard", "control")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -63,6 +64,8 @@ def parse_arguments() -> argparse.Namespace:
 def prepare(arguments: argparse.Namespace, parts: set[str]) -> None:
     """Install everything first, so that a failure does not come minutes into the run."""
     needed = [CONTENDERS[name] for name in arguments.peers] if "gradients" in parts else []
+    if "arrays" in parts:
+        needed += [CONTENDERS[name] for name in arguments.peers if name in JAX]
     if "fits" in parts and arguments.peers:
         needed += race.PEERS.values()
     compiles = any(c.environment == "casadi" or c == CONTENDERS[YARDSTICK] for c in needed)
@@ -96,6 +99,12 @@ def compare(arguments: argparse.Namespace) -> None:
         verdicts += targets.of_gradients(results, steps)
         summary |= {"steps": steps, "batch": BATCH, "versions": report.versions(results)}
         summary["timings"] = report.records(results)
+    if "arrays" in parts:
+        large, growth = arrays.measure(arguments.peers, arguments.timeout)
+        show(arrays.markdown(large, growth))
+        verdicts += targets.of_arrays(large, growth)
+        readiness = {name: [asdict(each) for each in pair] for name, pair in growth.items()}
+        summary["arrays"] = {"timings": report.records(large), "readiness": readiness}
     if "overhead" in parts:
         times = overhead.measure()
         show(overhead.markdown(times))

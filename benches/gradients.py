@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benches import agreement
+from benches.array_models import ALL_WORKLOADS
 from benches.cases import Case, make_case
 from benches.peers import CONTENDERS, launch
 from benches.peers.exchange import Outcome, read_outcome, write_case
 from benches.report import Results
-from benches.workloads import WORKLOADS
 
 
 def measure(
@@ -18,7 +18,7 @@ def measure(
 ) -> Results:
     results = {}
     for workload in workloads:
-        case = make_case(WORKLOADS[workload], steps)
+        case = make_case(ALL_WORKLOADS[workload], steps)
         names = [name for name in contenders if workload in CONTENDERS[name].workloads]
         results[workload] = {name: _run(name, case, timeout) for name in names}
         agreement.check(case, results[workload])

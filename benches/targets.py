@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import geometric_mean
 
-from benches import buffers, error_control, report, tabulate
+from benches import arrays, buffers, error_control, report, tabulate
+from benches.array_models import JUDGED
 from benches.cases import BATCH, STEPS
 from benches.fits import race
 from benches.hard import race as hard_race
@@ -103,6 +104,32 @@ def of_gradients(results: Results, steps: int) -> Iterator[Verdict]:
 
 def _covers(results: Results, workloads: Iterable[str], contenders: Sequence[str]) -> bool:
     return all(name in results.get(workload, {}) for workload in workloads for name in contenders)
+
+
+def of_arrays(results: Results, growth: arrays.Growth) -> Iterator[Verdict]:
+    judged = {name: results[name] for name in JUDGED}
+    for measure, above, below, mean, least in (
+        ("array gradient, speed over the best JAX", arrays.JAX_SINGLE, report.GRADIENT, 4, 2),
+        ("first array gradient, sooner than JAX", arrays.JAX_FIRST, arrays.OWN_FIRST, 3, 3),
+    ):
+        if found := report.ratios(judged, above, below):
+            average, worst = geometric_mean(found.values()), min(found, key=found.__getitem__)
+            yield Verdict(
+                measure,
+                f"mean ≥ {mean}×, each ≥ {least}×",
+                f"mean {number(average)}×, worst {number(found[worst])}× ({worst})",
+                average >= mean and found[worst] >= least,
+                not _covers(judged, JUDGED, JAX),
+            )
+    for measure, field in (("time to get ready", "seconds"), ("memory", "megabytes")):
+        rises = {k: getattr(b, field) / getattr(a, field) for k, (a, b) in growth.items()}
+        worst = max(rises, key=rises.__getitem__)
+        measured = f"worst {number(rises[worst])}× ({worst})"
+        yield Verdict(
+            f"{measure} at ten times the elements", "each ≤ 3×", measured, rises[worst] <= 3
+        )
+    seconds = growth["dense"][1].seconds
+    yield Verdict("a dense product of 1,500, ready", "< 1 s", f"{number(seconds)} s", seconds < 1)
 
 
 def of_overhead(overhead: Overhead) -> Iterator[Verdict]:

@@ -24,7 +24,7 @@ class Workload:
     # With "rk4", `dynamics` is the right-hand side of an ODE; otherwise it is the next state.
     method: Literal["discrete", "rk4"]
     params: Mapping[str, float | Array]
-    x0: Sequence[float]
+    x0: Sequence[float] | Array
     dt: float
     # The same formulas on single elements of x, u and p. None where that would mean
     # unrolling matrix products.
@@ -34,6 +34,10 @@ class Workload:
     input_amplitude: float = 0.0
     # Largest relative distance of an evaluation point from the truth.
     spread: float = 0.02
+    # The states that are measured.
+    measured: slice | None = None
+    # Whether batches are timed too.
+    batched: bool = True
 
     @property
     def truth(self) -> Array:
@@ -48,6 +52,10 @@ class Workload:
             params[name] = v[start:stop].reshape(np.shape(value)) if np.ndim(value) else v[start]
             start = stop
         return SimpleNamespace(**params), v[start:]
+
+    def outputs(self, x: Any) -> Any:
+        """The states are along the last axis."""
+        return x if self.measured is None else x[..., self.measured]
 
     def advance(self, f: Callable[[Any], Any], x: Sequence[Any]) -> Any:
         """One step of a state held as a sequence, where `f` is the dynamics of the state alone."""

@@ -1,7 +1,7 @@
 """A NumPy evaluator of traced graphs, independent of the compiled engine."""
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, erfc
 
 from greyfit._trace import Graph, new_inputs, trace
 
@@ -21,7 +21,13 @@ _RENAMED = {
     "or": np.logical_or,
     "pow": np.power,
     "erf": erf,
-    "select": lambda condition, a, b: a if condition else b,
+    "erfc": erfc,
+    "select": np.where,
+    "join": lambda a, b: np.concatenate([a, b]),
+    "take": lambda table, i: table[np.where((i > -1) & (i < len(table)), i, -1).astype(int)],
+    "put": lambda terms, i, size: np.bincount(i.astype(int), terms, int(size[0])),
+    "search": lambda knots, x, _: np.sum(knots <= x[:, None], axis=1),
+    "matmul": lambda a, b, n: a.reshape(-1, int(n[0])) @ b.reshape(-1, int(n[0])).T,
     "fma": lambda a, b, c: a * b + c,
     **{
         f"a{name}": getattr(np, f"arc{name}")
@@ -37,12 +43,14 @@ def evaluate(function, inputs):
         for op, *operands in function.nodes:
             if op == "input":
                 value = inputs[operands[0]]
-            elif op == "const":
-                value = operands[0]
+            elif op == "inputs":
+                value = inputs[operands[0] : sum(operands)]
+            elif op in ("const", "array"):
+                value = getattr(operands[0], "values", operands[0])
             else:
                 value = (_RENAMED.get(op) or getattr(np, op))(*[values[i] for i in operands])
-            values.append(np.float64(value))
-    return np.array([values[i] for i in function.outputs])
+            values.append(np.ravel(value).astype(float))
+    return np.concatenate([values[i] for i in function.outputs])
 
 
 def traced(function, n=4):

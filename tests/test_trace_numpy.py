@@ -9,7 +9,7 @@ import scipy.linalg
 from scipy import special
 
 from graph_eval import assert_matches_numpy, evaluate, traced
-from greyfit._trace import Graph, Symbol, SymbolArray, as_nodes, as_symbols, new_inputs
+from greyfit._trace import Graph, Symbol, SymbolArray, as_nodes, new_inputs
 
 A = np.random.default_rng(1).normal(size=(4, 4))
 KNOTS = np.linspace(-2, 2, 300)
@@ -189,7 +189,7 @@ def test_a_long_sum_needs_no_recursion():
 def test_arithmetic_works_outside_a_trace():
     graph = Graph()
     x = new_inputs(graph, 4)
-    y = np.where(x > 0, A @ x, 0.5 * as_symbols(graph, [x[0].node]))
+    y = np.where(x > 0, A @ x, 0.5 * x[:1])
     assert isinstance(y, SymbolArray) and isinstance(y[0], Symbol)
     point = np.array([1.0, -2, 3, -4])
     function = graph.finish(as_nodes(graph, y))

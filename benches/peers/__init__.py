@@ -8,6 +8,7 @@ harness checks them all and reports the fastest.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from benches.array_models import ALL_WORKLOADS
 from benches.workloads import FIRST_FIVE, WORKLOADS
 
 
@@ -17,7 +18,7 @@ class Contender:
     # A key of `launch.REQUIREMENTS`. With none, it runs on the current interpreter.
     environment: str | None = None
     variables: Mapping[str, str] = field(default_factory=dict)
-    workloads: tuple[str, ...] = tuple(WORKLOADS)
+    workloads: tuple[str, ...] = tuple(ALL_WORKLOADS)
 
 
 SUBJECT = "greyfit"
@@ -32,7 +33,7 @@ CONTENDERS = {
     SUBJECT: Contender("benches.peers.greyfit_runner"),
     "jax-0.4.31": Contender("benches.peers.jax_runner", "jax-0.4.31"),
     "jax": Contender("benches.peers.jax_runner", "jax", {"XLA_FLAGS": _WHOLE_LOOPS}),
-    "casadi": Contender("benches.peers.casadi_runner", "casadi"),
+    "casadi": Contender("benches.peers.casadi_runner", "casadi", workloads=tuple(WORKLOADS)),
     YARDSTICK: Contender("benches.peers.c_runner", workloads=FIRST_FIVE),
 }
 JAX = ("jax-0.4.31", "jax")

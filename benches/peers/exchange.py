@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from benches.array_models import ALL_WORKLOADS
 from benches.cases import Case
 from benches.trials import Measure, Trial
-from benches.workloads import WORKLOADS
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def write_case(folder: Path, case: Case) -> None:
 
 def read_case(folder: Path) -> Case:
     with np.load(folder / "case.npz") as arrays:
-        return Case(WORKLOADS[str(arrays["name"])], arrays["y"], arrays["u"], arrays["batch"])
+        return Case(ALL_WORKLOADS[str(arrays["name"])], arrays["y"], arrays["u"], arrays["batch"])
 
 
 def write_outcome(folder: Path, outcome: Outcome) -> None:

@@ -22,12 +22,18 @@ def define(case: Case, substeps: int | Literal["auto"] = 1) -> gf.Problem:
     def dynamics(x: Any, u: Any, p: Any) -> Any:
         return workload.dynamics(x, u, p, np)
 
-    params = {name: gf.Param(value) for name, value in workload.params.items()}
-    x0 = list(workload.x0)
+    def output(x: Any, u: Any, p: Any) -> Any:
+        return workload.outputs(x)
+
+    options: dict[str, Any] = {
+        "params": {name: gf.Param(value) for name, value in workload.params.items()},
+        "x0": workload.x0,
+        "output": workload.measured and output,
+    }
     if workload.method == "rk4":
-        model = gf.Model.from_ode(dynamics, params=params, x0=x0, substeps=substeps)
+        model = gf.Model.from_ode(dynamics, substeps=substeps, **options)
     else:
-        model = gf.Model(dynamics, params=params, x0=x0)
+        model = gf.Model(dynamics, **options)
     return gf.Problem(model, gf.Data(y=case.y, u=case.u if case.u.size else None, dt=workload.dt))
 
 
@@ -40,6 +46,8 @@ def run(case: Case) -> Iterator[Trial]:
     problem = define(case)
     yield time_best(Measure.SINGLE, "auto", lambda: problem.value_and_grad(point))
     yield time_best(Measure.SIMULATION, "auto", lambda: (problem.value(point), None))
+    if not case.workload.batched:
+        return
     yield time_best(Measure.BATCH_CALL, "auto", lambda: problem.value_and_grad(batch))
     gf.set_threads(1)
     yield time_best(Measure.BATCH_ONE_CORE, "auto", lambda: problem.value_and_grad(batch))

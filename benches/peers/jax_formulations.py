@@ -15,6 +15,8 @@ Objective = Callable[[Any, Any, Any], Any]
 
 # Forward mode carries a tangent per unknown, so past this many it cannot win.
 MAX_TANGENTS = 64
+# A tuple has a variable for each state, so past this many it cannot win.
+MAX_TUPLE = 32
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ def formulations(workload: Workload) -> list[Formulation]:
     modes = ["reverse", "checkpoint"]
     if workload.truth.size <= MAX_TANGENTS:
         modes.append("jacfwd")
-    return [Formulation(mode, carry) for mode in modes for carry in ("tuple", "vector")]
+    carries = ("tuple", "vector") if len(workload.x0) <= MAX_TUPLE else ("vector",)
+    return [Formulation(mode, carry) for mode in modes for carry in carries]
 
 
 def value_and_grad(workload: Workload, formulation: Formulation) -> Objective:
@@ -50,6 +53,7 @@ def _cost(workload: Workload, formulation: Formulation) -> Objective:
     as_tuple = formulation.carry == "tuple"
 
     def squared_error(x: Any, y: Any) -> Any:
+        x = x if workload.measured is None else x[workload.measured]
         if as_tuple:
             return sum((xi - yi) ** 2 for xi, yi in zip(x, y, strict=True))
         return jnp.sum((x - y) ** 2)

@@ -53,6 +53,8 @@ def run(case: Case) -> Iterator[Trial]:
 
     best = winner(singles)
     yield time_best(Measure.SINGLE, str(best), _at(gradients[best], case.point))
+    if not case.workload.batched:
+        return
     spread = _spread(Measure.BATCH_SINGLES, best, gradients[best], case.batch)
     yield spread
 

@@ -28,7 +28,7 @@ from greyfit._base.arrays import as_count
 from greyfit._base.errors import InputError
 from greyfit._io.control import Linearization, linearize, to_control
 from greyfit._io.symbolic import by_name, from_sympy
-from greyfit._model.equations import ModelFunction, takes_time, whole_state
+from greyfit._model.equations import ModelFunction, takes_time, warn_of_signature, whole_state
 from greyfit._model.functions import CallbackFunctions, JacobianFunction, TracedFunctions
 from greyfit._model.initial_state import InitialState, read_x0
 from greyfit._model.integrators import DEFAULT_RTOL, Scheme, Tolerance
@@ -64,7 +64,8 @@ class Model:
     whole vector. Without `output`, the whole state is measured. `residual` adds a black-box term
     from `greyfit.residuals`, or a function of your own, to the step.
 
-    The functions are traced once, when the model first meets data, and never called again.
+    The functions are traced when the model first meets data, and checked on numbers along the
+    starting trajectory. A fit or a simulation does not call them.
     """
 
     def __init__(
@@ -80,9 +81,13 @@ class Model:
         black_box, term = as_residual(residual)
         if black_box is not None and OMEGA in values:
             raise InputError(f"the name {OMEGA!r} is kept for the residual's weights")
+        for function, role in (
+            (step, "step"),
+            (whole_state if output is None else output, "output"),
+        ):
+            takes_time(function, role)
+            warn_of_signature(function, f"the model's {'function' if role == 'step' else role}")
         functions = TracedFunctions(step, whole_state if output is None else output, term)
-        takes_time(step, "step")
-        takes_time(functions.output, "output")
         self._spec = ModelSpec(
             functions, values, start, states, has_output=output is not None, black_box=black_box
         )
@@ -262,6 +267,6 @@ def spec_of(model: object) -> ModelSpec:
 
 def as_model(spec: ModelSpec, like: Model | None) -> Model:
     """A model that holds `spec`. It keeps the class of `like`, which may be one of the user's."""
-    model = Model(spec.functions.step, params={}, x0=spec.x0) if like is None else copy.copy(like)
+    model = Model(whole_state, params={}, x0=spec.x0) if like is None else copy.copy(like)
     model._spec = spec
     return model

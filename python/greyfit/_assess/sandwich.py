@@ -41,14 +41,12 @@ def _loss_derivatives(problem: FitProblem, record: int, outputs: Array) -> tuple
     """Half of L' (rows × outputs) and of L'' (rows × outputs × outputs), for the predictions."""
     y, count = problem.records[record].y, outputs.shape[1]
     graph = Graph()
-    z, measured, sqrt_weights = (list(new_inputs(graph, count)) for _ in range(3))
+    z, measured, sqrt_weights = (new_inputs(graph, count) for _ in range(3))
     residuals, n_squared, rest = RowCost(problem.terms.loss, (), True).build(
         graph, [], z, measured, sqrt_weights
     )
-    function = graph.finish(
-        as_nodes(graph, [(rest + sum(r * r for r in residuals[:n_squared])) / 2])
-    )
-    twice = with_jacobian(with_jacobian(function, range(count), guarded=False), range(count))
+    function = graph.finish(as_nodes(graph, [(rest + np.sum(residuals[:n_squared] ** 2)) / 2]))
+    twice = with_jacobian(with_jacobian(function, count, guarded=False), count)
     weights = np.broadcast_to(
         1.0 if problem.terms.sqrt_weights is None else problem.terms.sqrt_weights[record], y.shape
     )

@@ -12,16 +12,16 @@ import numpy as np
 from greyfit._base.arrays import CHUNK_ROWS, Array, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._engine.choice import run_states
-from greyfit._model.black_box import TanhNetwork, Variables
+from greyfit._model.black_box import TanhNetwork, UserBasis, Variables
 from greyfit._model.learned import Learned
 from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.sensors import sensor_readings
 from greyfit._model.spec import ModelSpec
-from greyfit._trace import Graph, as_nodes, call, new_inputs
+from greyfit._trace import Graph, SymbolArray, as_nodes, as_vector, call, new_inputs
 from greyfit._trace.evaluate import evaluate
 
-SAMPLES = 2000
+SAMPLES, CHECKED_ROWS = 2000, 12
 
 
 def _typical_rows(model: ModelSpec, records: Sequence[Record]) -> tuple[Array, Array]:
@@ -85,13 +85,19 @@ def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
     variables = Variables([names[i] for i in places], places, rows[:, places])
 
     graph = Graph(keep_origins=True)
-    known = list(new_inputs(graph, sizes.time))
+    known: Any = sizes.new_inputs(graph, with_time=False)
     if not isinstance(form := residual.form, TanhNetwork):
         terms = form.terms(variables)
         functions = [sizes.trace(f, f"residual term {name!r}") for name, f in terms.items()]
-        omega = new_inputs(graph, len(equations) * len(terms)).reshape(len(equations), -1)
-        known += list(new_inputs(graph, 1))
+        omega: Any = new_inputs(graph, len(equations) * len(terms)).reshape(len(equations), -1)
+        known = [known, new_inputs(graph, 1)]
         features = [call(graph, function, known) for function in functions]
+        if isinstance(form, UserBasis):
+            some = rows[:: math.ceil(len(rows) / CHECKED_ROWS)]
+            params = np.tile(model.flat_params().value, (len(some), 1))
+            points = np.column_stack([some[:, :-1], params, some[:, -1]])
+            for (name, term), function in zip(terms.items(), functions, strict=True):
+                sizes.check(term, function, points, f"residual term {name!r}")
         for name, values in zip(terms, features, strict=True):
             if len(values) != 1:
                 raise InputError(
@@ -100,22 +106,21 @@ def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
         basis = graph.finish(as_nodes(graph, features))
         fixed = np.tile(np.append(model.flat_params().value, np.zeros(omega.size)), (len(rows), 1))
         typical = _rms(evaluate(basis, np.column_stack([rows[:, :-1], fixed, rows[:, -1]])))
-        added = omega @ np.array(features, dtype=object)[:, 0]
+        added = omega @ as_vector(graph, features)
         start, scales = np.zeros(omega.size), np.outer(rates[equations], 1 / typical).ravel()
         groups = np.arange(omega.size).reshape(omega.shape).T
         labels, description = tuple(terms), f"{len(terms)} terms"
     else:
-        inputs = (
-            np.array(known, dtype=object)[places] - variables.samples.mean(axis=0)
-        ) / variables.spreads()
+        inputs = (known[places] - variables.samples.mean(axis=0)) / variables.spreads()
         outputs, start, groups = _network(form, graph, inputs, len(equations))
         graph.new_input()
         added, scales, labels = rates[equations] * outputs, np.ones(len(start)), ()
         shape = "-".join(map(str, [len(places), *form.hidden, len(equations)]))
         description = f"a {shape} tanh network of ({', '.join(variables.names)})"
-    by_state = dict(zip(equations, added, strict=True))
+    by_state = SymbolArray(np.zeros(nx))
+    by_state[equations] = added
     learned = Learned(
-        graph.finish(as_nodes(graph, [by_state.get(state, 0.0) for state in range(nx)])),
+        graph.finish(as_nodes(graph, by_state)),
         sizes.n_inputs,
         tuple(equations),
         labels,

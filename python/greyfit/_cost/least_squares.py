@@ -13,7 +13,7 @@ def _present(problem: FitProblem, data: Record) -> Mask:
     """Which of each row's residuals exist."""
     present = np.ones((len(data), problem.engine.n_residuals), dtype=bool)
     measured = np.isfinite(data.y)
-    per_output = len(problem.terms.loss.function.outputs) == data.n_outputs
+    per_output = problem.terms.loss.function.n_outputs == data.n_outputs
     present[:, problem.terms.loss_residuals()] = (
         measured if per_output else measured.any(axis=1, keepdims=True)
     )

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from greyfit._base.errors import InputError
 from greyfit._base.signatures import required_arguments
 from greyfit._engine.row_cost import Terms
-from greyfit._trace import Graph, as_nodes, new_inputs, trace
+from greyfit._trace import Graph, as_nodes, as_vector, new_inputs, trace
+from greyfit._trace.agreement import check_agreement
 
 # f(error) or f(predicted, measured), of one row.
 LossFunction: TypeAlias = Callable[..., ArrayLike]
@@ -38,6 +39,7 @@ def cauchy_residual(scale: float, error: Any) -> Any:
     return error * np.sqrt(np.log1p(square) / square)
 
 
+CHECKED_POINTS = 12
 SQUARED = LeastSquaresLoss(plain_residual)
 
 
@@ -54,11 +56,19 @@ def trace_loss(loss: LeastSquaresLoss | LossFunction, n_outputs: int) -> Terms:
             "loss must be a name, one of greyfit.losses, or a function of (error) or of "
             f"(predicted, measured), got {loss!r}"
         )
-    arguments = [new_inputs(graph, n_outputs) for _ in range(count)]
-    outputs = trace(graph, loss, lambda: tuple(a.copy() for a in arguments), "loss")
-    if len(outputs) not in (1, n_outputs):
+    inputs = as_vector(graph, [new_inputs(graph, n_outputs) for _ in range(count)])
+
+    def arguments(point: Any, is_native: bool = True) -> Any:
+        return point.copy().reshape(count, n_outputs)
+
+    traced = graph.finish(trace(graph, loss, lambda: arguments(inputs), "loss"))
+    if traced.n_outputs not in (1, n_outputs):
         raise InputError(
-            f"loss returned {len(outputs)} values; it must return one, or one for each of the "
+            f"loss returned {traced.n_outputs} values; it must return one, or one for each of the "
             f"{n_outputs} outputs"
         )
-    return Terms(graph.finish(outputs), squared=False)
+    # Errors of either sign, or else positive values, over several decades.
+    rng, shape = np.random.default_rng(0), (CHECKED_POINTS, len(inputs))
+    points = 10 ** rng.uniform(-2, 2, shape) * (rng.choice([-1, 1], shape) if count == 1 else 1)
+    check_agreement(loss, traced, points, arguments, "loss")
+    return Terms(traced, squared=False)

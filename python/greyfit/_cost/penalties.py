@@ -173,6 +173,7 @@ def read_penalties(
             sparse.append(layout.sparsity(penalty))
         else:
             rows.append(Terms(sizes.trace(penalty, "penalty"), False))
+            sizes.check(penalty, rows[-1].function, model.starting_point(n_inputs)[None], "penalty")
     if len(sparse) > 1:
         raise InputError("penalties can hold only one of L1 and GroupSparsity")
     joined = None

@@ -28,6 +28,6 @@ class CostTerms:
 
     def loss_residuals(self) -> slice:
         """Where among a row's residuals those of the loss are; see `RowCost.build`."""
-        squared = [len(part.function.outputs) for part in self.row_penalties if part.squared]
+        squared = [part.function.n_outputs for part in self.row_penalties if part.squared]
         first = 0 if self.loss.squared else sum(squared)
-        return slice(first, first + len(self.loss.function.outputs))
+        return slice(first, first + self.loss.function.n_outputs)

@@ -43,17 +43,17 @@ class _RowFunction:
 
 
 def _trace_row(setup: EngineSetup) -> _RowFunction:
-    graph, first = Graph(), setup.records[0]
-    z, x = (list(new_inputs(graph, n)) for n in (first.n_outputs, len(setup.model.states)))
+    graph, first = Graph(least_whole=math.inf), setup.records[0]
+    z, x = (new_inputs(graph, n) for n in (first.n_outputs, len(setup.model.states)))
     p = parameters(graph, setup.unknowns.fixed_values())
     varied = graph.n_inputs
-    u, t, y, w = (list(new_inputs(graph, n)) for n in (first.n_inputs, 1, len(z), len(z)))
+    u, t, y, w = (new_inputs(graph, n) for n in (first.n_inputs, 1, len(z), len(z)))
     residuals, n_squared, extra = replace(setup.row_cost, gaps=True).build(
-        graph, x + u + p + t, z, y, None if setup.sqrt_weights is None else w
+        graph, [x, u, p, t], z, y, None if setup.sqrt_weights is None else w
     )
-    total = extra + sum(r * r for r in residuals[:n_squared])
-    values = graph.finish(as_nodes(graph, [total, *residuals]))
-    return _RowFunction(values, with_jacobian(values, range(varied)))
+    total = extra + np.sum(residuals[:n_squared] ** 2)
+    values = graph.finish(as_nodes(graph, [total, residuals]))
+    return _RowFunction(values, with_jacobian(values, varied))
 
 
 def _gram(jacobian: Array) -> Array:
@@ -70,7 +70,7 @@ class CallbackEngine:
         self._setup, self._unknowns = setup, setup.unknowns
         self._nx, self._ny = len(setup.model.states), setup.records[0].n_outputs
         self._row = row or _trace_row(setup)
-        self.n_residuals = len(self._row.values.outputs) - 1
+        self.n_residuals = self._row.values.n_outputs - 1
         functions = setup.model.functions
         assert isinstance(functions, CallbackFunctions)
         if row is None and functions.check_jacobians:

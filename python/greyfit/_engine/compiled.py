@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ import greyfit._core as core
 from greyfit._base.arrays import Array
 from greyfit._engine.layout import attach, plan_stage
 from greyfit._engine.locate import locate_failure
+from greyfit._engine.points import starting_points
 from greyfit._engine.protocol import (
     EngineSetup,
     Normals,
@@ -19,6 +21,7 @@ from greyfit._engine.protocol import (
     StabilityReport,
     trajectory_buffers,
 )
+from greyfit._engine.stage import Stage
 from greyfit._engine.structure import zero_gradients
 from greyfit._model.record import Record
 from greyfit._model.sensors import sensed_states
@@ -29,6 +32,13 @@ from greyfit._model.unknowns import Unknowns
 CHEAP_PARAMS = 15
 # Roughly, the evaluations of the right-hand side in a step.
 STAGES = 4
+
+
+def _check(
+    model: ModelSpec, stage: Stage, first: Record, unknowns: Unknowns, weights: list[Array] | None
+) -> None:
+    points = partial(starting_points, stage, first, unknowns, weights[0] if weights else None)
+    model.check_functions(first.n_inputs, points)
 
 
 class CompiledEngine:
@@ -44,6 +54,7 @@ class CompiledEngine:
         self._setup = setup
         self._stage = plan_stage(setup.model, records, unknowns, setup.row_cost, weights)
         self._kernels, signature = attach(self._stage, records, unknowns, sqrt_weights)
+        _check(setup.model, self._stage, records[0], unknowns, sqrt_weights)
         self._segment_kernels: core.Problem | None = None
         self.n_residuals = signature.n_residuals
         self.cheap_normals = unknowns.n_params <= CHEAP_PARAMS
@@ -52,7 +63,7 @@ class CompiledEngine:
 
     @staticmethod
     def count_outputs(model: ModelSpec, record: Record) -> int:
-        return len(model.equations(record.n_inputs).output.outputs)
+        return model.equations(record.n_inputs).output.n_outputs
 
     @staticmethod
     def simulate(
@@ -60,7 +71,9 @@ class CompiledEngine:
     ) -> list[tuple[Array, Array]]:
         n_outputs = CompiledEngine.count_outputs(model, records[0])
         states, outputs = trajectory_buffers(records, len(batch), len(model.states), n_outputs)
-        kernels, _ = attach(plan_stage(model, records, unknowns), records, unknowns)
+        stage = plan_stage(model, records, unknowns)
+        kernels, _ = attach(stage, records, unknowns)
+        _check(model, stage, records[0], unknowns, None)
         kernels.trajectories(batch, len(batch), states, outputs)
         return list(zip(states, outputs, strict=True))
 
@@ -151,7 +164,7 @@ class CompiledEngine:
             accounts = (self._kernels.account(i, start) for i in range(len(setup.records)))
             steps += sum(sum(account[0]) for account in accounts if account is not None)
         evaluations = steps * (1 if scheme is None else STAGES)
-        return evaluations * len(self._stage.equations.step.nodes) + rows * self.n_residuals
+        return evaluations * self._stage.equations.step.extent + rows * self.n_residuals
 
     def identity(self, probe: Callable[[], float]) -> list[object]:
         return [self._stage]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import linecache
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 import greyfit._core as core
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Mask
 from greyfit._engine.stage import Stage, compose
 from greyfit._trace import Function
 from greyfit._trace.evaluate import evaluate, with_jacobian
+from greyfit._trace.graph import STRUCTURAL, arguments, element_at, input_range
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 # Of a long interval, at most so many numbers of derivatives are looked through.
@@ -35,64 +37,88 @@ def locate_failure(
     table = np.column_stack([points[:, :-1], context, points[:, -1], points[:, -1]])
     table = table[np.isfinite(points).all(axis=1)]
     if slope:
-        field = with_jacobian(field, range(n_unknown))
-        table = table[: max(MOST_SLOPES // len(field.outputs), 1)]
+        field = with_jacobian(field, n_unknown)
+        table = table[: max(MOST_SLOPES // field.n_outputs, 1)]
     faulty = table[~np.isfinite(evaluate(field, table)).all(axis=1)]
     # Error control recovers from a fault that a shorter step avoids, so it is the last that counts.
     return _first_fault(composed.field, faulty[-1], n_unknown, slope) if len(faulty) else ""
 
 
-def _slopes_are_finite(function: Function, index: int, values: Array, varies: list[bool]) -> bool:
-    op, *args = function.nodes[index]
-    count = len(args)
+def _slopes_are_finite(op: str, operands: Array, varies: list[bool]) -> Mask:
+    """`operands` has a row for each element."""
+    count = len(varies)
     alone = Function(count, (*(("input", i) for i in range(count)), (op, *range(count))), (count,))
-    slopes = evaluate(with_jacobian(alone, range(count)), values[None, args])[0, 1:]
-    return all(
-        np.isfinite(slope) or not varies[arg] for slope, arg in zip(slopes, args, strict=True)
+    return np.asarray(
+        np.isfinite(evaluate(with_jacobian(alone, count), operands)[:, 1:][:, varies]).all(axis=1)
     )
+
+
+def _counting(function: Function, values: list[Array], slope: bool) -> list[Mask]:
+    """The elements that reach a result: not a branch that was not taken, nor a harmless infinity."""
+    counts = [np.zeros(size, dtype=bool) for size in function.sizes]
+    for index in function.outputs:
+        counts[index][:] = True
+    for index, node in reversed(list(enumerate(function.nodes))):
+        op, args = node[0], arguments(node)
+        own = counts[index] & (slope | ~np.isfinite(values[index]))
+        if not args or not own.any():
+            continue
+        shares: list[Any] = [own.any()] * len(args) if op in STRUCTURAL else [own] * len(args)
+        if op == "select":
+            shares = [False, own & (values[args[0]] != 0), own & (values[args[0]] == 0)]
+        elif op == "join":
+            shares = np.split(own, [function.sizes[args[0]]])
+        elif op == "take":
+            read = element_at(values[args[1]], function.sizes[args[0]])[own]
+            shares = [np.bincount(read, minlength=function.sizes[args[0]]) > 0, own]
+        for arg, share in zip(args, shares, strict=True):
+            counts[arg] |= np.any(share) if function.sizes[arg] == 1 else share
+    return counts
 
 
 def _first_fault(function: Function, inputs: Array, n_unknown: int, slope: bool) -> str:
     """Derivatives are those for the first `n_unknown` inputs."""
     nodes = function.nodes
-    values = evaluate(replace(function, outputs=tuple(range(len(nodes)))), inputs[None])[0]
-    # Only what reaches a result counts: not a branch that was not taken, nor a harmless infinity.
-    counts = set(function.outputs)
-    for index in range(len(nodes) - 1, -1, -1):
-        op, *args = nodes[index]
-        if (
-            index in counts
-            and op not in ("input", "const")
-            and (slope or not np.isfinite(values[index]))
-        ):
-            counts.update(
-                [args[1] if values[args[0]] != 0 else args[2]] if op == "select" else args
-            )
+    flat = evaluate(replace(function, outputs=tuple(range(len(nodes)))), inputs[None])[0]
+    values = np.split(flat, np.cumsum(function.sizes)[:-1])
     varies: list[bool] = []
-    for op, *args in nodes:
-        varies.append(
-            args[0] < n_unknown if op == "input" else op != "const" and any(varies[a] for a in args)
-        )
-    for index in sorted(counts):
-        op, *args = nodes[index]
-        if op in ("input", "const", "select") or (slope and op in ("add", "sub", "neg")):
+    for node in nodes:
+        is_unknown = input_range(node) and input_range(node).start < n_unknown
+        varies.append(bool(is_unknown) or any(varies[arg] for arg in arguments(node)))
+    for index, counts in enumerate(_counting(function, values, slope)):
+        op, args = nodes[index][0], arguments(nodes[index])
+        if not args or not counts.any() or (slope and op in ("add", "sub", "neg", *STRUCTURAL)):
             continue
-        if (
-            _slopes_are_finite(function, index, values, varies)
-            if slope
-            else np.isfinite(values[index])
-        ):
+        if op in ("select", *STRUCTURAL):
+            has_no_value = not slope and (counts & np.isnan(values[index])).any()
+            if (
+                has_no_value
+                and index in function.origins
+                and not any(varies[arg] and np.isnan(values[arg]).any() for arg in args)
+            ):
+                return f" At {_place(function, index)}, an index or a value is outside its table."
             continue
-        numbers = [f"{values[arg]:.4g}" for arg in args]
+        operands = np.column_stack(np.broadcast_arrays(*(values[arg] for arg in args)))
+        is_fine = np.isfinite(values[index])
+        if slope:
+            is_fine = _slopes_are_finite(op, operands, [varies[arg] for arg in args])
+        if not (counts & ~is_fine).any():
+            continue
+        element = np.argmax(counts & ~is_fine)
+        numbers = [f"{number:.4g}" for number in operands[element]]
         text = (
             f" {_SIGNS[op]} ".join(f"({n})" if n[0] == "-" else n for n in numbers)
             if op in _SIGNS
             else f"{op}({', '.join(numbers)})"
         )
-        outcome = "has no finite derivative" if slope else f"gives {values[index]}"
+        outcome = "has no finite derivative" if slope else f"gives {values[index][element]}"
         if index not in function.origins:
             return f" In the loss, {text} {outcome}."
-        file, line = function.origins[index]
-        source = linecache.getline(file, line).strip()
-        return f" At {file}, line {line}{f' (`{source}`)' if source else ''}, {text} {outcome}."
+        return f" At {_place(function, index)}, {text} {outcome}."
     return ""
+
+
+def _place(function: Function, index: int) -> str:
+    file, line = function.origins[index]
+    source = linecache.getline(file, line).strip()
+    return f"{file}, line {line}{f' (`{source}`)' if source else ''}"

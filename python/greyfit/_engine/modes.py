@@ -23,7 +23,7 @@ def _frequency(model: ModelSpec, head: Record, states: Array, dt: float) -> floa
     step, nx = model.equations(head.n_inputs).step, len(model.states)
     params = np.tile(model.flat_params().value, (len(head), 1))
     rows = np.column_stack([states, head.u, params, head.t])
-    jacobians = evaluate(with_jacobian(step, range(nx)), rows)[:, nx:].reshape(-1, nx, nx)
+    jacobians = evaluate(with_jacobian(step, nx), rows)[:, nx:].reshape(-1, nx, nx)
     if not np.isfinite(jacobians).all():
         return math.nan
     modes = np.linalg.eigvals(jacobians).astype(complex)
@@ -37,7 +37,7 @@ def aliasing_advice(model: ModelSpec, data: Record) -> str:
         return ""
     if isinstance(scheme.substeps, int) and scheme.substeps < ALIASING_SUBSTEPS:
         return ""
-    if len(model.equations(data.n_inputs).step.nodes) > MAX_PROBED_NODES:
+    if model.equations(data.n_inputs).step.extent > MAX_PROBED_NODES:
         return ""
     # Most models are far from it, and the first row shows that without a simulation.
     nyquist, start = math.pi / dt, model.initial_state(data).value

@@ -9,8 +9,8 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
-from greyfit._trace import Function, Graph, call
-from greyfit._trace.symbol import select
+from greyfit._trace import Function, Graph, as_vector, call
+from greyfit._trace.broadcast import where
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Terms:
 
     def is_plain(self) -> bool:
         """Whether it is the squared loss."""
-        return self.squared and all(node[0] == "input" for node in self.function.nodes)
+        return self.squared and all(node[0] in ("input", "inputs") for node in self.function.nodes)
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class RowCost:
         self,
         graph: Graph,
         point: list[Any],
-        z: list[Any],
-        y: list[Any],
-        sqrt_weights: list[Any] | None,
-    ) -> tuple[list[Any], int, Any]:
+        z: Any,
+        y: Any,
+        sqrt_weights: Any,
+    ) -> tuple[Any, int, Any]:
         """The row's residuals, how many of them are squared into the cost, and the rest of the
         cost. `point` is [x, u, p, t].
 
@@ -48,37 +48,28 @@ class RowCost:
         """
         parts = [(self._losses(graph, z, y, sqrt_weights), self.loss.squared)]
         parts += [(call(graph, part.function, point), part.squared) for part in self.penalties]
-        squares = [term for terms, squared in parts if squared for term in terms]
-        others = [term for terms, squared in parts if not squared for term in terms]
-        stand_ins = [np.sqrt(abs(term)) for term in others]
-        return squares + stand_ins, len(squares), sum(others)
+        squares: Any = as_vector(graph, [terms for terms, squared in parts if squared])
+        others: Any = as_vector(graph, [terms for terms, squared in parts if not squared])
+        return as_vector(graph, [squares, np.sqrt(abs(others))]), len(squares), np.sum(others)
 
-    def _losses(
-        self, graph: Graph, z: list[Any], y: list[Any], sqrt_weights: list[Any] | None
-    ) -> list[Any]:
+    def _losses(self, graph: Graph, z: Any, y: Any, sqrt_weights: Any) -> Any:
         function = self.loss.function
-        present = [value == value if self.gaps else True for value in y]
+        present = y == y if self.gaps else True
         if function.n_inputs == len(y):
-            errors = [predicted - measured for predicted, measured in zip(z, y, strict=True)]
-            if sqrt_weights is not None:
-                errors = [w * error for w, error in zip(sqrt_weights, errors, strict=True)]
-            errors = [select(*pair, 0.0) for pair in zip(present, errors, strict=True)]
-            terms = call(graph, function, errors)
+            errors = z - y if sqrt_weights is None else sqrt_weights * (z - y)
+            terms = call(graph, function, where(present, errors, 0.0))
             if self.loss.squared:
                 return terms
         else:
-            filled = [select(*triple) for triple in zip(present, y, z, strict=True)]
-            terms = call(graph, function, z + filled)
+            terms = call(graph, function, [z, where(present, y, z)])
             if sqrt_weights is not None:
                 if len(terms) != len(y):
                     raise InputError(
                         "to take weights, a loss of (predicted, measured) must return one value "
                         "per output"
                     )
-                terms = [w * w * term for w, term in zip(sqrt_weights, terms, strict=True)]
-        if len(terms) != len(y):
-            present = [sum(present) > 0]
-        return [select(*pair, 0.0) for pair in zip(present, terms, strict=True)]
+                terms = sqrt_weights * sqrt_weights * terms
+        return where(present if len(terms) == len(y) else np.any(present), terms, 0.0)
 
 
 def weights_of_rows(weights: Array, start: int, stop: int) -> Array:

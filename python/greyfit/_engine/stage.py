@@ -7,13 +7,16 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 import greyfit._core as core
 from greyfit._engine.row_cost import RowCost
 from greyfit._model.equations import Equations
 from greyfit._model.integrators import HOLDS, Scheme, Tolerance, interpolated
 from greyfit._model.sensors import outputs_at_zero_and_one, sensed_states
-from greyfit._trace import Function, Graph, Symbol, as_nodes, call, new_inputs
-from greyfit._trace.symbol import select
+from greyfit._trace import Function, Graph, SymbolArray, as_nodes, call, new_inputs
+from greyfit._trace.broadcast import where
+from greyfit._trace.graph import LEAST_WHOLE
 
 # The data streams, in the order in which a block lists them.
 Y, U, T, W = range(4)
@@ -58,7 +61,7 @@ class Stage:
     def uses_time(self) -> bool:
         penalties = [] if self.cost is None else [part.function for part in self.cost.penalties]
         functions = [self.equations.step, self.equations.output, *penalties]
-        return any(self.equations.sizes.time in function.used_inputs() for function in functions)
+        return any(function.reads(self.equations.sizes.time) for function in functions)
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,12 @@ class Signature:
     free_states: tuple[int, ...]
 
 
-def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> list[Any]:
+def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> SymbolArray:
     """New inputs for the free parameters, among the values of the fixed ones."""
-    return [Symbol(graph, graph.new_input()) if value is None else value for value in fixed]
+    values = SymbolArray(np.array(fixed, dtype=float))
+    is_free = np.isnan(values.codes)
+    values[is_free] = new_inputs(graph, int(is_free.sum()))
+    return values
 
 
 @dataclass(frozen=True)
@@ -100,7 +106,7 @@ class _CoreScheme:
 class _Composer:
     def __init__(self, stage: Stage, graph: Graph) -> None:
         self.stage, self.graph = stage, graph
-        sizes, n_outputs = stage.equations.sizes, len(stage.equations.output.outputs)
+        sizes, n_outputs = stage.equations.sizes, stage.equations.output.n_outputs
         self.widths = (
             0 if stage.cost is None else n_outputs,
             sizes.n_inputs,
@@ -108,10 +114,10 @@ class _Composer:
             n_outputs if stage.weights == "rows" else 0,
         )
         self.columns: list[tuple[int, int]] = []
-        self.x = list(new_inputs(self.graph, sizes.n_states))
+        self.x = new_inputs(self.graph, sizes.n_states)
         self.p = parameters(self.graph, stage.fixed)
         self.dt = new_inputs(self.graph, 1)[0]
-        self.sqrt_weights = list(new_inputs(self.graph, n_outputs * (stage.weights == "outputs")))
+        self.sqrt_weights = new_inputs(self.graph, n_outputs * (stage.weights == "outputs"))
         new_inputs(self.graph, len(stage.tolerances()))
         row = new_inputs(self.graph, 1)[0]
         before, after = stage.halo()
@@ -120,12 +126,12 @@ class _Composer:
         self.times = {shift: self.read(T, before + shift) for shift in shifts}
         self.t = self.times[0][0] if stage.timed else row * self.dt
 
-    def read(self, stream: int, row: int) -> list[Any]:
+    def read(self, stream: int, row: int) -> SymbolArray:
         width = self.widths[stream]
         self.columns += [(stream, row * width + channel) for channel in range(width)]
-        return list(new_inputs(self.graph, width))
+        return new_inputs(self.graph, width)
 
-    def field(self, scheme: Scheme, x: list[Any]) -> Function:
+    def field(self, scheme: Scheme, x: SymbolArray) -> Function:
         """It takes two inputs more than the row does, so it is made last."""
         graph, (before, after) = self.graph, HOLDS[scheme.hold]
         for_hold, for_time = new_inputs(graph, 2)
@@ -135,45 +141,45 @@ class _Composer:
         if self.stage.uneven:
             interval = self.times[1][0] - self.t
             positions[2:] = [(self.times[shift][0] - self.t) / interval for shift in shifts[2:]]
-        channels = zip(*(self.u[shift] for shift in shifts), strict=True)
-        u = [interpolated(positions, samples, for_hold) for samples in channels]
+        u = interpolated(positions, [self.u[shift] for shift in shifts], for_hold)
         if after and scheme.tolerance is None:
             # Nothing locates a jump between fixed steps, so the last stage sees the very sample.
-            u = [select(for_hold == 1.0, *pair) for pair in zip(self.u[1], u, strict=True)]
-        point = [*x, *u, *self.p, self.t + for_time * interval]
+            u = where(for_hold == 1.0, self.u[1], u)
+        point = [x, u, self.p, self.t + for_time * interval]
         return graph.finish(
-            as_nodes(graph, [*call(graph, self.stage.equations.step, point), interval])
+            as_nodes(graph, [call(graph, self.stage.equations.step, point), interval])
         )
 
-    def nudge(self) -> None:
-        """Set each sensed state to what its measurement says: y = offset + gain · x."""
-        equations, y = self.stage.equations, self.read(Y, 0)
+    def nudged(self) -> SymbolArray:
+        """With each sensed state set to what its measurement says: y = offset + gain · x."""
+        equations, y, x = self.stage.equations, self.read(Y, 0), self.x.copy()
         at_zero, at_one = outputs_at_zero_and_one(
-            self.graph, equations, [*self.u[0], *self.p, self.t]
+            self.graph, equations, [self.u[0], self.p, self.t]
         )
-        for state, output in sensed_states(equations).items():
-            sensed = (y[output] - at_zero[output]) / (at_one[output] - at_zero[output])
-            self.x[state] = select(abs(sensed) < math.inf, sensed, self.x[state])
+        states, outputs = (
+            np.array(list(sensed_states(equations).items()), dtype=int).reshape(-1, 2).T
+        )
+        sensed = (y[outputs] - at_zero[outputs]) / (at_one[outputs] - at_zero[outputs])
+        x[states] = where(abs(sensed) < math.inf, sensed, x[states])
+        return x
 
     def compose(self) -> Composed:
-        stage, graph, given = self.stage, self.graph, list(self.x)
+        stage, graph = self.stage, self.graph
         nudged = stage.outputs == "nudged"
-        if nudged:
-            self.nudge()
-        point = [*self.x, *self.u[0], *self.p, self.t]
-        outputs = self.x if nudged else call(graph, stage.equations.output, point)
-        residuals: list[Any] = []
+        following = x = self.nudged() if nudged else self.x
+        point = [x, self.u[0], self.p, self.t]
+        outputs = x if nudged else call(graph, stage.equations.output, point)
+        residuals: Any = []
         n_squared, extra = 0, 0.0
         if stage.cost is not None and not nudged:
-            y, sqrt_weights = self.read(Y, 0), self.read(W, 0) or self.sqrt_weights or None
+            y, by_row = self.read(Y, 0), self.read(W, 0)
+            sqrt_weights = next((w for w in (by_row, self.sqrt_weights) if len(w)), None)
             residuals, n_squared, extra = stage.cost.build(graph, point, outputs, y, sqrt_weights)
-        following = self.x
         if stage.scheme is None:
             following = call(graph, stage.equations.step, point)
             if nudged:
-                pairs = zip(following, self.x, strict=True)
-                following = [select(abs(new) < math.inf, new, old) for new, old in pairs]
-        row = graph.finish(as_nodes(graph, [*following, *residuals, extra, *outputs]))
+                following = where(abs(following) < math.inf, following, x)
+        row = graph.finish(as_nodes(graph, [following, residuals, extra, outputs]))
         signature = Signature(
             len(self.x),
             stage.fixed.count(None),
@@ -185,13 +191,16 @@ class _Composer:
             len(outputs),
             stage.free_states,
         )
-        field = None if stage.scheme is None else self.field(stage.scheme, given)
+        field = None if stage.scheme is None else self.field(stage.scheme, self.x)
         return Composed(row, field, signature)
 
 
 def compose(stage: Stage, *, keep_origins: bool = False) -> Composed:
     """With `keep_origins`, the nodes remember where the user's code made them."""
-    return _Composer(stage, Graph(keep_origins=keep_origins)).compose()
+    # Arrays would only slow down a model that is written out number by number.
+    has_loops = stage.equations.step.has_loops or stage.equations.output.has_loops
+    graph = Graph(keep_origins=keep_origins, least_whole=LEAST_WHOLE if has_loops else math.inf)
+    return _Composer(stage, graph).compose()
 
 
 def compiled(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:

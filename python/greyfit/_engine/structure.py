@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from greyfit._base.arrays import Mask
 from greyfit._engine.row_cost import RowCost
 from greyfit._model.equations import Equations
 from greyfit._model.integrators import Scheme
 from greyfit._model.unknowns import Unknowns
 from greyfit._trace import Function
+from greyfit._trace.graph import STEPWISE, arguments, input_range
 
-# Constant between their jumps.
-_STEPWISE = frozenset(("floor", "rint", "lt", "le", "eq", "ne", "and", "or", "not"))
-_SWITCHING = frozenset(("floor", "rint", "lt", "le", "copysign"))
+_SWITCHING = frozenset(("floor", "rint", "lt", "le", "copysign", "search"))
+# The arguments that only choose.
+_CHOOSING = (("select", 0), ("copysign", 1), ("take", 1))
 
 
 def _dependencies(function: Function, through_jumps: bool, moving: int = 0) -> list[int]:
-    """For each output, a bit for each input that it depends on. A jump that one of the `moving`
-    inputs sets off is located, so its time has a derivative."""
+    """For each output node, a bit for each input that it depends on. A jump that one of the `moving`
+    inputs sets off is located, so its time has a derivative. An array counts as a whole."""
     masks: list[int] = []
     located: list[int] = []
-    for op, *args in function.nodes:
-        mask, timing = (1 << args[0] if op == "input" else 0), 0
-        for place, arg in enumerate(() if op in ("input", "const") else args):
-            is_stepwise = op in _STEPWISE or (op, place) in (("select", 0), ("copysign", 1))
+    for node in function.nodes:
+        op, args, inputs = node[0], arguments(node), input_range(node)
+        mask, timing = (1 << len(inputs)) - 1 << inputs.start, 0
+        for place, arg in enumerate(args):
+            is_stepwise = op in STEPWISE or (op, place) in _CHOOSING
             mask |= masks[arg] if through_jumps or not is_stepwise else 0
             timing |= located[arg]
         if op in _SWITCHING:
-            surface = masks[args[-1]] | (0 if op == "copysign" else masks[args[0]])
+            surface = masks[args[:2][-1]] | (0 if op == "copysign" else masks[args[0]])
             timing |= surface if surface & moving else 0
         masks.append(mask)
         located.append(timing)
@@ -46,10 +51,13 @@ def _influential(equations: Equations, cost: RowCost, through_jumps: bool, movin
     for function in (equations.output, *(part.function for part in cost.penalties)):
         for mask in _dependencies(function, through_jumps):
             reached |= mask
-    pending = dict(enumerate(_dependencies(equations.step, through_jumps, moving)))
-    while felt := [state for state in pending if reached >> state & 1]:
-        for state in felt:
-            reached |= pending.pop(state)
+    step, pending, first = equations.step, {}, 0
+    for output, mask in zip(step.outputs, _dependencies(step, through_jumps, moving), strict=True):
+        pending[(1 << step.sizes[output]) - 1 << first] = mask
+        first += step.sizes[output]
+    while felt := [states for states in pending if reached & states]:
+        for states in felt:
+            reached |= pending.pop(states)
     return reached
 
 
@@ -59,16 +67,18 @@ def zero_gradients(
     """The names of such unknowns, each with the reason."""
     sizes = equations.sizes
     first = sizes.n_states + sizes.n_inputs
-    inputs = [first + i for i, fixed in enumerate(unknowns.params.fixed) if not fixed]
-    inputs += [
-        state for places in unknowns.x0_places for state, place in enumerate(places) if place >= 0
-    ]
-    smooth = _influential(equations, cost, False, _moving_inputs(equations, scheme))
-    flat = [
-        (name, i) for name, i in zip(unknowns.names, inputs, strict=True) if not smooth >> i & 1
-    ]
-    somehow = _influential(equations, cost, through_jumps=True) if flat else 0
+    free = np.flatnonzero(~unknowns.params.fixed)
+    inputs = np.concatenate([first + free, np.nonzero(unknowns.x0_places >= 0)[1]])
+
+    def are_felt(mask: int) -> Mask:
+        bits = np.frombuffer(mask.to_bytes(sizes.time // 8 + 1, "little"), dtype=np.uint8)
+        return np.unpackbits(bits, bitorder="little").astype(bool)[inputs]
+
+    is_flat = ~are_felt(_influential(equations, cost, False, _moving_inputs(equations, scheme)))
+    somehow = are_felt(_influential(equations, cost, through_jumps=True) if is_flat.any() else 0)
     return {
-        name: "acts only through a jump" if somehow >> i & 1 else "has no effect on the outputs"
-        for name, i in flat
+        unknowns.names[i]: "acts only through a jump"
+        if somehow[i]
+        else "has no effect on the outputs"
+        for i in np.flatnonzero(is_flat)
     }

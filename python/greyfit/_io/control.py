@@ -34,10 +34,9 @@ def linearize(model: ModelSpec, x: Any, u: Any, t: Any) -> Linearization:
         )
     equations, nx, n = model.equations(len(inputs)), len(state), len(state) + len(inputs)
     point = np.concatenate([state, inputs, model.flat_params().value, time])[None]
+    model.check_functions(len(inputs))
     step, output = (
-        evaluate(with_jacobian(function, range(n)), point)[0, len(function.outputs) :].reshape(
-            -1, n
-        )
+        evaluate(with_jacobian(function, n), point)[0, function.n_outputs :].reshape(-1, n)
         for function in (equations.step, equations.output)
     )
     return Linearization(step[:, :nx], step[:, nx:], output[:, :nx], output[:, nx:])
@@ -49,6 +48,7 @@ def to_control(model: ModelSpec, inputs: Any, dt: Any) -> Any:
         inputs = min(model.input_counts(), default=0)
     count = len(model.input_names) if inputs is None else as_count(inputs, "inputs", 0, 100_000)
     equations, values = model.equations(count), model.values_by_name()
+    model.check_functions(count)
     if dt is not None and model.scheme is not None:
         raise InputError(
             "dt is for a model in discrete time; sample the system with python-control"
@@ -74,7 +74,7 @@ def to_control(model: ModelSpec, inputs: Any, dt: Any) -> Any:
         callback(equations.output),
         states=labels(model.states),
         inputs=labels(model.input_names) if named and count else count,
-        outputs=labels(model.output_labels(len(equations.output.outputs))),
+        outputs=labels(model.output_labels(equations.output.n_outputs)),
         params=values,
         dt=0 if model.scheme is not None else True if dt is None else as_positive(dt, "dt"),
     )

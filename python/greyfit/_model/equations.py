@@ -5,16 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from greyfit._base.arrays import unknown_name
-from greyfit._base.errors import InputError
+from greyfit._base.arrays import Array, unknown_name
+from greyfit._base.errors import InputError, warn
 from greyfit._base.signatures import required_arguments
-from greyfit._trace import Function, Graph, as_nodes, call, new_inputs, trace
+from greyfit._trace import Function, Graph, as_nodes, as_vector, call, new_inputs, trace
+from greyfit._trace.agreement import check_agreement, nearby
+from greyfit._trace.source import definition_of, quote
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+# A function of fewer operations is faster written out than in loops over its arrays.
+LEAST_EXTENT = 200
+# The points that are also checked with all their values moved.
+MOVED_POINTS = 3
+_STEP_NAMES = ("dt", "delta_t", "h", "Ts", "time_step", "timestep", "step_size")
 
 # f(x, u, p) or f(x, u, p, t).
 ModelFunction: TypeAlias = Callable[..., ArrayLike]
@@ -32,11 +42,15 @@ class _UnknownParameter(InputError, AttributeError):
 class Parameters:
     """The `p` that a callback gets: `p.name` or `p["name"]`."""
 
-    def __init__(self, shapes: Shapes, flat: Any) -> None:
+    def __init__(self, shapes: Shapes, flat: Any, is_native: bool = False) -> None:
+        """With `is_native`, single numbers are Python's own."""
         start = 0
         for name, shape in shapes:
             stop = start + math.prod(shape)
-            vars(self)[name] = flat[start:stop].reshape(shape).copy() if shape else flat[start]
+            if shape:
+                vars(self)[name] = flat[start:stop].reshape(shape).copy()
+            else:
+                vars(self)[name] = flat[start].item() if is_native else flat[start]
             start = stop
 
     def __getattr__(self, name: str) -> Any:
@@ -78,6 +92,20 @@ def takes_time(function: Any, role: str) -> bool:
     return len(names) == 4
 
 
+def warn_of_signature(function: Any, role: str) -> None:
+    names = [argument.name for argument in required_arguments(function) or ()]
+    if names[1:2] in (["t"], ["time"]):
+        warn(
+            f"{role} takes ({', '.join(names)}), in the order of odeint. Here the second argument is "
+            "the input u, and the time comes last: write (x, u, p, t)"
+        )
+    elif len(names) == 4 and names[3] in _STEP_NAMES:
+        warn(
+            f"the fourth argument of {role} is named {names[3]}, but it gets the time t and not the "
+            "length of a step. Use Model.from_ode, or take the sample time from a constant"
+        )
+
+
 @dataclass(frozen=True)
 class Sizes:
     """How the inputs of a traced function divide into x, u, p and t."""
@@ -102,34 +130,63 @@ class Sizes:
                     f"the data has {self.n_inputs} inputs, but this stored model takes {known}"
                 )
             return function.graphs[self.n_inputs]
-        graph = Graph()
-        x, u, p, t = (
-            new_inputs(graph, n) for n in (self.n_states, self.n_inputs, self.n_params, 1)
-        )
-        time = (t[0],) if takes_time(function, role) else ()
+        takes_time(function, role)
         try:
-            outputs = trace(
-                graph,
-                function,
-                lambda: (x.copy(), u.copy(), Parameters(self.shapes, p), *time),
-                role,
-            )
+            traced = self._traced(Graph(), function, role)
+            if traced.has_loops and traced.extent < LEAST_EXTENT:
+                return self._traced(Graph(least_whole=math.inf), function, role, quietly=True)
         except InputError as error:
             if isinstance(error.__cause__, IndexError | ValueError):
                 sizes = f"x has {self.n_states} states and the data has {self.n_inputs} inputs in u"
                 error.args = (f"{error}\nHere {sizes}.",)
             raise
-        return graph.finish(outputs)
+        return traced
+
+    def _traced(
+        self, graph: Graph, function: Callable[..., Any], role: str, quietly: bool = False
+    ) -> Function:
+        inputs, given = self.new_inputs(graph), []
+
+        def arguments() -> tuple[Any, ...]:
+            given.append(self.arguments(function, inputs))
+            return given[-1]
+
+        traced = graph.finish(trace(graph, function, arguments, role))
+        states = inputs[: self.n_states].codes.tobytes()
+        if role == "rhs" and not quietly and any(x.codes.tobytes() != states for x, *_ in given):
+            warn(
+                "rhs assigns to x, which changes only its own copy and never the state. For a dose or "
+                f"a reset use jump=; to limit a value, give it a new name{quote(definition_of(function))}"
+            )
+        return traced
+
+    def new_inputs(self, graph: Graph, with_time: bool = True) -> Any:
+        """The vector [x, u, p, t]."""
+        counts = (self.n_states, self.n_inputs, self.n_params, int(with_time))
+        return as_vector(graph, [new_inputs(graph, count) for count in counts])
+
+    def arguments(self, function: Any, point: Any, is_native: bool = True) -> tuple[Any, ...]:
+        """For a vector [x, u, p, t], of numbers or traced."""
+        first = self.n_states + self.n_inputs
+        x, u = point[: self.n_states].copy(), point[self.n_states : first].copy()
+        time = [point[-1].item() if is_native else point[-1]] * takes_time(function, "a function")
+        return x, u, Parameters(self.shapes, point[first:-1], is_native), *time
+
+    def check(self, function: Any, traced: Function, points: Array, role: str) -> None:
+        """Refuse a graph that differs from its function at the rows [x, u, p, t], or near them."""
+        if not isinstance(function, StoredFunction):
+            points = np.vstack([points, nearby(points[:: math.ceil(len(points) / MOVED_POINTS)])])
+            check_agreement(function, traced, points, partial(self.arguments, function), role)
 
 
 def summed(function: Function, term: Function | None, sizes: Sizes) -> Function:
     """`function` plus `term`, over the inputs of `sizes`. The last parameters may be new to
     `function`."""
     graph = Graph(keep_origins=True)
-    inputs = list(new_inputs(graph, sizes.time + 1))
-    values = call(graph, function, [*inputs[: function.n_inputs - 1], inputs[-1]])
+    inputs = sizes.new_inputs(graph)
+    values = call(graph, function, [inputs[: function.n_inputs - 1], inputs[-1]])
     if term is not None:
-        values = [a + b for a, b in zip(values, call(graph, term, inputs), strict=True)]
+        values = values + call(graph, term, inputs)
     return graph.finish(as_nodes(graph, values))
 
 

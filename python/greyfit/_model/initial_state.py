@@ -19,7 +19,7 @@ from greyfit._model.param import (
     joined,
 )
 
-MAX_STATES = 5000
+MAX_STATES = 100_000
 
 InitialState: TypeAlias = ParamLike | Sequence[ParamLike] | Mapping[str, ParamLike]
 

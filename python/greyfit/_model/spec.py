@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -83,11 +85,25 @@ class ModelSpec:
         shapes = tuple((name, param.value.shape) for name, param in self.params.items())
         return Sizes(len(self.states), n_inputs, shapes)
 
+    @property
+    def _role(self) -> str:
+        return "step" if self.scheme is None else "rhs"
+
+    def starting_point(self, n_inputs: int) -> Array:
+        values = [param.value.ravel() for param in self.params.values()]
+        return np.concatenate([self.x0.value, np.zeros(n_inputs), *values, [0.0]])
+
+    def check_functions(self, n_inputs: int, points: Callable[[], Array] | None = None) -> None:
+        """Hold the graphs against the user's functions, at rows [x, u, p, t] or else at the start."""
+        if isinstance(self.functions, TracedFunctions):
+            start = self.starting_point(n_inputs)
+            self.functions.check(n_inputs, self._role, start, points and cache(points))
+
     def equations(self, n_inputs: int) -> Equations:
         """The graphs, with a learned term included. A model of callbacks refuses."""
         if self.learned is None or self.learned_equations is None:
-            role = "step" if self.scheme is None else "rhs"
-            return self.functions.equations(self.sizes(n_inputs), role)
+            start = partial(self.starting_point, n_inputs)
+            return self.functions.equations(self.sizes(n_inputs), self._role, start)
         if n_inputs != self.learned.n_inputs:
             raise InputError(
                 f"the residual was learned with {self.learned.n_inputs} inputs, but the data has "
@@ -102,9 +118,8 @@ class ModelSpec:
     def ignores_last_input(self, n_inputs: int) -> bool:
         """False if that cannot be told."""
         equations = self.known_equations(n_inputs)
-        return equations is not None and len(self.states) + n_inputs - 1 not in (
-            equations.step.used_inputs() | equations.output.used_inputs()
-        )
+        last = len(self.states) + n_inputs - 1
+        return not (equations is None or equations.step.reads(last) or equations.output.reads(last))
 
     @property
     def has_jacobians(self) -> bool:
@@ -169,6 +184,8 @@ class ModelSpec:
         model, term = self, self.black_box
         if isinstance(self.functions, TracedFunctions):
             sizes = [self.sizes(count) for count in self.input_counts()]
+            for size in sizes:
+                self.check_functions(size.n_inputs)
             if term is not None and isinstance(term.form, UserBasis):
                 term = replace(term, form=term.form.stored(sizes))
             model = replace(self, functions=self.functions.stored(), black_box=term)

@@ -7,6 +7,7 @@ since a simulation that holds a NaN has diverged whichever branch it takes.
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from math import inf, nextafter
 
 from greyfit._trace.graph import Graph
@@ -22,21 +23,26 @@ def _mirrored(order: int) -> int:
     return (order & _EQUAL) | (order & _LESS) << 2 | (order & _GREATER) >> 2
 
 
+@dataclass
 class PathConstraints:
     """The conditions that hold along one path."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._nodes = graph.nodes
-        self._truth: dict[int, bool] = {}
-        self._orders: dict[tuple[int, int], int] = {}
-        self._ranges: dict[int, tuple[float, float]] = {}  # both ends included
-        self._magnitudes: dict[int, int] = {}  # a node -> the node of its absolute value
+    graph: Graph
+    truth: dict[int, bool] = field(default_factory=dict)
+    orders: dict[tuple[int, int], int] = field(default_factory=dict)
+    ranges: dict[int, tuple[float, float]] = field(default_factory=dict)  # both ends included
+    # A node -> the node of its absolute value.
+    magnitudes: dict[int, int] = field(default_factory=dict)
+
+    def copy(self) -> PathConstraints:
+        known = self.truth.copy(), self.orders.copy(), self.ranges.copy(), self.magnitudes.copy()
+        return PathConstraints(self.graph, *known)
 
     def value(self, condition: int, depth: int = _LOGIC_DEPTH) -> bool | None:
         """The truth of `condition`, or None if it can still go either way."""
-        if condition in self._truth:
-            return self._truth[condition]
-        op, *operands = self._nodes[condition]
+        if condition in self.truth:
+            return self.truth[condition]
+        op, *operands = self.graph.nodes[condition]
         if op == "const":
             return bool(operands[0])
         if op in _TRUE_WHEN:
@@ -58,10 +64,10 @@ class PathConstraints:
         pending = [(condition, truth)]
         while pending:
             condition, truth = pending.pop()
-            if condition in self._truth:
+            if condition in self.truth:
                 continue
-            self._truth[condition] = truth
-            op, *operands = self._nodes[condition]
+            self.truth[condition] = truth
+            op, *operands = self.graph.nodes[condition]
             if op in _TRUE_WHEN:
                 a, b = operands
                 order = self._order(a, b) & (_TRUE_WHEN[op] if truth else ~_TRUE_WHEN[op])
@@ -78,7 +84,7 @@ class PathConstraints:
         if a == b:
             return _ANY  # `x != x` is a test for NaN, and has to stay one
         (a_low, a_high), (b_low, b_high) = self._range(a), self._range(b)
-        order = self._orders.get((a, b), _ANY)
+        order = self.orders.get((a, b), _ANY)
         if a_low >= b_high:
             order &= ~_LESS
         if a_high <= b_low:
@@ -88,30 +94,30 @@ class PathConstraints:
         return order
 
     def _restrict(self, a: int, b: int, order: int) -> None:
-        self._orders[a, b] = order
-        if self._nodes[b][0] != "const":
+        self.orders[a, b] = order
+        if self.graph.nodes[b][0] != "const":
             return
-        bound = self._nodes[b][1]
+        bound = self.graph.nodes[b][1]
         low, high = self._range(a)
         if not order & _LESS:
             low = max(low, bound if order & _EQUAL else nextafter(bound, inf))
         if not order & _GREATER:
             high = min(high, bound if order & _EQUAL else nextafter(bound, -inf))
-        self._ranges[a] = low, high
-        if self._nodes[a][0] == "abs":
-            self._magnitudes[self._nodes[a][1]] = a
+        self.ranges[a] = low, high
+        if self.graph.nodes[a][0] == "abs":
+            self.magnitudes[self.graph.nodes[a][1]] = a
 
     def _range(self, index: int) -> tuple[float, float]:
-        node = self._nodes[index]
+        node = self.graph.nodes[index]
         if node[0] == "const":
             return node[1], node[1]
-        low, high = self._ranges.get(index, (-inf, inf))
+        low, high = self.ranges.get(index, (-inf, inf))
         # Dead zones mix tests of x with tests of abs(x).
         if node[0] == "abs":
-            inner_low, inner_high = self._ranges.get(node[1], (-inf, inf))
+            inner_low, inner_high = self.ranges.get(node[1], (-inf, inf))
             return max(low, 0.0, inner_low, -inner_high), min(high, max(-inner_low, inner_high))
-        if index in self._magnitudes:
-            least, most = self._ranges[self._magnitudes[index]]
+        if index in self.magnitudes:
+            least, most = self.ranges[self.magnitudes[index]]
             low, high = max(low, -most), min(high, most)
             if low > -least:
                 low = max(low, least)

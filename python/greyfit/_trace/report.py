@@ -6,9 +6,9 @@ import dis
 from types import TracebackType
 
 from greyfit._base.errors import InputError, TraceError
-from greyfit._trace.paths import Paths
+from greyfit._trace.paths import Paths, Refusal
+from greyfit._trace.slots import Mention
 from greyfit._trace.source import Place, installed_package, is_user_file, quote
-from greyfit._trace.symbol import INDEXING
 
 _LAST_RESORT = "\nCode that cannot be changed can still be fitted with Model.from_callbacks."
 _RAISES = (
@@ -17,10 +17,18 @@ _RAISES = (
 )
 _UNSET = "Every branch is traced, so each must set this variable. Is an `else` missing?"
 _SCIPY = (
-    "SciPy's routines cannot take traced values. Write the step with NumPy's functions, "
-    "such as np.interp or np.linalg.solve"
+    "This routine of SciPy's cannot take traced values. Write it with NumPy's functions, or "
+    "tabulate it beforehand and use np.interp or a spline"
 )
-_BAD_INDEX = ("only integers, slices", "arrays used as indices")
+
+
+def remembering(culprit: Mention) -> Refusal:
+    message = (
+        f"it would have to remember earlier calls, through {culprit.text or 'its object'}. A model's "
+        "only memory is its state: make that value one more state, such as 0 or 1 for a relay, or "
+        "one state for each place of a delay line"
+    )
+    return Refusal(TraceError(message), culprit.place())
 
 
 def explain(error: Exception, paths: Paths, role: str, definition: Place | None) -> InputError:
@@ -29,7 +37,7 @@ def explain(error: Exception, paths: Paths, role: str, definition: Place | None)
     own = [entry for entry in entries if is_user_file(_file(entry))]
     place = (_file(own[-1]), own[-1].tb_lineno) if own else definition
     if paths.refusal is not None:  # NumPy or the user's code may have replaced the first error
-        error, place = paths.refusal[0], paths.refusal[1] or place
+        error, place = paths.refusal.error, paths.refusal.place or place
     if isinstance(error, InputError) and not isinstance(error, TraceError):
         error.args = (f"{error}{quote(place)}", *error.args[1:])
         return error
@@ -43,8 +51,6 @@ def explain(error: Exception, paths: Paths, role: str, definition: Place | None)
         message = str(error)
         if not own and paths.refusal is None:  # the function ran, but its result is of no use
             ending = branch
-    elif isinstance(error, IndexError) and str(error).startswith(_BAD_INDEX):
-        message = f"{original}. Note that {INDEXING}"
     elif branch and own and _is_raise(own[-1]):
         message, ending = f"{original}. {_RAISES}", branch + _LAST_RESORT
     elif branch and isinstance(error, UnboundLocalError):

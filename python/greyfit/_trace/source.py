@@ -5,8 +5,10 @@ from __future__ import annotations
 import linecache
 import os
 import sys
-from functools import cache
-from types import FrameType
+from collections.abc import Iterator
+from functools import cache, partial
+from types import CodeType, FrameType, FunctionType, MethodType
+from typing import Any
 
 import numpy as np
 
@@ -37,17 +39,43 @@ def is_user_file(file: str) -> bool:
     return package != "scipy" if package else not file.startswith(_STANDARD)
 
 
-def user_place() -> Place | None:
-    """The line that the traced function has reached, in its innermost frame of user code."""
+def code_of(function: Any) -> CodeType | None:
+    """The code that runs when `function` is called, if it is written in Python."""
+    while isinstance(function, partial | MethodType):
+        function = function.func if isinstance(function, partial) else function.__func__
+    function = wrapped_function(function) or function
+    if callable(function) and not isinstance(function, FunctionType):
+        function = type(function).__call__
+    return function.__code__ if isinstance(function, FunctionType) else None
+
+
+def wrapped_function(value: Any) -> Any:
+    """The Python function that a cache or one of Numba's decorators runs, or else None."""
+    kind = type(value)
+    if kind.__module__.startswith("numba."):
+        dispatcher = getattr(value, "_dispatcher", value)
+        return getattr(dispatcher, "py_func", None)
+    return value.__wrapped__ if kind is type(is_user_file) else None
+
+
+def definition_of(function: Any) -> Place | None:
+    code = code_of(function)
+    return code and (code.co_filename, code.co_firstlineno)
+
+
+def user_frames() -> Iterator[FrameType]:
+    """The frames of the user's code within the traced function, from the innermost."""
     frame: FrameType | None = sys._getframe(1)  # noqa: SLF001
-    while frame is not None:
-        file = frame.f_code.co_filename
-        if is_user_file(file):
-            return file, frame.f_lineno
-        if file == _TRACER:
-            break
+    while frame is not None and frame.f_code.co_filename != _TRACER:
+        if is_user_file(frame.f_code.co_filename):
+            yield frame
         frame = frame.f_back
-    return None
+
+
+def user_place() -> Place | None:
+    """The line that the traced function has reached."""
+    frame = next(user_frames(), None)
+    return frame and (frame.f_code.co_filename, frame.f_lineno)
 
 
 def text_at(place: Place | None) -> str:

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import numbers
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
 from greyfit._base.errors import TraceError
-from greyfit._trace.graph import Function, Graph
+from greyfit._trace.graph import CONDITIONS, STEPWISE, Graph, arguments, constant_values
 from greyfit._trace.paths import ACTIVE, record_origins, refuse
-from greyfit._trace.source import text_at, user_place
+from greyfit._trace.raising import raise_if_guarded
 
 REAL = (float, int, np.floating, np.integer, np.bool_, numbers.Real)
-_CONDITIONS = frozenset(("lt", "le", "eq", "ne", "and", "or", "not"))
+# These give whole numbers if the arguments in this range are.
+_KEEP_WHOLE = {
+    **dict.fromkeys(("add", "sub", "mul", "min", "max", "fmod", "join"), (0, 2)),
+    **dict.fromkeys(("neg", "abs", "copysign", "take", "put"), (0, 1)),
+    "select": (1, 3),
+}
 
 INDEXING = (
-    "a traced value cannot be used as an index or a count. Use np.interp for a table, "
-    "or np.where or np.select to choose between values"
+    "a traced value cannot be a count, the end of a slice, or an index into this. Index an array of "
+    "floats with int(value), or use np.where or np.interp"
 )
-_LEAKED = (
+PLAIN_FLOAT = (
+    "a traced value cannot become a plain number here. An array that is to hold traced values must "
+    "be one of floats, as from np.zeros(n); a library's function must be replaced by NumPy's"
+)
+LEAKED = (
     "a traced value from another trace was used. The function must not keep values between "
     "calls, in a global, an attribute or a cache: make whatever it has to remember a state"
 )
@@ -32,16 +40,19 @@ def node_of(graph: Graph, value: Any) -> int:
     if type(value) is not Symbol:
         return graph.constant(value)
     if value.graph is not graph:
-        raise refuse(_LEAKED)
+        raise refuse(LEAKED)
     return value.node
 
 
-def _emit(graph: Graph, node: tuple[Any, ...]) -> Symbol:
+def _emit(graph: Graph, node: tuple[Any, ...], is_native: bool = False) -> Symbol:
     count = len(graph.nodes)
     index = graph.add(node)
-    if index == count:
-        record_origins(graph, count)
-    return Symbol(graph, index)
+    record_origins(graph, count)
+    return Symbol(graph, index, node[0] in CONDITIONS, is_native)
+
+
+def _is_native(value: Any) -> bool:
+    return value.is_native if type(value) is Symbol else type(value) in (float, int, bool)
 
 
 def apply(op: str, *operands: Any) -> Symbol:
@@ -59,13 +70,9 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
         return if_true if condition else if_false
     graph = condition.graph
     a, b = node_of(graph, if_true), node_of(graph, if_false)
-    return if_true if a == b else _emit(graph, ("select", condition.node, a, b))
-
-
-def call(graph: Graph, function: Function, arguments: Sequence[Any]) -> list[Any]:
-    """`function` on symbols or numbers."""
-    nodes = [a.node if isinstance(a, Symbol) else graph.constant(a) for a in arguments]
-    return [Symbol(graph, node) for node in graph.inline(function, nodes)]
+    node = a if a == b else _emit(graph, ("select", condition.node, a, b)).node
+    sides = (if_true, if_false)
+    return Symbol(graph, node, all(map(is_condition, sides)), all(map(_is_native, sides)))
 
 
 def known(value: Any) -> Any:
@@ -76,9 +83,24 @@ def known(value: Any) -> Any:
 
 
 def is_condition(value: Any) -> bool:
-    if type(value) is Symbol:
-        return value.graph.nodes[value.node][0] in _CONDITIONS
-    return isinstance(value, bool | np.bool_)
+    return value.is_bool if type(value) is Symbol else isinstance(value, bool | np.bool_)
+
+
+def is_whole_number(symbol: Symbol) -> bool:
+    nodes, seen, pending = symbol.graph.nodes, {symbol.node}, [symbol.node]
+    while pending:
+        node = nodes[pending.pop()]
+        if (values := constant_values(node)) is not None:
+            if (values % 1 > 0).any():
+                return False
+        elif node[0] in _KEEP_WHOLE:
+            first, last = _KEEP_WHOLE[node[0]]
+            pending += set(arguments(node)[first:last]) - seen
+            seen.update(pending)
+        # What is remembered from another call may be anything.
+        elif node[0] not in STEPWISE and node != ("input", -1):
+            return False
+    return True
 
 
 def _operator(
@@ -87,12 +109,22 @@ def _operator(
     """An operator method. With `op`, scalars skip NumPy's dispatch, which costs more than it."""
 
     def method(self: Symbol, other: Any) -> Any:
-        if op is not None and (type(other) is Symbol or isinstance(other, REAL)):
-            node = node_of(self.graph, other)
-            return _emit(self.graph, (op, node, self.node) if reflected else (op, self.node, node))
-        if isinstance(other, (Symbol, np.ndarray, list, tuple, complex, *REAL)):
-            return ufunc(other, self) if reflected else ufunc(self, other)
-        return NotImplemented
+        if not isinstance(other, (Symbol, np.ndarray, list, tuple, complex, *REAL)):
+            return NotImplemented
+        a, b = (other, self) if reflected else (self, other)
+        is_native = self.is_native and _is_native(other)
+        if is_native and ufunc in (np.divide, np.floor_divide, np.remainder):
+            raise_if_guarded(lambda: b == 0.0, ZeroDivisionError("division by zero"))
+        # NumPy's truth values add and multiply as `or` and `and` do, and Python's as numbers.
+        is_logic = self.is_bool and is_condition(other) and not is_native
+        if op is not None and isinstance(other, REAL) and not is_logic:
+            return _emit(
+                self.graph, (op, node_of(self.graph, a), node_of(self.graph, b)), is_native
+            )
+        result = ufunc(a, b)
+        if type(result) is Symbol:
+            return Symbol(result.graph, result.node, result.is_bool, is_native)
+        return result
 
     return method
 
@@ -100,10 +132,10 @@ def _operator(
 class Symbol:
     """A number that is not known yet: a node of a graph that behaves like a NumPy scalar.
 
-    `dispatch.py` connects it to NumPy's ufuncs and functions.
+    The rules also use one for a whole array. `rules/dispatch.py` connects it to NumPy's ufuncs and functions.
     """
 
-    __slots__ = ("graph", "node")
+    __slots__ = ("graph", "is_bool", "is_native", "node")
 
     shape: tuple[int, ...] = ()
     ndim = 0
@@ -111,9 +143,11 @@ class Symbol:
     dtype = np.dtype(float)
     imag = 0.0
 
-    def __init__(self, graph: Graph, node: int) -> None:
-        self.graph = graph
-        self.node = node
+    def __init__(
+        self, graph: Graph, node: int, is_bool: bool = False, is_native: bool = False
+    ) -> None:
+        """On numbers it would be a truth value if `is_bool`, and of Python's own type if `is_native`."""
+        self.graph, self.node, self.is_bool, self.is_native = graph, node, is_bool, is_native
 
     __add__ = _operator(np.add, "add")
     __radd__ = _operator(np.add, "add", reflected=True)
@@ -137,21 +171,21 @@ class Symbol:
     __ge__ = _operator(np.less_equal, "le", reflected=True)
     __eq__ = _operator(np.equal, "eq")
     __ne__ = _operator(np.not_equal, "ne")
-    __and__ = __rand__ = _operator(np.logical_and, "and")
-    __or__ = __ror__ = _operator(np.logical_or, "or")
-    __xor__ = __rxor__ = _operator(np.logical_xor)
+    __and__ = __rand__ = _operator(np.bitwise_and)
+    __or__ = __ror__ = _operator(np.bitwise_or)
+    __xor__ = __rxor__ = _operator(np.bitwise_xor)
 
     def __neg__(self) -> Symbol:
-        return _emit(self.graph, ("neg", self.node))
+        return _emit(self.graph, ("neg", self.node), self.is_native)
 
     def __pos__(self) -> Symbol:
         return self
 
     def __abs__(self) -> Symbol:
-        return _emit(self.graph, ("abs", self.node))
+        return _emit(self.graph, ("abs", self.node), self.is_native)
 
-    def __invert__(self) -> Symbol:
-        return _emit(self.graph, ("not", self.node))
+    def __invert__(self) -> Any:
+        return np.invert(self)  # type: ignore[call-overload]
 
     def __round__(self, ndigits: int | None = None) -> Any:
         return np.round(self, ndigits or 0)  # type: ignore[call-overload]
@@ -161,23 +195,27 @@ class Symbol:
         if paths is None:
             raise TraceError("a traced value has no truth value outside a trace; use np.where")
         node_of(paths.graph, self)
-        return paths.decide((self if is_condition(self) else self != 0.0).node)
+        is_test = self.graph.nodes[self.node][0] in CONDITIONS
+        return paths.decide((self if is_test else self != 0.0).node)
 
     def __float__(self) -> NoReturn:
-        raise refuse(_float_advice(text_at(user_place())))
+        raise refuse(PLAIN_FLOAT)
 
     def __int__(self) -> NoReturn:
-        raise refuse(
-            "int() and integer arrays need a plain number, but this one is traced. Use np.floor "
-            "or np.trunc to round, np.interp for a table, and np.zeros(n) for an array to fill"
-        )
+        raise refuse(PLAIN_FLOAT)
 
     def __index__(self) -> NoReturn:
-        raise TraceError(INDEXING)  # not `refuse`: NumPy probes this and recovers
+        raise refuse(INDEXING, rewriting_may_help=True)
 
     def __hash__(self) -> NoReturn:
         # With any hash, `x in {0, 1}` would quietly be false.
-        raise TraceError("a traced value cannot be looked up in a dict, set or cache; use ==")
+        message = "a traced value cannot be looked up in a dict, set or cache; use =="
+        raise refuse(message, rewriting_may_help=True)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if not name.startswith("_") and hasattr(np.float64, name):
+            raise refuse(f"a traced value has no .{name}. Write it with NumPy's functions")
+        raise AttributeError(f"a number has no attribute {name!r}")
 
     def __repr__(self) -> str:
         return f"<traced value {self.node}>"
@@ -191,7 +229,11 @@ class Symbol:
     def copy(self) -> Symbol:
         return self
 
-    item = tolist = squeeze = conj = conjugate = __copy__ = copy
+    def item(self) -> Symbol:
+        return Symbol(self.graph, self.node, self.is_bool, True)
+
+    tolist = item
+    squeeze = conj = conjugate = __copy__ = copy
     real = T = property(copy)
 
     def flatten(self) -> Any:
@@ -204,22 +246,6 @@ class Symbol:
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         return self.reshape(1).astype(dtype)[0]
-
-
-def _float_advice(line: str) -> str:
-    call = re.search(r"\bmath\.(\w+)\(", line)
-    if call:
-        name = re.sub(r"^a(?=sin|cos|tan)", "arc", call[1]).replace("pow", "power")
-        if hasattr(np, name) or name in ("erf", "erfc"):
-            module = "np" if hasattr(np, name) else "scipy.special"
-            return (
-                f"math.{call[1]} needs a plain number, but this one is traced. Use {module}.{name}"
-            )
-    return (
-        "a traced value cannot become a plain float. Leave out float(), use NumPy's functions "
-        "instead of the math module's (np.sin for math.sin), and create any array that is to hold "
-        "traced values inside the function, with np.zeros or np.array"
-    )
 
 
 def forwarding(function: Callable[..., Any]) -> Callable[..., Any]:

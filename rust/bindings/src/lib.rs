@@ -17,7 +17,7 @@ mod _core {
     use pyo3::prelude::*;
 
     #[pymodule_export]
-    use crate::function::{Evaluator, with_jacobian};
+    use crate::function::{Evaluator, rounding, with_jacobian};
     #[pymodule_export]
     use crate::problem::{Engine, Problem};
     #[pymodule_export]

@@ -18,13 +18,16 @@ impl Evaluator {
     pub fn new(function: &Function, backend: Backend) -> Result<Self> {
         let (width, n_inputs) = (backend.width(), function.n_inputs());
         let mut plan = Plan::default();
-        let inputs: Vec<_> = (0..n_inputs)
-            .map(|i| plan.port(Source::Load { stream: 0, offset: i * width }, true))
-            .collect();
+        let (sizes, mut offset) = (function.input_sizes(), 0);
+        let port = |size: usize| {
+            offset += size * width;
+            plan.port(size, Source::Load { stream: 0, offset: offset - size * width }, true)
+        };
+        let inputs = Vec::from_iter(sizes.into_iter().map(port));
         let outputs = plan.graph.inline(function, &inputs);
         plan.write(0, &outputs, width);
         let kernel = Kernel::compile(&plan, Shape { width, vectors: 1 }, backend)?;
-        Ok(Self { kernel, n_inputs, n_outputs: outputs.len() })
+        Ok(Self { kernel, n_inputs, n_outputs: function.n_outputs() })
     }
 
     /// `inputs` and `outputs` hold `rows` rows each.

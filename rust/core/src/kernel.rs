@@ -1,71 +1,69 @@
-//! A compiled loop behind a safe interface.
+//! A compiled plan behind a safe interface.
 
-use crate::backend::{Backend, Loop, interpreter, with_subnormals_as_zero};
+use crate::arrays::Staged;
+use crate::backend::{Backend, with_subnormals_as_zero};
 use crate::counters;
-use crate::error::{Result, ensure};
+use crate::error::Result;
 use crate::graph::Id;
-use crate::tape::Value;
-use crate::tape::plan::{Plan, READ_STREAMS, STREAMS, Shape};
-use crate::tape::program::{Layout, assemble};
+use crate::looped::{LINE, Looped};
+use crate::tape::plan::{Plan, READ_STREAMS, STREAMS, Shape, place_of};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
-
-/// Offsets into frames and streams must fit the 32-bit displacements of machine code.
-const MAX_OFFSET: usize = 1 << 27;
-const LINE: usize = 64 / size_of::<f64>();
 
 pub(crate) struct Kernel {
     pub shape: Shape,
     pub strides: [usize; STREAMS],
     /// Primitives executed per turn.
     pub work: usize,
-    layout: Layout,
-    /// The frame range of each port, by node.
+    code: Code,
+    /// The frame range of each port's first element, by node. The ports are all that precedes the
+    /// results.
     ports: Vec<Range<usize>>,
-    body: Box<dyn Loop>,
-    /// The streams in use, and how far into each one turn reaches.
-    reach: Vec<(usize, usize)>,
+    results: usize,
     backward: bool,
     /// The memory of the last frame, with its constants in place.
     spare: Mutex<Aligned>,
 }
 
+enum Code {
+    /// With the streams in use, and how far into each one turn reaches.
+    Looped(Looped, Vec<(usize, usize)>),
+    Staged(Staged),
+}
+
 impl Kernel {
     pub fn compile(plan: &Plan, shape: Shape, backend: Backend) -> Result<Arc<Self>> {
-        let (layout, body) = assemble(plan, shape);
-        let mut reach = [0; STREAMS];
-        let loads = body.values.iter().filter_map(|value| match *value {
-            Value::Load { stream, offset, splat } => Some((stream, offset, splat)),
-            _ => None,
-        });
-        let writes = body.writes.iter().map(|w| (w.stream, w.offset, w.scalar));
-        for (stream, offset, scalar) in loads.chain(writes) {
-            reach[stream] = reach[stream].max(offset + if scalar { 1 } else { shape.width });
-        }
-        let largest = body.scratch + body.values.len() * shape.width;
-        ensure!(
-            reach.iter().chain(&plan.strides).chain([&largest]).all(|&len| len < MAX_OFFSET),
-            "the model is too large to compile: {} operations per step",
-            body.values.len()
-        );
-        let mut ports = vec![0..0; layout.ports.keys().max().map_or(0, |id| id + 1)];
-        layout.ports.iter().for_each(|(&id, range)| ports[id] = range.clone());
+        let code = if plan.has_arrays() {
+            Code::Staged(Staged::compile(plan, shape, backend)?)
+        } else {
+            let looped = Looped::compile(plan, shape, backend)?;
+            let used = looped.reach.into_iter().enumerate().filter(|&(_, reach)| reach > 0);
+            Code::Looped(looped, used.collect())
+        };
+        let (places, results, work) = match &code {
+            Code::Looped(Looped { layout, work, .. }, _) => (&layout.ports, layout.results, *work),
+            Code::Staged(staged) => (&staged.ports, staged.results, staged.work),
+        };
+        let mut ports = vec![0..0; places.keys().max().map_or(0, |id| id + 1)];
+        places.iter().for_each(|(&id, range)| ports[id] = range.clone());
         counters::COMPILED.add(1);
-        Ok(Arc::new(Self {
-            shape,
-            strides: plan.strides,
-            work: body.values.iter().filter(|value| !value.args().is_empty()).count(),
-            body: backend.compile(&body)?,
-            layout,
-            ports,
-            reach: reach.into_iter().enumerate().filter(|&(_, reach)| reach > 0).collect(),
-            backward: plan.backward,
-            spare: Mutex::default(),
-        }))
+        let (strides, backward, spare) = (plan.strides, plan.backward, Mutex::default());
+        Ok(Arc::new(Self { shape, strides, work, code, ports, results, backward, spare }))
     }
 
     pub fn frame_len(&self) -> usize {
-        self.body.frame_len()
+        match &self.code {
+            Code::Looped(looped, _) => looped.frame_len(),
+            Code::Staged(staged) => staged.frame_len(),
+        }
+    }
+
+    /// Where in the frame an `element` of a port is.
+    #[inline]
+    fn port(&self, element: Id) -> Range<usize> {
+        let (port, index) = place_of(element);
+        let Range { start, end } = self.ports[port];
+        start + index * (end - start)..end + index * (end - start)
     }
 
     /// Few enough turns to notice divergence or an interrupt soon, and enough to hide a call.
@@ -83,14 +81,13 @@ impl Kernel {
         let mut memory =
             self.spare.try_lock().map(|mut spare| std::mem::take(&mut *spare)).unwrap_or_default();
         if !memory.is_empty() {
-            // The ports are all that precedes the results.
-            memory[..self.layout.results].fill(0.0);
+            memory[..self.results].fill(0.0);
             return Frame { kernel: self.clone(), memory, turns: 0 };
         }
-        // The extra line lets scalar code read 16 bytes at the last slot.
-        let mut memory = Aligned::zeros(self.body.frame_len() + LINE);
-        for &(slot, value) in &self.layout.constants {
-            memory[slot..slot + self.shape.width].fill(value);
+        let mut memory = Aligned::zeros(self.frame_len());
+        match &self.code {
+            Code::Looped(looped, _) => looped.place_constants(&mut memory),
+            Code::Staged(staged) => staged.place_constants(&mut memory),
         }
         Frame { kernel: self.clone(), memory, turns: 0 }
     }
@@ -144,20 +141,20 @@ impl Drop for Frame {
 }
 
 impl Frame {
-    /// The lanes of a fixed or carried port. Those of a uniform port must stay equal.
+    /// The lanes of an `element` of a fixed or carried port. Those of a uniform port must stay equal.
     pub fn port(&self, id: Id) -> &[f64] {
-        &self.memory[self.kernel.ports[id].clone()]
+        &self.memory[self.kernel.port(id)]
     }
 
     pub fn port_mut(&mut self, id: Id) -> &mut [f64] {
-        &mut self.memory[self.kernel.ports[id].clone()]
+        &mut self.memory[self.kernel.port(id)]
     }
 
     /// Copies `count` ports of one width that follow each other in both frames. A port that is the
     /// same in all lanes is as wide as its kernel, so the two widths may differ.
     #[inline]
     pub fn copy_ports(&mut self, first: Id, source: &Frame, its_first: Id, count: usize) {
-        let (to, from) = (&self.kernel.ports[first], &source.kernel.ports[its_first]);
+        let (to, from) = (self.kernel.port(first), source.kernel.port(its_first));
         let target = &mut self.memory[to.start..][..count * to.len()];
         let values = &source.memory[from.start..][..count * from.len()];
         if to.len() == from.len() {
@@ -170,17 +167,19 @@ impl Frame {
 
     /// Computes what depends on the fixed ports alone. Call it after setting them.
     pub fn prepare(&mut self) {
-        let Kernel { layout, shape, .. } = &*self.kernel;
-        with_subnormals_as_zero(|| {
-            interpreter::run_ops(&layout.setup, &mut self.memory, shape.width);
+        with_subnormals_as_zero(|| match &self.kernel.code {
+            Code::Looped(looped, _) => looped.interpret(&looped.layout.setup, &mut self.memory),
+            Code::Staged(staged) => staged.prepare(&mut self.memory),
         });
     }
 
     /// Computes the plan's results, and returns them one after another with all their lanes.
     pub fn results(&mut self) -> &[f64] {
-        let Kernel { layout, shape, .. } = &*self.kernel;
-        interpreter::run_ops(&layout.finish, &mut self.memory, shape.width);
-        &self.memory[layout.results..]
+        match &self.kernel.code {
+            Code::Looped(looped, _) => looped.interpret(&looped.layout.finish, &mut self.memory),
+            Code::Staged(staged) => with_subnormals_as_zero(|| staged.finish(&mut self.memory)),
+        }
+        &self.memory[self.kernel.results..]
     }
 
     /// Runs the loop over the first `turns` strides of each stream. Returns how many turns it made,
@@ -190,8 +189,16 @@ impl Frame {
         let Some(last) = turns.checked_sub(1) else {
             return 0;
         };
+        let (looped, used) = match &kernel.code {
+            Code::Looped(looped, used) => (looped, used),
+            Code::Staged(staged) => {
+                let done = with_subnormals_as_zero(|| staged.run(memory, turns, reads, writes));
+                self.turns += done;
+                return done;
+            }
+        };
         let mut pointers = [std::ptr::null_mut::<f64>(); STREAMS];
-        for &(stream, reach) in &kernel.reach {
+        for &(stream, reach) in used {
             let (pointer, len) = match stream.checked_sub(READ_STREAMS) {
                 None => (reads[stream].as_ptr().cast_mut(), reads[stream].len()),
                 Some(index) => (writes[index].as_mut_ptr(), writes[index].len()),
@@ -203,7 +210,7 @@ impl Frame {
         let undone = with_subnormals_as_zero(|| {
             // SAFETY: the frame is aligned and was sized for this body, each stream was just
             // checked against the body's reach, and only the `writes` are stored to.
-            unsafe { kernel.body.run(memory, &pointers, turns) }
+            unsafe { looped.body.run(memory, &pointers, turns) }
         });
         self.turns += turns - undone;
         turns - undone

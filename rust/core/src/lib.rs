@@ -1,6 +1,7 @@
 //! The engine of greyfit: it compiles the graph of one model step into loops that simulate a
 //! record and differentiate its cost. It knows nothing of Python.
 
+mod arrays;
 mod backend;
 pub mod counters;
 mod engine;
@@ -9,6 +10,7 @@ mod evaluator;
 mod graph;
 mod integrate;
 mod kernel;
+mod looped;
 mod matrix;
 mod pool;
 pub mod recursion;
@@ -25,7 +27,7 @@ pub use engine::{
 };
 pub use error::{Error, Result};
 pub use evaluator::Evaluator;
-pub use graph::{Function, Node, Op};
+pub use graph::{Function, Numbers, Op, Written};
 pub use integrate::Scheme;
 pub use pool::{Watch, set_threads, threads, work_alone};
 pub use wide::Wide;

@@ -17,11 +17,22 @@ from greyfit._model.learned import OMEGA, Learned
 from greyfit._model.param import FIELDS, Param, read_params
 from greyfit._model.spec import ModelSpec
 from greyfit._trace import Function
-from greyfit._trace.graph import ARITY, MAX_NODES
+from greyfit._trace.graph import (
+    ARITY,
+    MAX_NODES,
+    MAX_SIZE,
+    STRUCTURAL,
+    Node,
+    Numbers,
+    arguments,
+    size_of,
+)
 
 T = TypeVar("T")
 
 MAX_INPUTS = 100_000
+MAX_ELEMENTS = 1 << 30
+_LEAF_ARITY = {"input": 1, "inputs": 2, "const": 1, "array": 1}
 
 
 def typed(value: Any, kind: type[T]) -> T:
@@ -48,30 +59,69 @@ def read_param(archive: Archive, fields: Any) -> Param:
     return Param(**{name: archive.array(fields[name]) for name in FIELDS})
 
 
+def _write_node(node: Node) -> Any:
+    if node[0] == "const":
+        return ["const", repr(node[1])]
+    return ["array", node[1].values] if node[0] == "array" else node
+
+
 def _write_function(function: Function) -> dict[str, Any]:
-    nodes = [["const", repr(node[1])] if node[0] == "const" else node for node in function.nodes]
-    return {"nodes": nodes, "outputs": function.outputs}
+    return {"nodes": list(map(_write_node, function.nodes)), "outputs": function.outputs}
 
 
-def _read_function(fields: Any, n_inputs: int, n_outputs: int | None) -> Function:
-    nodes: list[tuple[Any, ...]] = []
+def _read_node(archive: Archive, op: Any, args: list[Any], n_inputs: int, place: int) -> Node:
+    if len(args) != _LEAF_ARITY.get(op, ARITY.get(op)):
+        raise ValueError(
+            f"its graph has an unknown operation {str(op)[:40]!r} of {len(args)} arguments"
+        )
+    if op == "const":
+        return op, float(typed(args[0], str))
+    if op == "array":
+        return op, Numbers(archive.array(args[0], None))
+    if op == "inputs":
+        first = index(args[0], n_inputs)
+        return op, first, 2 + index(typed(args[1], int) - 2, n_inputs - first - 1)
+    return op, *(index(arg, n_inputs if op == "input" else place) for arg in args)
+
+
+def _fits(node: Node, nodes: list[Node], sizes: list[int]) -> bool:
+    """Whether an operation suits the sizes of its arguments."""
+    op, given = node[0], [sizes[arg] for arg in arguments(node)]
+    if op not in STRUCTURAL:
+        return len(set(given) - {1}) <= 1
+    if op in ("join", "take"):
+        return True
+    kind, count = nodes[node[3]][:2]
+    if (
+        kind != "const"
+        or not 0 <= count <= MAX_SIZE
+        or count % 1
+        or (count == 0 and op != "search")
+    ):
+        return False
+    if op == "put":
+        return given[0] == given[1] and nodes[node[2]][0] in ("const", "array")
+    return op == "search" or given[0] % count == given[1] % count == 0
+
+
+def _read_function(archive: Archive, fields: Any, n_inputs: int, n_outputs: int) -> Function:
+    nodes: list[Node] = []
+    sizes: list[int] = []
     if len(typed(fields["nodes"], list)) > MAX_NODES:
         raise ValueError(f"its graph has more than {MAX_NODES:,} nodes")
     for op, *args in fields["nodes"]:
-        if len(args) != (1 if op in ("input", "const") else ARITY.get(op)):
-            raise ValueError(
-                f"its graph has an unknown operation {str(op)[:40]!r} of {len(args)} arguments"
-            )
-        if op == "const":
-            nodes.append((op, float(typed(args[0], str))))
-        else:
-            nodes.append(
-                (op, *(index(arg, n_inputs if op == "input" else len(nodes)) for arg in args))
-            )
+        node = _read_node(archive, op, args, n_inputs, len(nodes))
+        sizes.append(size_of(node, nodes, sizes) if _fits(node, nodes, sizes) else 0)
+        if not 1 <= sizes[-1] <= MAX_SIZE:
+            raise ValueError(f"in its graph, node {len(nodes)} has arguments of the wrong size")
+        nodes.append(node)
+    if sum(sizes) > MAX_ELEMENTS:
+        raise ValueError(f"its graph has more than {MAX_ELEMENTS:,} elements")
     outputs = tuple(index(output, len(nodes)) for output in typed(fields["outputs"], list))
-    if n_outputs not in (None, len(outputs)):
-        raise ValueError(f"its graph has {len(outputs)} outputs where {n_outputs} belong")
-    return Function(n_inputs, tuple(nodes), outputs)
+    function = Function(n_inputs, tuple(nodes), outputs)
+    if function.n_outputs != n_outputs:
+        raise ValueError(f"its graph has {function.n_outputs} outputs where {n_outputs} belong")
+    return function
 
 
 def _write_scheme(scheme: Scheme, saved: SavedSteps | None) -> dict[str, Any]:
@@ -154,7 +204,7 @@ def _read_learned(archive: Archive, fields: Any, model: ModelSpec, n_inputs: int
     if not ((sizes > 0) & (sizes < math.inf)).all():
         raise ValueError("its learned term has a size that is not positive")
     return Learned(
-        _read_function(fields["function"], model.sizes(n_inputs).time + 1, nx),
+        _read_function(archive, fields["function"], model.sizes(n_inputs).time + 1, nx),
         n_inputs,
         equations,
         terms,
@@ -188,7 +238,7 @@ def read_model(archive: Archive, fields: Any) -> ModelSpec:
 
     width = model.sizes(len(inputs)).time + 1
     step, output = (
-        StoredFunction({len(inputs): _read_function(fields[key], width, len(names))})
+        StoredFunction({len(inputs): _read_function(archive, fields[key], width, len(names))})
         for key, names in (("step", states), ("output", outputs))
     )
     model = replace(model, functions=TracedFunctions(step, output))

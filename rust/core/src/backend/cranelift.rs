@@ -4,6 +4,7 @@ use super::{Loop, call_library, library_code};
 use crate::error::{Error, Result};
 use crate::tape::plan::STREAMS;
 use crate::tape::program::Body;
+use crate::tape::table::Table;
 use crate::tape::{MANTISSA_BITS, Prim, Value};
 use cranelift_codegen::ir::condcodes::FloatCC;
 use cranelift_codegen::ir::types::{F64, F64X2, I32, I64, I64X2};
@@ -149,7 +150,10 @@ impl Translator<'_> {
                 let args: Vec<_> = (value.args().iter())
                     .map(|&arg| values[arg].unwrap_or_else(|| self.load(arg, &streams)))
                     .collect();
-                values[index] = Some(self.primitive(prim, &args, !body.varying[index]));
+                values[index] = Some(match prim {
+                    Prim::Gather(table) => self.gather(table as usize, args[0], &streams),
+                    _ => self.primitive(prim, &args, !body.varying[index]),
+                });
             }
         }
         for write in &body.writes {
@@ -205,6 +209,32 @@ impl Translator<'_> {
         }
     }
 
+    fn gather(&mut self, table: usize, index: ir::Value, streams: &[ir::Value]) -> ir::Value {
+        let (table, builder) = (&self.body.tables[table], &mut self.builder);
+        let (base, offset) = match *table {
+            Table::Constant(ref numbers) => {
+                (builder.ins().iconst(I64, numbers.values().as_ptr() as i64), 0)
+            }
+            Table::Stream { stream, offset, .. } => (streams[stream], offset),
+        };
+        let last = builder.ins().iconst(I64, table.len() as i64 - 1);
+        let minus_one = builder.ins().f64const(-1.0);
+        let mut found = index;
+        for lane in 0..WIDTH as u8 {
+            let index = builder.ins().extractlane(index, lane);
+            let whole = builder.ins().fcvt_to_sint_sat(I64, index);
+            let is_above = builder.ins().fcmp(FloatCC::GreaterThan, index, minus_one);
+            let whole = builder.ins().select(is_above, whole, last);
+            let element = builder.ins().umin(whole, last);
+            let distance = builder.ins().imul_imm_s(element, i64::from(bytes(table.pitch())));
+            let address = builder.ins().iadd(base, distance);
+            let offset = offset + if table.is_varying() { usize::from(lane) } else { 0 };
+            let value = builder.ins().load(F64, MEMORY, address, bytes(offset));
+            found = builder.ins().insertlane(found, value, lane);
+        }
+        found
+    }
+
     fn cast(&mut self, kind: ir::Type, value: ir::Value) -> ir::Value {
         let flags = MemFlagsData::new().with_endianness(Endianness::Little);
         self.builder.ins().bitcast(kind, flags, value)
@@ -246,6 +276,7 @@ impl Translator<'_> {
             }
             Prim::Select => self.builder.ins().bitselect(a, b, c),
             Prim::Lane(_) | Prim::Insert(_) => unreachable!("two lanes are too few to pack"),
+            Prim::Gather(_) => unreachable!("a gather needs its table"),
             Prim::Call(_) => self.call(prim, args, uniform),
             Prim::Patch(_) => {
                 let (rare, rest) = (self.builder.create_block(), self.builder.create_block());

@@ -1,38 +1,62 @@
 //! The reference back end. It also runs the code before and after every compiled loop.
 
 use super::Loop;
-use crate::tape::Value;
+use crate::graph::element_at;
 use crate::tape::plan::STREAMS;
 use crate::tape::program::{Body, SlotOp, Write};
+use crate::tape::table::Table;
+use crate::tape::{Prim, Value};
 
-pub(crate) fn run_ops(ops: &[SlotOp], frame: &mut [f64], width: usize) {
-    #[cfg(target_arch = "x86_64")]
-    if super::x86::is_available(false) {
-        #[target_feature(enable = "avx2,fma")]
-        fn with_fma(ops: &[SlotOp], frame: &mut [f64], width: usize) {
-            dispatch(ops, frame, width);
-        }
-        // SAFETY: the processor has both features.
-        return unsafe { with_fma(ops, frame, width) };
-    }
-    dispatch(ops, frame, width);
+/// Gives the numbers of one of the tables.
+type Reader<'a> = &'a dyn Fn(&'a Table) -> &'a [f64];
+
+/// For the code before and after a loop, which looks into constant tables only.
+pub(crate) fn run_ops(ops: &[SlotOp], frame: &mut [f64], width: usize, tables: &[Table]) {
+    run_with(
+        ops,
+        frame,
+        width,
+        (tables, &|table| match table {
+            Table::Constant(numbers) => numbers.values(),
+            Table::Stream { .. } => unreachable!("only a loop has streams"),
+        }),
+    );
+}
+
+fn run_with<'a>(
+    ops: &[SlotOp],
+    frame: &mut [f64],
+    width: usize,
+    tables: (&'a [Table], Reader<'a>),
+) {
+    super::vectorised(
+        #[inline(always)]
+        || match width {
+            1 => run_lanes::<1>(ops, frame, tables),
+            2 => run_lanes::<2>(ops, frame, tables),
+            4 => run_lanes::<4>(ops, frame, tables),
+            _ => run_lanes::<8>(ops, frame, tables),
+        },
+    );
 }
 
 #[inline(always)]
-fn dispatch(ops: &[SlotOp], frame: &mut [f64], width: usize) {
-    match width {
-        1 => run_lanes::<1>(ops, frame),
-        2 => run_lanes::<2>(ops, frame),
-        4 => run_lanes::<4>(ops, frame),
-        _ => run_lanes::<8>(ops, frame),
-    }
-}
-
-#[inline(always)]
-fn run_lanes<const W: usize>(ops: &[SlotOp], frame: &mut [f64]) {
+fn run_lanes<'a, const W: usize>(
+    ops: &[SlotOp],
+    frame: &mut [f64],
+    (tables, read): (&'a [Table], Reader<'a>),
+) {
     let (slots, _) = frame.as_chunks_mut::<W>();
     for &SlotOp { prim, target, args: [a, b, c] } in ops {
-        slots[target / W] = prim.evaluate(slots[a / W], slots[b / W], slots[c / W]);
+        slots[target / W] = if let Prim::Gather(table) = prim {
+            let (table, indices) = (&tables[table as usize], slots[a / W]);
+            let (numbers, lane_step) = (read(table), usize::from(table.is_varying()));
+            std::array::from_fn(|lane| {
+                numbers[element_at(indices[lane], table.len()) * table.pitch() + lane * lane_step]
+            })
+        } else {
+            prim.evaluate(slots[a / W], slots[b / W], slots[c / W])
+        };
     }
 }
 
@@ -40,6 +64,7 @@ pub(super) struct Interpreted {
     width: usize,
     loads: Vec<(usize, Value)>,
     ops: Vec<SlotOp>,
+    tables: Vec<Table>,
     /// With frame slots as values.
     writes: Vec<Write>,
     /// (target slot, source slot)
@@ -72,6 +97,7 @@ impl Interpreted {
             width: body.width,
             loads,
             ops,
+            tables: body.tables.clone(),
             writes: Vec::from_iter(
                 body.writes.iter().map(|&w| Write { value: slots[w.value], ..w }),
             ),
@@ -105,7 +131,19 @@ impl Loop for Interpreted {
                     }
                 }
             }
-            run_ops(&self.ops, frame, width);
+            run_with(
+                &self.ops,
+                frame,
+                width,
+                (&self.tables, &|table| match *table {
+                    Table::Constant(ref numbers) => numbers.values(),
+                    // SAFETY: the caller promises that the stream covers the table, and nothing is
+                    // stored until the operations have run.
+                    Table::Stream { stream, offset, .. } => unsafe {
+                        std::slice::from_raw_parts(at(stream, offset), table.span(width))
+                    },
+                }),
+            );
             for write in &self.writes {
                 for lane in 0..if write.scalar { 1 } else { width } {
                     // SAFETY: the caller promises that the stream covers each store.

@@ -95,6 +95,21 @@ impl Backend {
     }
 }
 
+/// Runs `work` with vectors and fused multiply-adds, if the processor has them and it is inlined.
+#[inline(always)]
+pub(crate) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    if x86::is_available(false) {
+        #[target_feature(enable = "avx2,fma")]
+        fn with_features<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        // SAFETY: the processor has both features.
+        return unsafe { with_features(work) };
+    }
+    work()
+}
+
 pub(crate) trait Loop: Send + Sync {
     /// How many numbers the frame must hold.
     fn frame_len(&self) -> usize;
@@ -103,7 +118,7 @@ pub(crate) trait Loop: Send + Sync {
     ///
     /// # Safety
     /// `frame` holds `frame_len` numbers and is aligned to 64 bytes. Each stream in use points at
-    /// its first turn and is valid for all loads and stores of all turns.
+    /// its first turn and is valid for the body's `reach` in all turns. The body's tables are alive.
     unsafe fn run(&self, frame: &mut [f64], streams: &[*mut f64; STREAMS], turns: usize) -> usize;
 }
 

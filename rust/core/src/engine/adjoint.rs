@@ -8,15 +8,16 @@
 use super::Engine;
 use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Piece, Run};
-use super::stage::{Draft, Lanes, STORED_STREAM};
+use super::stage::{Draft, Lanes, STORED_STREAM, placed};
 use super::stepping::{Course, Journal, Simulator};
 use super::walk_back::WalkBack;
 use crate::error::Result;
+use crate::graph::blocks::Vector;
 use crate::graph::derive::{self, Care};
-use crate::graph::{Id, Node};
+use crate::graph::{Graph, Id, Node};
 use crate::integrate::Part;
 use crate::kernel::{Aligned, Frame, Kernel};
-use crate::tape::plan::{Port, Source};
+use crate::tape::plan::{Port, Source, blocks_of};
 use std::cell::Cell;
 use std::mem::take;
 use std::ops::Range;
@@ -38,7 +39,7 @@ thread_local! {
 pub(super) struct Adjoint {
     pub forward: Arc<Program>,
     backward: Arc<Kernel>,
-    /// The backward kernel's own ports: λ, and the sums for the parameters.
+    /// The backward kernel's own ports: λ, and in a batch the sums for the parameters.
     pub lambda: Vec<Id>,
     pub sums: Vec<Id>,
 }
@@ -53,11 +54,12 @@ impl Engine {
             let mut lambda = Vec::from_iter(backward.plan.updates.iter().map(|&(port, _)| port));
             let sums = lambda.split_off(forward.next.len());
             forward.plan.write(0, &stored, width);
-            for (index, &id) in stored.iter().enumerate() {
+            let sizes = backward.plan.graph.sizes(&stored);
+            for ((index, _), &id) in placed(&sizes).zip(&stored) {
                 let source = Source::Load { stream: STORED_STREAM, offset: index * width };
                 backward.plan.ports.insert(id, Port { source, varying });
             }
-            backward.plan.strides[STORED_STREAM] = stored.len() * width;
+            backward.plan.strides[STORED_STREAM] = sizes.iter().sum::<usize>() * width;
             backward.count_rows();
             // Between the parts of a driver, λ is handed on.
             let last_port =
@@ -65,8 +67,8 @@ impl Engine {
             Ok(Adjoint {
                 forward: Arc::new(self.finish(forward, lanes)?),
                 backward: self.compile(&backward.plan, lanes, last_port)?,
-                lambda,
-                sums,
+                lambda: backward.plan.elements(&lambda),
+                sums: backward.plan.elements(if varying { &sums } else { &[] }),
             })
         })
     }
@@ -118,9 +120,11 @@ impl Engine {
         let signature = self.signature();
         let end = plan.graph.len();
         let moving = plan.moving();
-        let on_state = plan.graph.dependents(ports.states.iter().copied());
-        let active = plan.graph.dependents(ports.states.iter().chain(&ports.params).copied());
-        let lambda = plan.ports(ports.states.len(), Source::Carried, varying);
+        let [states, params, memory] =
+            [&ports.states, &ports.params, &ports.memory].map(|elements| blocks_of(elements));
+        let on_state = plan.graph.dependents(states.iter().copied());
+        let active = plan.graph.dependents(states.iter().chain(&params).copied());
+        let lambda = plan.ports(&self.blocks.states, Source::Carried, varying);
 
         let mut seeds: Vec<(Id, Id)> =
             draft.next.iter().copied().zip(lambda.iter().copied()).collect();
@@ -135,7 +139,7 @@ impl Engine {
         let mut sums = Vec::new();
         for id in in_loop {
             if active[id] && !moving[id] && adjoints[id].is_none() {
-                let sum = plan.port(Source::Carried, varying);
+                let sum = plan.port(plan.graph.size(id), Source::Carried, varying);
                 adjoints[id] = Some(sum);
                 sums.push((id, sum));
             }
@@ -153,9 +157,11 @@ impl Engine {
             &mut adjoints,
             care,
         );
-        let updated =
-            lambda.iter().zip(&ports.states).chain(sums.iter().map(|(id, sum)| (sum, id)));
-        plan.updates = updated.map(|(&port, &id)| (port, adjoints[id].unwrap_or(zero))).collect();
+        let or_zero = |graph: &mut Graph, adjoints: &[Option<Id>], id: Id| {
+            graph.spread(adjoints[id].unwrap_or(zero), graph.size(id))
+        };
+        let updated = lambda.iter().zip(&states).chain(sums.iter().map(|(id, sum)| (sum, id)));
+        plan.updates = updated.map(|(&port, &id)| (port, or_zero(graph, &adjoints, id))).collect();
 
         sums.iter().for_each(|&(id, sum)| adjoints[id] = Some(sum));
         derive::reverse(
@@ -165,12 +171,15 @@ impl Engine {
             &mut adjoints,
             care,
         );
-        plan.results = ports.params.iter().map(|&id| adjoints[id].unwrap_or(zero)).collect();
-        plan.results.extend(signature.free_states.iter().map(|&state| lambda[state]));
+        plan.results = params.iter().map(|&id| or_zero(graph, &adjoints, id)).collect();
+        let vector = Vector::new(graph, &lambda);
+        for states in signature.free_states.chunk_by(|a, b| a + 1 == *b) {
+            plan.results.extend(vector.parts(graph, states[0], states.len()));
+        }
         plan.backward = true;
 
         let mut is_given = on_state;
-        ports.memory.iter().chain(&draft.controls).for_each(|&id| is_given[id] = true);
+        memory.iter().chain(&draft.controls).for_each(|&id| is_given[id] = true);
         let is_stored = |id: Id| {
             id < end
                 && is_given[id]

@@ -13,7 +13,7 @@ use crate::graph::Id;
 use crate::graph::derive::{self, Care};
 use crate::kernel::{Aligned, Kernel};
 use crate::stability::{Options, Recursion, Report};
-use crate::tape::plan::{Shape, Source};
+use crate::tape::plan::{Shape, Source, blocks_of};
 use std::sync::Arc;
 
 /// Numbers of the Jacobians that are held at once.
@@ -70,9 +70,9 @@ impl Engine {
                 (self.draft(&self.row_part(), Lanes::One, false)?, Care::Guarded);
             let Draft { plan, ports, next, loss, .. } = &mut draft;
             let end = plan.graph.len();
-            let inputs = [&ports.states[..], &ports.params].concat();
+            let inputs = blocks_of(&[&ports.states[..], &ports.params].concat());
             let active = plan.graph.dependents(inputs.iter().copied());
-            let seeds = plan.ports(next.len() + 1, Source::Fixed, true);
+            let seeds = plan.ports(&[&self.blocks.states[..], &[1]].concat(), Source::Fixed, true);
             let graph = &mut plan.graph;
             let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
             let mut adjoints = vec![None; end];
@@ -80,16 +80,16 @@ impl Engine {
                 adjoints[id] = Some(derive::accumulate(graph, one, seed, adjoints[id], care));
             }
             derive::reverse(graph, (0..end).rev(), &active, &mut adjoints, care);
-            let slopes: Vec<Id> = inputs.iter().map(|&id| adjoints[id].unwrap_or(zero)).collect();
-            let width = self.backend.width();
+            let slope = |&id: &Id| graph.spread(adjoints[id].unwrap_or(zero), graph.size(id));
+            let slopes: Vec<Id> = inputs.iter().map(slope).collect();
+            let (n_inputs, width) = (graph.count(&inputs), self.backend.width());
+            let seeds = plan.elements(&seeds);
             plan.write(0, &slopes, seeds.len().next_multiple_of(width));
             let compile =
                 |plan: &_| Kernel::compile(plan, Shape { width, vectors: 1 }, self.backend);
             let program = Arc::new(Program::new(draft, (1, 1), compile)?);
-            let sizes = [
-                seeds.len().div_ceil(width),
-                program.kernel.frame_len() + 8 * width * inputs.len(),
-            ];
+            let sizes =
+                [seeds.len().div_ceil(width), program.kernel.frame_len() + 8 * width * n_inputs];
             ensure_fits(&sizes, "the recursion in wide numbers")?;
             Ok(Linearisation { program, seeds })
         })

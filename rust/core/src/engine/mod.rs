@@ -22,14 +22,14 @@ pub use stepping::{Cause, Failure, Tally};
 
 use crate::backend::{Backend, with_subnormals};
 use crate::error::Result;
+use crate::graph::Function;
 use crate::graph::derive::Care;
 use crate::graph::simplify::simplify;
-use crate::graph::{Function, Node};
 use crate::integrate::{Dynamics, Part, PartFunction, Scheme, Steps, stretches};
 use crate::tape::plan::Shape;
 use program::{Program, Recipe};
 use rustc_hash::FxHashMap;
-use stage::{Draft, Effort, Lanes};
+use stage::{Blocks, Draft, Effort, Lanes};
 use std::hash::Hash;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -41,7 +41,10 @@ const MAX_UNROLLED_STEPS: usize = 1000;
 /// A model's row and its kernels, each compiled when first needed and good for any record length.
 pub struct Engine {
     signature: Signature,
+    blocks: Blocks,
     row: Function,
+    /// Whether its kernels are several loops over arrays, and not one loop over numbers.
+    has_arrays: bool,
     /// Whether the integrator starts from another state than the row did.
     row_moves_state: bool,
     /// In continuous time.
@@ -71,13 +74,18 @@ impl Engine {
         backend: Backend,
     ) -> Result<Self> {
         signature.validate(&row)?;
+        let functions = Vec::from_iter([&row].into_iter().chain(field.as_ref().map(|f| f.0)));
+        let (blocks, has_arrays) =
+            (signature.blocks(&functions), functions.iter().any(|f| f.has_arrays()));
         let dynamics = field.map(|(field, scheme)| {
-            Dynamics::new(field, scheme, signature.paces(), signature.n_params)
+            Dynamics::new(field, scheme, (signature.paces(), blocks.sizes()), signature.n_params)
         });
-        let is_kept = |state: usize| row.nodes()[row.outputs()[state]] == Node::Input(state);
+        let (row, is_kept) = blocks.fit(row);
         let mut engine = Self {
-            row_moves_state: !(0..signature.n_states).all(is_kept),
+            row_moves_state: !is_kept,
             signature,
+            blocks,
+            has_arrays,
             row,
             dynamics: dynamics.transpose()?,
             is_stepped: false,
@@ -100,7 +108,7 @@ impl Engine {
     }
 
     fn effort_of(&self, part: &Part) -> Result<Effort> {
-        Ok(Effort::of(&self.stage(part, false)?.function, self.signature.n_states))
+        Ok(Effort::of(&self.stage(part, false)?.function, &self.blocks.states))
     }
 
     /// That of a step and their number in a row, if a driver must take them.
@@ -116,7 +124,8 @@ impl Engine {
                 (steps * effort.operations > MAX_UNROLLED_STEPS).then_some((effort, steps))
             }
             Steps::Controlled(_) => {
-                let Effort { operations, latency } = Effort::of(dynamics.field(), nx);
+                let Effort { operations, latency } =
+                    Effort::of(dynamics.field(), &self.blocks.states);
                 Some((
                     Effort { operations: 5 * operations + 15 * nx, latency: 4 * (latency + 4) },
                     1,
@@ -153,7 +162,12 @@ impl Engine {
             Some(dynamics) => dynamics.part(part, &self.row, with_points),
             None => {
                 let function = simplify(&self.row, &self.signature.paces());
-                Ok(PartFunction { function, n_memory: 0, n_controls: 0, n_reports: 0 })
+                Ok(PartFunction {
+                    function,
+                    memory: Vec::new(),
+                    controls: Vec::new(),
+                    n_reports: 0,
+                })
             }
         })
     }
@@ -161,7 +175,7 @@ impl Engine {
     fn draft(&self, part: &Part, lanes: Lanes, with_points: bool) -> Result<Draft> {
         let stage = self.stage(part, with_points)?;
         Ok(Draft::new(
-            &self.signature,
+            (&self.signature, &self.blocks),
             (part, &stage),
             (lanes, self.width(lanes)),
             self.effort.latency,

@@ -15,7 +15,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 /// The largest kernel, in operations, that spells out every column of Λ for a batch.
 const MAX_UNROLLED: usize = 20_000;
 
+/// The most parameters of members that a batch takes side by side, and with arrays the most
+/// operations of their step.
 const MAX_SIDE_BY_SIDE: usize = 400;
+const MAX_WORK_SIDE_BY_SIDE: usize = 5000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -95,12 +98,17 @@ impl Problem {
         let Effort { operations, latency } = self.engine.effort;
         let wanted = (2 * latency).div_ceil(effort * operations).clamp(1, 4).next_power_of_two();
         let available = (count / self.engine.backend.width() / pool::threads()).max(1);
-        Lanes::Members { vectors: wanted.min(1 << available.ilog2()) }
+        let most = self.engine.most_vectors(self.engine.backend);
+        Lanes::Members { vectors: wanted.min(most).min(1 << available.ilog2()) }
     }
 
     /// Whether a batch should take its members one by one, with the rows of their matrix products
-    /// in the lanes: side by side, their parameters would not fit the first-level cache.
+    /// or the elements of their arrays in the lanes: side by side, they would not fit the first-level
+    /// cache.
     fn is_wide(&self) -> bool {
+        if self.engine.has_arrays {
+            return self.engine.effort.operations > MAX_WORK_SIDE_BY_SIDE;
+        }
         self.engine.signature().n_params > MAX_SIDE_BY_SIDE && self.engine.packs_well()
     }
 

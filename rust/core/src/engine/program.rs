@@ -87,7 +87,8 @@ impl Engine {
     /// `last_port` are the caller's to read and write.
     pub(super) fn compile(&self, plan: &Plan, lanes: Lanes, last_port: Id) -> Result<Arc<Kernel>> {
         let width = self.backend.width();
-        match (lanes == Lanes::One).then(|| pack(plan, width, |id| id > last_port)).flatten() {
+        let may_pack = lanes == Lanes::One && !self.has_arrays;
+        match may_pack.then(|| pack(plan, width, |id| id > last_port)).flatten() {
             Some(plan) => Kernel::compile(&plan, Shape { width, vectors: 1 }, self.backend),
             None => Kernel::compile(plan, self.shape(lanes), self.backend),
         }

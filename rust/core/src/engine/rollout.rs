@@ -8,6 +8,7 @@ use super::stepping::{Course, Failure, Journal, Simulator, Tally};
 use crate::error::{Result, ensure};
 use crate::integrate::Part;
 use crate::kernel::Aligned;
+use crate::tape::plan::blocks_of;
 use std::sync::Arc;
 
 /// Rows that are moved out of the lanes at once.
@@ -85,7 +86,7 @@ impl Engine {
             (self.draft(part, lanes, output == Output::Points)?, self.width(lanes));
         match output {
             Output::Trajectory => {
-                draft.plan.write(0, &draft.ports.states, width);
+                draft.plan.write(0, &blocks_of(&draft.ports.states), width);
                 draft.plan.write(1, &draft.outputs, width);
             }
             Output::Residuals => draft.plan.write(0, &draft.residuals, 1),

@@ -1,10 +1,11 @@
 //! The function of one turn of a loop, and the part of a plan that all its kernels share.
 
 use crate::error::{Result, ensure};
+use crate::graph::derive::{Care, accumulate_all};
 use crate::graph::simplify::Pace;
-use crate::graph::{Function, Graph, Id, Op};
+use crate::graph::{Function, Graph, Id, Node};
 use crate::integrate::{Control, Part, PartFunction, Report};
-use crate::tape::plan::{Plan, READ_STREAMS, Source};
+use crate::tape::plan::{Plan, READ_STREAMS, Source, blocks_of};
 
 /// The read streams after the data: the driver's controls, and the adjoint's stored trajectory.
 pub(super) const DATA_STREAMS: usize = READ_STREAMS - 2;
@@ -52,10 +53,31 @@ impl Signature {
         counts.into_iter().flat_map(|(pace, n)| std::iter::repeat_n(pace, n)).collect()
     }
 
+    /// The blocks of a row's inputs. The states, the parameters, the constants, and columns that
+    /// follow each other in a stream are each one block if a function reads some of them as an array.
+    pub(super) fn blocks(&self, functions: &[&Function]) -> Blocks {
+        let arrays = Vec::from_iter(functions.iter().flat_map(|function| function.input_arrays()));
+        let mut end = 0;
+        let mut group = |len: usize| {
+            end += len;
+            let is_array = arrays.iter().any(|array| array.start < end && end - len < array.end);
+            if is_array && len > 1 { vec![len] } else { vec![1; len] }
+        };
+        let [states, params, constants, _row] =
+            [self.n_states, self.n_params, self.n_constants, 1].map(&mut group);
+        let runs = self.columns.chunk_by(|a, b| (a.0, a.1 + 1) == *b);
+        Blocks {
+            states,
+            params,
+            constants,
+            columns: runs.flat_map(|run| group(run.len())).collect(),
+        }
+    }
+
     pub(super) fn validate(&self, row: &Function) -> Result<()> {
         ensure!(
             row.n_inputs() == self.paces().len()
-                && row.outputs().len() == self.n_states + self.n_residuals + 1 + self.n_outputs
+                && row.n_outputs() == self.n_states + self.n_residuals + 1 + self.n_outputs
                 && self.n_states > 0
                 && self.n_squared <= self.n_residuals
                 && self.widths.len() <= DATA_STREAMS
@@ -64,6 +86,32 @@ impl Signature {
             "the stage function does not match its signature"
         );
         Ok(())
+    }
+}
+
+/// The sizes of the blocks in which a row takes its inputs.
+pub(super) struct Blocks {
+    pub states: Vec<usize>,
+    pub params: Vec<usize>,
+    constants: Vec<usize>,
+    columns: Vec<usize>,
+}
+
+impl Blocks {
+    pub fn sizes(&self) -> Vec<usize> {
+        [&self.states[..], &self.params, &self.constants, &[1], &self.columns].concat()
+    }
+
+    /// The function of a row, on these blocks and with the next state in the state's. Also returns
+    /// whether that is the state as it was.
+    pub fn fit(&self, row: Function) -> (Function, bool) {
+        let mut graph = Graph::default();
+        let inputs = graph.inputs(&self.sizes());
+        let mut rest = graph.inline(&row, &inputs);
+        let next = graph.split_front(&mut rest, self.states.iter().sum());
+        let next = graph.regrouped(&next, 0, &self.states);
+        let is_kept = inputs.starts_with(&next);
+        (graph.finish(&[next, rest].concat()), is_kept)
     }
 }
 
@@ -89,15 +137,15 @@ pub(super) struct Effort {
 }
 
 impl Effort {
-    /// The function's first inputs and outputs are the states.
-    pub fn of(function: &Function, n_states: usize) -> Self {
-        let mut graph = Graph::default();
-        let inputs = graph.inputs(function.n_inputs());
-        let outputs = graph.inline(function, &inputs);
-        let arrival = graph.arrival(graph.len(), &inputs[..n_states]);
-        let on_state = (0..graph.len()).filter(|&id| arrival[id] > 0);
-        let work = on_state.filter_map(|id| graph.node(id).op()).map(Op::work);
-        let latency = outputs[..n_states].iter().map(|&id| arrival[id].saturating_sub(1)).max();
+    /// The function's first inputs and outputs are the states, in blocks of these sizes.
+    pub fn of(function: &Function, states: &[usize]) -> Self {
+        let (graph, outputs) = function.rebuilt(|graph, _, op, args| graph.apply(op, args));
+        let n_states: usize = states.iter().sum();
+        let is_state = |&id: &Id| matches!(graph.node(id), Node::Input(first) if first < n_states);
+        let arrival =
+            graph.arrival(graph.len(), &Vec::from_iter((0..graph.len()).filter(is_state)));
+        let work = (0..graph.len()).filter(|&id| arrival[id] > 0).map(|id| graph.work(id));
+        let latency = outputs[..states.len()].iter().map(|&id| arrival[id].saturating_sub(1)).max();
         Self { operations: 1 + work.sum::<usize>(), latency: latency.unwrap_or(0) }
     }
 }
@@ -111,7 +159,7 @@ pub(super) struct Column {
     pub products: Vec<Id>,
 }
 
-/// The ports that the caller reads and writes.
+/// The ports that the caller reads and writes, element by element.
 #[derive(Clone)]
 pub(super) struct Ports {
     pub states: Vec<Id>,
@@ -127,8 +175,8 @@ pub(super) struct Ports {
 }
 
 impl Ports {
-    pub fn fixed(&self) -> impl Iterator<Item = Id> {
-        self.params.iter().chain(&self.constants).chain(&self.seeds).copied()
+    pub fn fixed(&self) -> [&[Id]; 3] {
+        [&self.params, &self.constants, &self.seeds]
     }
 
     /// What a step changes, and a refused step must get back.
@@ -151,7 +199,7 @@ pub(super) struct Draft {
     pub controls: Vec<Id>,
     pub next: Vec<Id>,
     pub residuals: Vec<Id>,
-    /// How many of the residuals are squared into the cost.
+    /// How many of their blocks are squared into the cost.
     pub n_squared: usize,
     pub extra: Id,
     /// The whole cost of the row.
@@ -179,10 +227,15 @@ impl Part {
     }
 }
 
+/// Each of some sizes, after the sum of those before it.
+pub(super) fn placed(sizes: &[usize]) -> impl Iterator<Item = (usize, usize)> {
+    sizes.iter().scan(0, |end, &size| Some((std::mem::replace(end, *end + size), size)))
+}
+
 impl Draft {
     /// A value of the members or segments takes `width` numbers. `latency` is that of a step.
     pub fn new(
-        s: &Signature,
+        (s, blocks): (&Signature, &Blocks),
         (part, stage): (&Part, &PartFunction),
         (lanes, width): (Lanes, usize),
         latency: usize,
@@ -194,47 +247,54 @@ impl Draft {
             (true, false) => plan.strides[..s.widths.len()].copy_from_slice(&s.widths),
             (false, _) => {}
         }
+        let states = plan.ports(&blocks.states, Source::Carried, varying);
+        let memory = plan.ports(&stage.memory, Source::Carried, varying);
+        let params = plan.ports(&blocks.params, Source::Fixed, varying && !own_data);
+        let constants = plan.ports(&blocks.constants, Source::Fixed, own_data);
         let ports = Ports {
-            states: plan.ports(s.n_states, Source::Carried, varying),
-            memory: plan.ports(stage.n_memory, Source::Carried, varying),
-            params: plan.ports(s.n_params, Source::Fixed, varying && !own_data),
-            constants: plan.ports(s.n_constants, Source::Fixed, own_data),
-            row: plan.port(Source::Carried, own_data),
-            cost: plan.port(Source::Carried, varying),
+            states: plan.elements(&states),
+            memory: plan.elements(&memory),
+            params: plan.elements(&params),
+            constants: plan.elements(&constants),
+            row: plan.port(1, Source::Carried, own_data),
+            cost: plan.port(1, Source::Carried, varying),
             seeds: Vec::new(),
             columns: Vec::new(),
         };
-        let mut inputs =
-            [&ports.states[..], &ports.params, &ports.constants, &[ports.row]].concat();
-        for (index, &column) in s.columns.iter().enumerate() {
-            let (stream, offset) = if own_data { (0, index * width) } else { column };
-            inputs.push(plan.port(Source::Load { stream, offset }, own_data));
+        let mut inputs = [&states[..], &params, &constants, &[ports.row]].concat();
+        for (index, size) in placed(&blocks.columns) {
+            let (stream, offset) = if own_data { (0, index * width) } else { s.columns[index] };
+            inputs.push(plan.port(size, Source::Load { stream, offset }, own_data));
         }
-        let control = |index| Source::Load { stream: CONTROL_STREAM, offset: index * width };
-        let controls =
-            Vec::from_iter((0..stage.n_controls).map(|i| plan.port(control(i), varying)));
-        inputs.extend(ports.memory.iter().chain(&controls));
+        let control = |(index, size)| {
+            plan.port(size, Source::Load { stream: CONTROL_STREAM, offset: index * width }, varying)
+        };
+        let controls = Vec::from_iter(placed(&stage.controls).map(control));
+        inputs.extend(memory.iter().chain(&controls));
 
         let graph = &mut plan.graph;
         let mut next = graph.inline(&stage.function, &inputs);
         let reports = next.split_off(next.len() - stage.n_reports);
-        let memory = next.split_off(next.len() - stage.n_memory);
-        let (mut outputs, zero) = (next.split_off(s.n_states), graph.constant(0.0));
-        let (residuals, extra, n_squared) = if part.is_row() {
-            (Vec::from_iter(outputs.drain(..s.n_residuals)), outputs.remove(0), s.n_squared)
-        } else {
-            (Vec::new(), zero, 0)
-        };
+        let remembered = next.split_off(next.len() - memory.len());
+        let (mut outputs, zero) = (next.split_off(states.len()), graph.constant(0.0));
+        let (mut residuals, mut extra, mut n_squared) = (Vec::new(), zero, 0);
+        if part.is_row() {
+            residuals = graph.split_front(&mut outputs, s.n_squared);
+            n_squared = residuals.len();
+            residuals.extend(graph.split_front(&mut outputs, s.n_residuals - s.n_squared));
+            extra = graph.split_front(&mut outputs, 1)[0];
+        }
         let mut sum_from = |start: Id| {
             let start = graph.add(start, extra);
-            residuals[..n_squared].iter().fold(start, |sum, &r| graph.fma(r, r, sum))
+            let add_square = |sum, &r: &Id| accumulate_all(graph, r, r, Some(sum), Care::Plain);
+            residuals[..n_squared].iter().fold(start, add_square)
         };
         let sums_apart = 4 * n_squared > latency.max(4);
         let (loss, running) = (sum_from(zero), sum_from(ports.cost));
         let cost = if sums_apart { graph.add(ports.cost, loss) } else { running };
-        plan.updates.extend(ports.states.iter().copied().zip(next.iter().copied()));
+        plan.updates.extend(states.into_iter().zip(next.iter().copied()));
         plan.updates.push((ports.cost, cost));
-        plan.updates.extend(ports.memory.iter().copied().zip(memory));
+        plan.updates.extend(memory.into_iter().zip(remembered));
         let part = part.clone();
         Self {
             plan,
@@ -256,8 +316,10 @@ impl Draft {
     pub fn take_notes(&mut self, width: usize, lanes: usize) -> Notes {
         let Self { plan, ports, part, .. } = self;
         if matches!(part, Part::WholeRow(..) | Part::Step(..) | Part::Crossing(..)) {
-            ports.columns.iter().for_each(|column| plan.write(NOTES, &column.sensitivities, lanes));
-            plan.write(NOTES, &ports.states, width);
+            for column in &ports.columns {
+                plan.write(NOTES, &blocks_of(&column.sensitivities), lanes);
+            }
+            plan.write(NOTES, &blocks_of(&ports.states), width);
         }
         let reports_at = plan.strides[READ_STREAMS + NOTES];
         plan.write(NOTES, &self.reports, width);

@@ -7,8 +7,9 @@
 use super::Engine;
 use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Run};
-use super::stage::{Column, Draft, Lanes};
+use super::stage::{Column, Draft, Lanes, placed};
 use super::stepping::Simulator;
+use crate::arrays::MAX_ARRAY_LANES;
 use crate::backend::Backend;
 use crate::error::{Result, ensure_fits};
 use crate::graph::derive::{self, Care};
@@ -17,7 +18,7 @@ use crate::integrate::Part;
 use crate::kernel::Kernel;
 use crate::matrix::ROW_ALIGN;
 use crate::pool::Watch;
-use crate::tape::plan::{Plan, Shape, Source};
+use crate::tape::plan::{Plan, Shape, Source, blocks_of};
 use std::sync::Arc;
 
 /// More vectors of directions than this only spill registers; the rest take further passes.
@@ -48,6 +49,15 @@ struct Spread {
 }
 
 impl Engine {
+    /// Arrays hide latency by themselves, and only fill the caches with more lanes.
+    pub(super) fn most_vectors(&self, backend: Backend) -> usize {
+        match self.has_arrays {
+            false => usize::MAX,
+            true if self.blocks.states[0] > 1 => 1,
+            true => MAX_ARRAY_LANES / backend.width(),
+        }
+    }
+
     fn spread(&self, lanes: Lanes, output: Output) -> Spread {
         if lanes != Lanes::One {
             return Spread {
@@ -59,8 +69,10 @@ impl Engine {
         }
         let backend = self.backend.for_lanes(self.signature.n_params + self.signature.n_states);
         let needed = self.signature.directions().div_ceil(backend.width()).max(1);
-        let passes = needed.div_ceil(MAX_VECTORS);
-        let shape = Shape { width: backend.width(), vectors: needed.div_ceil(passes) };
+        let passes = needed.div_ceil(self.most_vectors(backend).min(MAX_VECTORS));
+        let vectors = needed.div_ceil(passes);
+        let vectors = if self.has_arrays { vectors.next_power_of_two() } else { vectors };
+        let shape = Shape { width: backend.width(), vectors };
         let row_len = (passes * shape.lanes()).next_multiple_of(ROW_ALIGN);
         Spread {
             backend,
@@ -88,25 +100,27 @@ impl Engine {
         let (end, plan) = (draft.plan.graph.len(), &mut draft.plan);
         let count = if lanes == Lanes::One { 1 } else { signature.directions() };
         // All of Λ lies in one block, which a driver copies at once.
-        let lambda = plan.ports(count * signature.n_states, Source::Carried, true);
+        let lambda = plan.ports(&self.blocks.states.repeat(count), Source::Carried, true);
+        let lambda = plan.elements(&lambda);
         let column = |sensitivities: &[Id]| Column {
             sensitivities: sensitivities.to_vec(),
-            gradient: plan.port(Source::Carried, true),
+            gradient: plan.port(1, Source::Carried, true),
             products: Vec::new(),
         };
         draft.ports.columns = lambda.chunks(signature.n_states).map(column).collect();
         if lanes == Lanes::One {
-            let seeds = draft.plan.ports(signature.n_params, Source::Fixed, true);
+            let seeds = draft.plan.ports(&self.blocks.params, Source::Fixed, true);
             let slopes = push_column(&mut draft, end, 0, &seeds, care);
-            draft.ports.seeds = seeds;
+            draft.ports.seeds = draft.plan.elements(&seeds);
             if output == Output::Jacobian {
                 draft.plan.write(0, &slopes, row_len);
             }
         } else {
             let mut slopes = Vec::new();
             for direction in 0..count {
-                let unit = |i| draft.plan.graph.constant(f64::from(i == direction));
-                let seeds: Vec<Id> = (0..signature.n_params).map(unit).collect();
+                let unit =
+                    |(first, size)| draft.plan.graph.unit(direction.checked_sub(first), size);
+                let seeds: Vec<Id> = placed(&self.blocks.params).map(unit).collect();
                 slopes.push(push_column(&mut draft, end, direction, &seeds, care));
             }
             if output == Output::Jacobian {
@@ -129,32 +143,36 @@ impl Engine {
 fn push_column(draft: &mut Draft, end: Id, column: usize, seeds: &[Id], care: Care) -> Vec<Id> {
     let Draft { plan, ports, .. } = draft;
     let Column { ref sensitivities, gradient, .. } = ports.columns[column];
+    let [sensitivities, states, params] =
+        [sensitivities, &ports.states, &ports.params].map(|elements| blocks_of(elements));
     let graph = &mut plan.graph;
     let (zero, half) = (graph.constant(0.0), graph.constant(0.5));
-    let inputs = ports.states.iter().chain(&ports.params).copied();
+    let inputs = states.iter().chain(&params).copied();
     let seeded = inputs.zip(sensitivities.iter().chain(seeds).copied());
-    let seeded: Vec<_> = seeded.filter(|&(_, seed)| seed != zero).collect();
-    let tangents = derive::forward(graph, end, &seeded, &ports.states, care);
+    let seeded: Vec<_> = seeded.filter(|&(_, seed)| !graph.is_zero(seed)).collect();
+    let tangents = derive::forward(graph, end, &seeded, &states, care);
 
     let terms =
         draft.residuals[..draft.n_squared].iter().map(|&r| (r, r)).chain([(half, draft.extra)]);
     let terms: Vec<_> = terms.filter_map(|(factor, id)| Some((factor, tangents[id]?))).collect();
     let apart = draft.sums_apart;
     let start = if apart { zero } else { gradient };
-    let sum =
-        terms.iter().fold(start, |sum, &(a, b)| derive::accumulate(graph, a, b, Some(sum), care));
+    let sum = terms
+        .iter()
+        .fold(start, |sum, &(a, b)| derive::accumulate_all(graph, a, b, Some(sum), care));
     let next_gradient = if apart { graph.apply(Op::Add, &[gradient, sum]) } else { sum };
 
-    let tangent = |&id: &Id| tangents[id].unwrap_or(zero);
-    plan.updates.extend(sensitivities.iter().copied().zip(draft.next.iter().map(tangent)));
+    let mut tangent = |&id: &Id| graph.spread(tangents[id].unwrap_or(zero), graph.size(id));
+    plan.updates.extend(sensitivities.into_iter().zip(draft.next.iter().map(&mut tangent)));
     plan.updates.push((gradient, next_gradient));
     draft.residuals.iter().map(tangent).collect()
 }
 
 /// A port that sums the dot product of `a` and `b` over the rows.
 fn sum_products(plan: &mut Plan, a: &[Id], b: &[Id]) -> Id {
-    let port = plan.port(Source::Carried, true);
-    let sum = a.iter().zip(b).fold(port, |sum, (&a, &b)| plan.graph.apply(Op::Fma, &[a, b, sum]));
+    let port = plan.port(1, Source::Carried, true);
+    let add = |sum, (&a, &b)| derive::accumulate_all(&mut plan.graph, a, b, Some(sum), Care::Plain);
+    let sum = a.iter().zip(b).fold(port, add);
     plan.updates.push((port, sum));
     port
 }

@@ -3,7 +3,9 @@
 //! At a kink or a vertical tangent the derivative is a convention: `abs` has slope 0 at 0, a tie
 //! in `min` or `max` follows the first argument, and an infinite slope (`sqrt` at 0) counts as 0.
 
+use super::linear::{self, SmallParts};
 use super::{Graph, Id, Node, Op};
+use std::collections::BTreeMap;
 
 /// Whether zero times a non-finite number is zero in the chain rule.
 ///
@@ -40,11 +42,17 @@ pub(crate) fn forward(
         let is_free = matches!(op, Op::Neg | Op::Add | Op::Sub)
             && args[..op.arity()].iter().filter(|&&arg| tangents[arg].is_some()).count() == 1;
         delay[id] = latest + usize::from(latest > 0 && !is_free);
+        if !op.is_elementwise() {
+            tangents[id] = linear::tangent(graph, id, [0, 1].map(|i| tangents[args[i]]), care);
+            continue;
+        }
+        let size = graph.size(id);
         if let Some([condition, yes, no]) = branch(graph, op, args) {
             if tangents[yes].or(tangents[no]).is_some() {
                 let zero = graph.constant(0.0);
                 let [yes, no] = [yes, no].map(|arg| tangents[arg].unwrap_or(zero));
-                tangents[id] = Some(graph.apply(Op::Select, &[condition, yes, no]));
+                let tangent = graph.apply(Op::Select, &[condition, yes, no]);
+                tangents[id] = Some(graph.spread(tangent, size));
             }
             continue;
         }
@@ -57,6 +65,7 @@ pub(crate) fn forward(
                 tangents[id] = Some(accumulate(graph, slope, tangent, tangents[id], care));
             }
         }
+        tangents[id] = tangents[id].map(|tangent| graph.spread(tangent, size));
     }
     tangents
 }
@@ -69,30 +78,63 @@ pub(crate) fn reverse(
     adjoints: &mut [Option<Id>],
     care: Care,
 ) {
+    let mut small_parts: BTreeMap<Id, SmallParts> = BTreeMap::new();
+    let add = |graph: &mut Graph, sum: &mut Option<Id>, share: Id| {
+        let one = graph.constant(1.0);
+        *sum = Some(accumulate(graph, one, share, *sum, care));
+    };
     for id in order {
+        if let Some(parts) = small_parts.remove(&id) {
+            let share = parts.share(graph);
+            add(graph, &mut adjoints[id], share);
+        }
         let (Node::Apply(op, args), Some(adjoint)) = (graph.node(id), adjoints[id]) else {
             continue;
         };
         if op.is_stepwise() {
             continue;
         }
+        if op == Op::Pick && active[args[0]] && SmallParts::is_small(&graph.map_of(args[1])) {
+            small_parts.entry(args[0]).or_default().push(adjoint, graph.map_of(args[1]));
+            continue;
+        }
         if let Some([condition, yes, no]) = branch(graph, op, args) {
-            let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
+            let zero = graph.constant(0.0);
             for (arg, arms) in [(yes, [adjoint, zero]), (no, [zero, adjoint])] {
                 if active[arg] {
                     let share = graph.apply(Op::Select, &[condition, arms[0], arms[1]]);
-                    adjoints[arg] = Some(accumulate(graph, one, share, adjoints[arg], care));
+                    let share = if graph.size(arg) == 1 { graph.total(share) } else { share };
+                    add(graph, &mut adjoints[arg], share);
                 }
             }
             continue;
         }
-        for (position, &arg) in args[..op.arity()].iter().enumerate() {
-            if active[arg] {
+        for (position, &arg) in args[..op.arity()].iter().enumerate().filter(|(_, a)| active[**a]) {
+            if op.is_elementwise() {
                 let slope = partial(graph, id, op, args, position);
-                adjoints[arg] = Some(accumulate(graph, slope, adjoint, adjoints[arg], care));
+                let add = if graph.size(arg) == 1 { accumulate_all } else { accumulate };
+                adjoints[arg] = Some(add(graph, slope, adjoint, adjoints[arg], care));
+            } else if let Some(share) = linear::share(graph, id, position, adjoint, care) {
+                add(graph, &mut adjoints[arg], share);
             }
         }
     }
+    for (id, parts) in small_parts {
+        let share = parts.share(graph);
+        add(graph, &mut adjoints[id], share);
+    }
+}
+
+/// The number `sum + Σ a * b`.
+pub(crate) fn accumulate_all(graph: &mut Graph, a: Id, b: Id, sum: Option<Id>, care: Care) -> Id {
+    let [a, b] = match [a, b].map(|factor| graph.size(factor) > 1) {
+        [true, true] => {
+            let terms = accumulate(graph, a, b, None, care);
+            [graph.constant(1.0), graph.total(terms)]
+        }
+        _ => [a, b].map(|factor| graph.total(factor)),
+    };
+    accumulate(graph, a, b, sum, care)
 }
 
 /// `sum + a * b`.
@@ -167,9 +209,10 @@ pub(super) fn partial(
         (Op::Asinh, _) => node!(Div(one, node!(Sqrt(node!(Fma(a, a, one)))))),
         (Op::Acosh, _) => ratio!(one, node!(Sqrt(node!(Fma(a, a, g.constant(-1.0)))))),
         (Op::Atanh, _) => node!(Div(one, node!(Fma(node!(Neg(a)), a, one)))),
-        (Op::Erf, _) => {
+        (Op::Erf | Op::Erfc, _) => {
             let bell = node!(Exp(node!(Neg(node!(Mul(a, a))))));
-            node!(Mul(g.constant(std::f64::consts::FRAC_2_SQRT_PI), bell))
+            let slope = node!(Mul(g.constant(std::f64::consts::FRAC_2_SQRT_PI), bell));
+            g.negate_if(op == Op::Erfc, slope)
         }
         (Op::Pow, 0) => {
             let away_from_zero = node!(Mul(b, node!(Div(result, a))));

@@ -1,24 +1,43 @@
-//! Scalar expression graphs. A node's arguments always precede it, so every pass is a loop.
+//! Expression graphs. A node's arguments always precede it, so every pass is a loop.
+//!
+//! A node is one number or a whole array, and no pass looks at an array's elements one by one.
 
 mod arithmetic;
+mod arrays;
+pub(crate) mod blocks;
+pub(crate) mod data;
 pub(crate) mod derive;
+mod function;
 pub(crate) mod jacobian;
+mod linear;
+pub(crate) mod map;
 mod op;
+pub(crate) mod rounding;
 pub(crate) mod simplify;
+pub(crate) mod sparse;
+mod written;
 
+pub use data::Numbers;
+pub use function::Function;
 pub use op::Op;
+pub(crate) use op::element_at;
+pub use written::Written;
 
-use crate::error::{Result, ensure};
+use blocks::Vector;
+use data::Data;
 use rustc_hash::FxHashMap;
 
 /// The position of a node in its graph.
 pub type Id = usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Node {
+pub(crate) enum Node {
+    /// The position of its first element among the inputs.
     Input(usize),
     /// The bits of the number, so that nodes can be hashed.
     Const(u64),
+    /// A place among the graph's `Data`.
+    Data(usize),
     /// Arguments past the arity are zero.
     Apply(Op, [Id; 3]),
 }
@@ -36,108 +55,96 @@ impl Node {
     }
 }
 
-/// A finished, validated graph.
-#[derive(Clone, Debug)]
-pub struct Function {
-    n_inputs: usize,
+/// What a graph and a finished function both have.
+#[derive(Clone, Debug, Default)]
+struct Store {
     nodes: Vec<Node>,
-    outputs: Vec<Id>,
+    /// The elements of each node.
+    sizes: Vec<usize>,
+    data: Vec<Data>,
 }
 
-impl Function {
-    pub fn new(n_inputs: usize, nodes: Vec<Node>, outputs: Vec<Id>) -> Result<Self> {
-        for (id, node) in nodes.iter().enumerate() {
-            ensure!(
-                node.args().iter().all(|&arg| arg < id) && !node.op().is_some_and(Op::moves_lanes),
-                "node {id} uses a node that does not precede it"
-            );
-            ensure!(
-                !matches!(*node, Node::Input(position) if position >= n_inputs),
-                "node {id} reads past the {n_inputs} inputs"
-            );
+impl Store {
+    fn data_of(&self, id: Id) -> Option<&Data> {
+        if let Node::Data(handle) = self.nodes[id] { Some(&self.data[handle]) } else { None }
+    }
+
+    /// Whether a single loop over numbers cannot compute it. A constant table is no obstacle.
+    fn needs_arrays(&self, id: Id) -> bool {
+        let node = self.nodes[id];
+        (self.sizes[id] > 1 && !matches!(node, Node::Data(_)))
+            || node.op().is_some_and(Op::needs_arrays)
+    }
+
+    /// Roughly the primitives that a node takes for all its elements.
+    fn work(&self, id: Id) -> usize {
+        let Node::Apply(op, [a, _, c]) = self.nodes[id] else {
+            return 0;
+        };
+        match (op, self.data_of(c)) {
+            (Op::Product, Some(Data::Product(shape))) => self.sizes[id] * shape.inner,
+            (Op::Factor, Some(Data::Factorisation(f))) => 4 * (f.targets.len() + f.indices.len()),
+            (Op::Solve | Op::SolveTransposed, _) => 4 * self.sizes[c],
+            (Op::Collect | Op::Put, _) => self.sizes[a],
+            _ => self.sizes[id] * op.work(),
         }
-        ensure!(outputs.iter().all(|&id| id < nodes.len()), "an output is not a node of the graph");
-        Ok(Self { n_inputs, nodes, outputs })
-    }
-
-    pub fn n_inputs(&self) -> usize {
-        self.n_inputs
-    }
-
-    pub fn nodes(&self) -> &[Node] {
-        &self.nodes
-    }
-
-    pub fn outputs(&self) -> &[Id] {
-        &self.outputs
-    }
-
-    /// The outputs followed by their Jacobian with respect to the inputs `wrt`, row by row.
-    /// A `guarded` Jacobian leaks no NaN, but must not be differentiated again.
-    pub fn with_jacobian(&self, wrt: &[usize], guarded: bool) -> Result<Function> {
-        ensure!(
-            wrt.iter().all(|&position| position < self.n_inputs),
-            "cannot differentiate with respect to an input that does not exist"
-        );
-        let mut graph = Graph::default();
-        let inputs = graph.inputs(self.n_inputs);
-        let mut outputs = graph.inline(self, &inputs);
-        let (end, one, zero) = (graph.len(), graph.constant(1.0), graph.constant(0.0));
-        let care = if guarded { derive::Care::Guarded } else { derive::Care::Plain };
-        let columns: Vec<_> = wrt
-            .iter()
-            .map(|&position| {
-                let seeds = [(inputs[position], one)];
-                let tangents = derive::forward(&mut graph, end, &seeds, &[], care);
-                Vec::from_iter(outputs.iter().map(|&id| tangents[id].unwrap_or(zero)))
-            })
-            .collect();
-        for row in 0..self.outputs.len() {
-            outputs.extend(columns.iter().map(|column| column[row]));
-        }
-        Ok(graph.finish(&outputs))
     }
 }
 
 /// A graph under construction. Equal nodes are shared, and constants and identities folded.
 #[derive(Clone, Default)]
 pub(crate) struct Graph {
-    nodes: Vec<Node>,
+    store: Store,
     index: FxHashMap<Node, Id>,
+    handles: FxHashMap<Data, usize>,
     n_inputs: usize,
 }
 
 impl Graph {
     pub fn len(&self) -> usize {
-        self.nodes.len()
+        self.store.nodes.len()
     }
 
     pub fn node(&self, id: Id) -> Node {
-        self.nodes[id]
+        self.store.nodes[id]
     }
 
-    fn intern(&mut self, node: Node) -> Id {
+    /// How many elements a node has.
+    pub fn size(&self, id: Id) -> usize {
+        self.store.sizes[id]
+    }
+
+    pub fn work(&self, id: Id) -> usize {
+        self.store.work(id)
+    }
+
+    pub fn needs_arrays(&self, id: Id) -> bool {
+        self.store.needs_arrays(id)
+    }
+
+    fn intern(&mut self, node: Node, size: usize) -> Id {
         *self.index.entry(node).or_insert_with(|| {
-            self.nodes.push(node);
-            self.nodes.len() - 1
+            self.store.nodes.push(node);
+            self.store.sizes.push(size);
+            self.store.nodes.len() - 1
         })
     }
 
-    pub fn input(&mut self) -> Id {
-        self.n_inputs += 1;
-        self.intern(Node::Input(self.n_inputs - 1))
+    pub fn input(&mut self, size: usize) -> Id {
+        self.n_inputs += size;
+        self.intern(Node::Input(self.n_inputs - size), size)
     }
 
-    pub fn inputs(&mut self, count: usize) -> Vec<Id> {
-        (0..count).map(|_| self.input()).collect()
+    pub fn inputs(&mut self, sizes: &[usize]) -> Vec<Id> {
+        sizes.iter().map(|&size| self.input(size)).collect()
     }
 
     pub fn constant(&mut self, value: f64) -> Id {
-        self.intern(Node::Const(value.to_bits()))
+        self.intern(Node::Const(value.to_bits()), 1)
     }
 
     pub fn value(&self, id: Id) -> Option<f64> {
-        match self.nodes[id] {
+        match self.node(id) {
             Node::Const(bits) => Some(f64::from_bits(bits)),
             _ => None,
         }
@@ -145,7 +152,7 @@ impl Graph {
 
     /// The arguments of `id`, if it applies `op`.
     pub fn matches(&self, id: Id, op: Op) -> Option<[Id; 3]> {
-        match self.nodes[id] {
+        match self.node(id) {
             Node::Apply(found, args) if found == op => Some(args),
             _ => None,
         }
@@ -160,21 +167,35 @@ impl Graph {
         if negate { self.apply(Op::Neg, &[id]) } else { id }
     }
 
+    /// The result has the size of the largest argument, whatever folds away.
     pub fn apply(&mut self, op: Op, given: &[Id]) -> Id {
         let mut args = [0; 3];
         args[..given.len()].copy_from_slice(given);
-        if given.iter().all(|&id| self.value(id).is_some()) {
-            let values = args.map(|id| self.value(id).unwrap_or(0.0));
-            return self.constant(op.evaluate(values));
+        if !op.is_elementwise() {
+            return self.structural(op, args);
         }
-        self.fold(op, args).unwrap_or_else(|| self.intern(Node::Apply(op, args)))
+        let size = self.largest(given);
+        if size > 1 {
+            args[..given.len()].iter_mut().for_each(|arg| *arg = self.unspread(*arg));
+        }
+        let given = &args[..given.len()];
+        let result = if given.iter().all(|&id| self.value(id).is_some()) {
+            self.constant(op.evaluate(args.map(|id| self.value(id).unwrap_or(0.0))))
+        } else {
+            self.fold(op, args).unwrap_or_else(|| self.apply_verbatim(op, given))
+        };
+        self.spread(result, size)
     }
 
     /// Folds nothing, so the node rounds and fuses just as the one that it stands for.
     pub fn apply_verbatim(&mut self, op: Op, given: &[Id]) -> Id {
         let mut args = [0; 3];
         args[..given.len()].copy_from_slice(given);
-        self.intern(Node::Apply(op, args))
+        self.intern(Node::Apply(op, args), self.largest(&given[usize::from(op.looks_up())..]))
+    }
+
+    fn largest(&self, ids: &[Id]) -> usize {
+        ids.iter().map(|&id| self.size(id)).max().unwrap_or(1)
     }
 
     /// Identities that leave a finite result as it was, but for the sign of a zero.
@@ -219,34 +240,37 @@ impl Graph {
         })
     }
 
-    /// Copies `function` in, applied to `arguments`, and returns its outputs.
+    /// Copies `function` in, applied to the vector `arguments`, and returns its outputs.
     pub fn inline(&mut self, function: &Function, arguments: &[Id]) -> Vec<Id> {
-        self.inline_with(function, arguments, |graph, _, op, args| graph.apply(op, args))
+        let copies =
+            self.copy_with(function, arguments, |graph, _, op, args| graph.apply(op, args));
+        function.outputs().iter().map(|&id| copies[id]).collect()
     }
 
-    /// Like `inline`, with `rewrite(graph, original node, op, copied arguments)` making each copy.
-    pub fn inline_with(
+    /// Returns the copy of every node, which `rewrite(graph, original node, op, copied arguments)`
+    /// makes.
+    pub fn copy_with(
         &mut self,
         function: &Function,
         arguments: &[Id],
         rewrite: impl FnMut(&mut Graph, Id, Op, &[Id]) -> Id,
     ) -> Vec<Id> {
-        let copies = self.copy_with(function, arguments, rewrite);
-        function.outputs.iter().map(|&id| copies[id]).collect()
+        let arguments = Vector::new(self, arguments);
+        self.copy(function, |graph, first, size| arguments.range(graph, first, size), rewrite)
     }
 
-    /// Like `inline_with`, but returns the copy of every node.
-    pub fn copy_with(
+    fn copy(
         &mut self,
         function: &Function,
-        arguments: &[Id],
+        input: impl Fn(&mut Graph, usize, usize) -> Id,
         mut rewrite: impl FnMut(&mut Graph, Id, Op, &[Id]) -> Id,
     ) -> Vec<Id> {
-        let mut copies: Vec<Id> = Vec::with_capacity(function.nodes.len());
-        for (id, node) in function.nodes.iter().enumerate() {
+        let mut copies: Vec<Id> = Vec::with_capacity(function.nodes().len());
+        for (id, node) in function.nodes().iter().enumerate() {
             copies.push(match *node {
-                Node::Input(position) => arguments[position],
-                Node::Const(_) => self.intern(*node),
+                Node::Input(position) => input(self, position, function.size(id)),
+                Node::Const(_) => self.intern(*node, 1),
+                Node::Data(handle) => self.data(function.store.data[handle].clone()),
                 Node::Apply(op, args) => {
                     let args = args.map(|arg| copies[arg]);
                     rewrite(self, id, op, &args[..op.arity()])
@@ -262,12 +286,12 @@ impl Graph {
         roots: impl IntoIterator<Item = Id>,
         is_leaf: impl Fn(Id) -> bool,
     ) -> Vec<bool> {
-        ancestors(&self.nodes, roots, is_leaf)
+        ancestors(&self.store.nodes, roots, is_leaf)
     }
 
     /// Marks the nodes that depend on `sources`.
     pub fn dependents(&self, sources: impl IntoIterator<Item = Id>) -> Vec<bool> {
-        descendants(&self.nodes, sources)
+        descendants(&self.store.nodes, sources)
     }
 
     /// For each node before `end`, one more than the cycles that it takes from `sources`, or zero
@@ -275,7 +299,7 @@ impl Graph {
     pub fn arrival(&self, end: Id, sources: &[Id]) -> Vec<usize> {
         let mut arrival = vec![0; end];
         sources.iter().for_each(|&id| arrival[id] = 1);
-        for (id, node) in self.nodes[..end].iter().enumerate() {
+        for (id, node) in self.store.nodes[..end].iter().enumerate() {
             let latest = node.args().iter().map(|&arg| arrival[arg]).max().unwrap_or(0);
             if let (Some(op), 1..) = (node.op(), latest) {
                 arrival[id] = latest + op.latency();
@@ -288,19 +312,21 @@ impl Graph {
     pub fn finish(&self, outputs: &[Id]) -> Function {
         let needed = self.needed(outputs.iter().copied(), |_| false);
         let mut renumbered = vec![0; self.len()];
-        let mut nodes = Vec::new();
+        let mut store = Store::default();
         for id in (0..self.len()).filter(|&id| needed[id]) {
-            renumbered[id] = nodes.len();
-            nodes.push(match self.nodes[id] {
+            renumbered[id] = store.nodes.len();
+            store.sizes.push(self.size(id));
+            store.nodes.push(match self.node(id) {
                 Node::Apply(op, args) => Node::Apply(op, args.map(|arg| renumbered[arg])),
+                Node::Data(handle) => {
+                    store.data.push(self.store.data[handle].clone());
+                    Node::Data(store.data.len() - 1)
+                }
                 leaf => leaf,
             });
         }
-        Function {
-            n_inputs: self.n_inputs,
-            nodes,
-            outputs: outputs.iter().map(|&id| renumbered[id]).collect(),
-        }
+        let outputs = outputs.iter().map(|&id| renumbered[id]).collect();
+        Function { n_inputs: self.n_inputs, store, outputs }
     }
 }
 

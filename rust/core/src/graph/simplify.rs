@@ -19,31 +19,29 @@ pub(crate) fn simplify(function: &Function, paces: &[Pace]) -> Function {
 }
 
 fn rebuild(function: &Function, rewrite: impl FnMut(&mut Graph, Id, Op, &[Id]) -> Id) -> Function {
-    let mut graph = Graph::default();
-    let inputs = graph.inputs(function.n_inputs);
-    let outputs = graph.inline_with(function, &inputs, rewrite);
+    let (graph, outputs) = function.rebuilt(rewrite);
     graph.finish(&outputs)
 }
 
 fn depending_on(function: &Function, paces: &[Pace], wanted: impl Fn(Pace) -> bool) -> Vec<bool> {
-    let sources = (0..function.nodes.len())
-        .filter(|&id| matches!(function.nodes[id], Node::Input(i) if wanted(paces[i])));
-    descendants(&function.nodes, sources)
+    let sources = (0..function.nodes().len())
+        .filter(|&id| matches!(function.nodes()[id], Node::Input(i) if wanted(paces[i])));
+    descendants(function.nodes(), sources)
 }
 
 fn feeding(function: &Function, wanted: impl Fn(Op) -> bool) -> Vec<bool> {
-    let roots = (0..function.nodes.len())
-        .filter(|&id| matches!(function.nodes[id], Node::Apply(op, _) if wanted(op)));
-    ancestors(&function.nodes, roots, |_| false)
+    let roots = (0..function.nodes().len())
+        .filter(|&id| matches!(function.nodes()[id], Node::Apply(op, _) if wanted(op)));
+    ancestors(function.nodes(), roots, |_| false)
 }
 
 /// Nodes that must round as written, because a jump would turn one ulp into a whole step:
 /// `floor(t / 49)` at t = 49, or `3 * t >= 0.3` on a sample.
 fn exact_nodes(function: &Function, paces: &[Pace]) -> Vec<bool> {
     let rounded = feeding(function, |op| matches!(op, Op::Floor | Op::Rint | Op::Fmod));
-    let compared = feeding(function, Op::is_predicate);
+    let compared = feeding(function, |op| op.is_predicate() || op == Op::Search);
     let on_state = depending_on(function, paces, |pace| pace == Pace::State);
-    (0..function.nodes.len()).map(|id| rounded[id] || (compared[id] && !on_state[id])).collect()
+    (0..function.nodes().len()).map(|id| rounded[id] || (compared[id] && !on_state[id])).collect()
 }
 
 /// Gathers the factors that are fixed for a run, so that they are multiplied outside the loop:
@@ -103,8 +101,8 @@ fn sign_sensitive(function: &Function) -> Vec<bool> {
 }
 
 fn use_counts(function: &Function) -> Vec<usize> {
-    let mut uses = vec![0; function.nodes.len()];
-    let args = function.nodes.iter().flat_map(Node::args);
+    let mut uses = vec![0; function.nodes().len()];
+    let args = function.nodes().iter().flat_map(Node::args);
     args.chain(&function.outputs).for_each(|&id| uses[id] += 1);
     uses
 }
@@ -112,7 +110,7 @@ fn use_counts(function: &Function) -> Vec<usize> {
 /// Adds the terms of each sum in the order in which they become known, so that the next step waits
 /// for the last of them and one addition, and not for the whole chain as it was written.
 fn reorder_sums(function: &Function, paces: &[Pace]) -> Function {
-    let nodes = &function.nodes;
+    let nodes = function.nodes();
     let (exact, sensitive, uses) =
         (exact_nodes(function, paces), sign_sensitive(function), use_counts(function));
     let is_sum = |id: Id| {
@@ -120,7 +118,10 @@ fn reorder_sums(function: &Function, paces: &[Pace]) -> Function {
     };
     let mut is_part = vec![false; nodes.len()];
     for sum in (0..nodes.len()).filter(|&id| is_sum(id)) {
-        nodes[sum].args().iter().for_each(|&arg| is_part[arg] = is_sum(arg) && uses[arg] == 1);
+        for &arg in nodes[sum].args() {
+            is_part[arg] =
+                is_sum(arg) && uses[arg] == 1 && function.size(arg) == function.size(sum);
+        }
     }
     // For each sum that is part of a larger one, its terms and whether they are subtracted.
     let mut parts: Vec<Vec<(Id, bool)>> = vec![Vec::new(); nodes.len()];
@@ -162,7 +163,7 @@ fn reorder_sums(function: &Function, paces: &[Pace]) -> Function {
 
 /// Turns a sum with a product that nothing else uses into one fused multiply-add.
 fn fuse(function: &Function, paces: &[Pace]) -> Function {
-    let nodes = &function.nodes;
+    let nodes = function.nodes();
     let exact = exact_nodes(function, paces);
     let moving = depending_on(function, paces, |pace| pace != Pace::Run);
     let on_state = depending_on(function, paces, |pace| pace == Pace::State);

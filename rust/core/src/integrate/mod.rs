@@ -17,14 +17,15 @@ pub(crate) use switches::Kind;
 use crate::error::{Error, Result, ensure};
 use crate::graph::jacobian::used_nonlinearly;
 use crate::graph::simplify::Pace;
-use crate::graph::{Function, Graph, Id};
+use crate::graph::{Function, Graph, Id, Node};
 use field::{Field, Site};
 use rosenbrock::Rosenbrock;
-use sparse_lu::Elimination;
 use std::sync::OnceLock;
 use switches::Switches;
 
-/// The most that a Jacobian, or its factorisation, may take.
+/// The most that a Jacobian, or its factorisation, may take. As arrays it is only a list of places,
+/// and not code.
+const MAX_ARRAY_OPERATIONS: usize = 10_000_000;
 const MAX_OPERATIONS: usize = 1_000_000;
 const MAX_SUBSTEPS: usize = 100_000;
 
@@ -179,16 +180,15 @@ impl Formula {
             Method::Rodas3 => &rosenbrock::RODAS3,
             Method::Rodas4 => &rosenbrock::RODAS4,
         };
-        let stiff = field.linearised(MAX_OPERATIONS).and_then(|linearised| {
-            let elimination = Elimination::new(&linearised.pattern, MAX_OPERATIONS)?;
-            Some(Self::Stiff(Rosenbrock { tableau, linearised, elimination }))
-        });
-        stiff.ok_or_else(|| {
-            Error::Invalid(
+        let limit = if field.has_array_state() { MAX_ARRAY_OPERATIONS } else { MAX_OPERATIONS };
+        let stiff =
+            field.linearised(limit).and_then(|known| Rosenbrock::new(tableau, known, limit));
+        stiff.map(Self::Stiff).ok_or_else(|| {
+            Error::Invalid(format!(
                 "the model's Jacobian is too large and too dense for the stiff method: it would \
-                 take more than the limit of 1,000,000 operations per step"
-                    .into(),
-            )
+                 take more than the limit of {} million operations per step",
+                limit / 1_000_000
+            ))
         })
     }
 
@@ -211,6 +211,9 @@ pub(crate) struct Dynamics {
     pub is_linear: Vec<bool>,
     /// Of the state and the context: the parameters, the constants, the row and its columns.
     paces: Vec<Pace>,
+    /// The sizes of their blocks, and how many of those the state has.
+    sizes: Vec<usize>,
+    n_blocks: usize,
     stiff_price: OnceLock<f64>,
 }
 
@@ -218,23 +221,25 @@ impl Dynamics {
     pub fn new(
         field: &Function,
         scheme: Scheme,
-        paces: Vec<Pace>,
+        (paces, sizes): (Vec<Pace>, Vec<usize>),
         n_params: usize,
     ) -> Result<Self> {
         let n_states = paces.iter().filter(|&&pace| pace == Pace::State).count();
         ensure!(
-            field.n_inputs() == paces.len() + 2 && field.outputs().len() == n_states + 1,
+            field.n_inputs() == paces.len() + 2 && field.n_outputs() == n_states + 1,
             "the right-hand side does not match the stage's signature"
         );
         let mut graph = Graph::default();
-        let inputs = graph.inputs(field.n_inputs());
+        let inputs = graph.inputs(&[&sizes[..], &[1, 1]].concat());
+        let n_blocks = n_states / sizes[0];
         let outputs = graph.inline(field, &inputs);
+        let outputs = graph.regrouped(&outputs, 0, &[&sizes[..n_blocks], &[1]].concat());
         let field = graph.finish(&outputs);
-        let is_fixed = |input: usize| paces.get(input) == Some(&Pace::Run);
-        let changing =
-            Vec::from_iter((0..inputs.len()).filter(|&i| !is_fixed(i)).map(|i| inputs[i]));
+        let is_fixed =
+            |id| matches!(graph.node(id), Node::Input(i) if paces.get(i) == Some(&Pace::Run));
+        let changing = Vec::from_iter(inputs.iter().copied().filter(|&id| !is_fixed(id)));
         let is_bent = used_nonlinearly(&graph, &changing);
-        let is_linear = inputs[..n_states].iter().map(|&id| !is_bent[id]).collect();
+        let is_linear = (0..n_states).map(|state| !is_bent[inputs[state / sizes[0]]]).collect();
         let switches = match &scheme.steps {
             Steps::Fixed { .. } => Switches::default(),
             Steps::Controlled(ErrorControl { has_atol, .. }) => {
@@ -251,6 +256,8 @@ impl Dynamics {
             n_states,
             is_linear,
             paces,
+            sizes,
+            n_blocks,
             stiff_price: OnceLock::new(),
         })
     }
@@ -276,10 +283,8 @@ impl Dynamics {
             let Ok(Formula::Stiff(stiff)) = Formula::new(Method::Rodas4, &mut field) else {
                 return f64::INFINITY;
             };
-            let Elimination { factor_work, solve_work, .. } = stiff.elimination;
-            let entries: usize = stiff.linearised.pattern.iter().map(Vec::len).sum();
-            let explicit = 7 * self.field.nodes().len() + 28 * self.n_states;
-            1.0 + (2 * entries + factor_work + 6 * solve_work) as f64 / explicit as f64
+            let explicit = 7 * self.field.extent() + 28 * self.n_states;
+            1.0 + stiff.extra_work() as f64 / explicit as f64
         })
     }
 }

@@ -6,10 +6,14 @@
 //! L-stable and stiffly accurate: the last stage's point is the embedded solution, and its k the error.
 
 use super::explicit::combined;
-use super::field::{Linearised, Site};
-use super::sparse_lu::Elimination;
+use super::field::{Jacobian, Linearised, Site};
+use super::sparse_lu::{Elimination, Factors, places_of};
 use super::{Span, Step};
-use crate::graph::{Id, Op};
+use crate::graph::data::Data;
+use crate::graph::derive::Care;
+use crate::graph::jacobian::SparseRow;
+use crate::graph::sparse::Sparse;
+use crate::graph::{Graph, Id, Op};
 
 pub(super) struct Tableau {
     gamma: f64,
@@ -72,19 +76,53 @@ pub(super) const RODAS4: Tableau = Tableau {
 const SMALL_PIVOT: f64 = 1e-5;
 
 pub(super) struct Rosenbrock {
-    pub tableau: &'static Tableau,
-    pub linearised: Linearised,
-    pub elimination: Elimination,
+    tableau: &'static Tableau,
+    linearised: Linearised,
+    elimination: Elimination,
+}
+
+/// The matrix 1 / γh - J, ready to solve with.
+enum System<'a> {
+    Written(Factors<'a>),
+    Whole { entries: Id, factors: Id },
+}
+
+impl System<'_> {
+    fn solve(&self, graph: &mut Graph, right: Vec<Id>) -> Vec<Id> {
+        match self {
+            Self::Written(factors) => factors.solve(graph, right),
+            &Self::Whole { entries, factors } => {
+                vec![graph.apply(Op::Solve, &[entries, right[0], factors])]
+            }
+        }
+    }
 }
 
 impl Rosenbrock {
-    pub fn step(&self, site: &mut Site, x: &[Id], span: Span) -> Step {
-        let Tableau { gamma, stages } = self.tableau;
-        let (first, drift, mut matrix) = site.linearise(&self.linearised, x, span.start);
-        let graph = &mut *site.graph;
-        let [zero, one] = [0.0, 1.0].map(|value| graph.constant(value));
-        let inverse = graph.div(one, span.h);
-        let shift = graph.over(inverse, *gamma);
+    /// `None` if the factorisation takes more than `limit` multiply-adds.
+    pub fn new(tableau: &'static Tableau, linearised: Linearised, limit: usize) -> Option<Self> {
+        let elimination = match &linearised.pattern {
+            Jacobian::Rows(rows) => Elimination::new(rows.len(), places_of(rows), limit),
+            Jacobian::Whole(sparse) => Elimination::new(sparse.height(), sparse.places(), limit),
+        };
+        Some(Self { tableau, linearised, elimination: elimination? })
+    }
+
+    /// Roughly the operations that a step takes beyond those of an explicit one.
+    pub fn extra_work(&self) -> usize {
+        let Elimination { factor_work, solve_work, .. } = self.elimination;
+        2 * self.linearised.pattern.entries() + factor_work + 6 * solve_work
+    }
+
+    /// Also returns whether the system cannot be trusted: if a pivot is small, or the determinant
+    /// negative. That means a mode that grows faster than 1 / γh, and the step would damp it or leap
+    /// across a pole.
+    fn written(
+        &self,
+        graph: &mut Graph,
+        mut matrix: Vec<SparseRow>,
+        shift: Id,
+    ) -> (System<'_>, Id) {
         for (i, row) in matrix.iter_mut().enumerate() {
             row.iter_mut().for_each(|(_, entry)| *entry = graph.neg(*entry));
             match row.iter_mut().find(|(j, _)| *j == i) {
@@ -93,6 +131,7 @@ impl Rosenbrock {
             }
         }
         let [small, nudge] = [1.0, 2.0].map(|n| graph.times(n * SMALL_PIVOT, shift));
+        let zero = graph.constant(0.0);
         let (mut any_small, mut is_negative) = (zero, zero);
         let factors = self.elimination.factor(graph, &matrix, |graph, pivot| {
             let (size, below) = (graph.abs(pivot), graph.lt(pivot, zero));
@@ -102,9 +141,32 @@ impl Rosenbrock {
             let nudged = graph.add(pivot, nudge);
             graph.select(is_small, nudged, pivot)
         });
-        // A negative determinant means a mode that grows faster than 1 / γh. The step would damp
-        // it, or leap across a pole.
-        let is_singular = Some(graph.or(any_small, is_negative));
+        (System::Written(factors), graph.or(any_small, is_negative))
+    }
+
+    /// The same in one operation.
+    fn whole(&self, graph: &mut Graph, jacobian: Sparse, shift: Id) -> (System<'_>, Id) {
+        let diagonal = Sparse::identity(graph, 0, jacobian.height());
+        let negated = Sparse { values: jacobian.values.map(|id| graph.neg(id)), ..jacobian };
+        let matrix = diagonal.scaled(graph, shift, Care::Plain).added(graph, &negated);
+        let entries = matrix.values.expect("the diagonal has entries");
+        let listed = graph.data(Data::Factorisation(self.elimination.listed(&matrix).into()));
+        let small = graph.times(SMALL_PIVOT, shift);
+        let factors = graph.apply(Op::Factor, &[entries, small, listed]);
+        (System::Whole { entries, factors }, graph.slice(factors, graph.size(factors) - 1, 1))
+    }
+
+    pub fn step(&self, site: &mut Site, x: &[Id], span: Span) -> Step {
+        let Tableau { gamma, stages } = self.tableau;
+        let (first, drift, jacobian) = site.linearise(&self.linearised, x, span.start);
+        let graph = &mut *site.graph;
+        let one = graph.constant(1.0);
+        let inverse = graph.div(one, span.h);
+        let shift = graph.over(inverse, *gamma);
+        let (factors, is_singular) = match jacobian {
+            Jacobian::Rows(rows) => self.written(graph, rows, shift),
+            Jacobian::Whole(sparse) => self.whole(graph, sparse, shift),
+        };
 
         let factor = graph.times(*gamma, span.width);
         let rhs = graph.moved(&first, factor, &drift);
@@ -120,6 +182,7 @@ impl Rosenbrock {
             k.push(factors.solve(graph, rhs));
         }
         let error = k.pop().unwrap_or_default();
-        Step { next: site.graph.moved(&point, one, &error), error, error_factor: one, is_singular }
+        let next = site.graph.moved(&point, one, &error);
+        Step { next, error, error_factor: one, is_singular: Some(is_singular) }
     }
 }

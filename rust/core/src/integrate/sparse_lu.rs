@@ -1,11 +1,20 @@
-//! An LU factorisation written out on the graph, with only the entries that are not zero.
+//! An LU factorisation with only the entries that are not zero. It is written out on the graph, or
+//! listed for `Op::Factor`.
 //!
 //! Generated code cannot choose pivots as it runs. So they are the diagonal, in an order that keeps
 //! the fill small, and the caller gets to see them.
 
+use crate::graph::data::Factorisation;
 use crate::graph::jacobian::SparseRow;
+use crate::graph::map::Map;
+use crate::graph::sparse::Sparse;
 use crate::graph::{Graph, Id};
+use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
+
+pub(super) fn places_of(matrix: &[SparseRow]) -> impl Iterator<Item = (usize, usize)> {
+    matrix.iter().enumerate().flat_map(|(i, row)| row.iter().map(move |&(j, _)| (i, j)))
+}
 
 /// The order of the pivots, and where each one's row and column have entries when its turn comes.
 pub(super) struct Elimination {
@@ -24,21 +33,20 @@ struct Pivot {
 impl Elimination {
     /// By Markowitz's rule: next comes the pivot that updates the fewest entries. `None` if the
     /// factorisation takes more than `limit` multiply-adds.
-    pub fn new(matrix: &[SparseRow], limit: usize) -> Option<Self> {
-        let n = matrix.len();
+    pub fn new(
+        n: usize,
+        places: impl Iterator<Item = (usize, usize)>,
+        limit: usize,
+    ) -> Option<Self> {
         let (mut in_row, mut in_column) = (vec![BTreeSet::new(); n], vec![BTreeSet::new(); n]);
-        for (i, row) in matrix.iter().enumerate() {
-            for &(j, _) in row.iter().filter(|&&(j, _)| j != i) {
-                in_row[i].insert(j);
-                in_column[j].insert(i);
-            }
+        for (i, j) in places.filter(|(i, j)| i != j) {
+            in_row[i].insert(j);
+            in_column[j].insert(i);
         }
-        let mut left = Vec::from_iter(0..n);
+        let mut counts = Vec::from_iter((0..n).map(|i| in_row[i].len() * in_column[i].len()));
+        let mut left = BTreeSet::from_iter(counts.iter().copied().zip(0..n));
         let mut this = Self { pivots: Vec::new(), factor_work: 0, solve_work: 0 };
-        while let Some(best) =
-            (0..left.len()).min_by_key(|&k| in_row[left[k]].len() * in_column[left[k]].len())
-        {
-            let index = left.remove(best);
+        while let Some((_, index)) = left.pop_first() {
             let [rows, columns] = [&mut in_column, &mut in_row]
                 .map(|sets| Vec::from_iter(std::mem::take(&mut sets[index])));
             this.factor_work += rows.len() * (1 + columns.len());
@@ -54,9 +62,39 @@ impl Elimination {
                     sets[this].extend(those.iter().filter(|&&other| other != this));
                 }
             }
+            for &i in rows.iter().chain(&columns) {
+                left.remove(&(counts[i], i));
+                counts[i] = in_row[i].len() * in_column[i].len();
+                left.insert((counts[i], i));
+            }
             this.pivots.push(Pivot { index, rows, columns });
         }
         Some(this)
+    }
+
+    /// `matrix` has the pattern that this was made for, and the whole diagonal.
+    pub fn listed(&self, matrix: &Sparse) -> Factorisation {
+        let (mut places, mut indices, mut counts) = (FxHashMap::default(), Vec::new(), Vec::new());
+        for &Pivot { index, ref rows, ref columns } in &self.pivots {
+            let lower = [index].into_iter().chain(rows.iter().copied()).map(|i| ((i, index), i));
+            for (entry, other) in lower.chain(columns.iter().map(|&j| ((index, j), j))) {
+                places.insert(entry, indices.len() as u32);
+                indices.push(other as u32);
+            }
+            counts.push([rows.len() as u32, columns.len() as u32]);
+        }
+        let mut targets = Vec::new();
+        for Pivot { rows, columns, .. } in &self.pivots {
+            rows.iter().for_each(|&i| targets.extend(columns.iter().map(|&j| places[&(i, j)])));
+        }
+        Factorisation {
+            rows: matrix.row_map().into(),
+            columns: Map::of(matrix.columns.iter().copied(), matrix.height()).into(),
+            places: matrix.places().map(|entry| places[&entry]).collect(),
+            counts,
+            indices,
+            targets,
+        }
     }
 
     /// `matrix` has the pattern that this was made for, and any diagonal. Each pivot passes through

@@ -1,7 +1,8 @@
 //! Lowers the graph of a plan to tape primitives.
 
 use super::math::emit;
-use super::plan::{Plan, Shape, Source};
+use super::plan::{Plan, Port, Shape, Source};
+use super::table::Table;
 use super::{Prim, Ref, Tape, Value};
 use crate::graph::{Graph, Id, Node, Op};
 use rustc_hash::FxHashMap;
@@ -28,7 +29,7 @@ pub(super) fn lower(plan: &Plan, shape: Shape) -> Lowered {
     let mut masks = values.clone();
     let mut places = FxHashMap::default();
     let mut frame_len = 0;
-    for id in (0..graph.len()).filter(|&id| needed[id]) {
+    for id in (0..graph.len()).filter(|&id| needed[id] && graph.size(id) == 1) {
         let port = plan.ports.get(&id);
         let start = frame_len;
         if let Some(port) = port.filter(|port| !matches!(port.source, Source::Load { .. })) {
@@ -49,7 +50,12 @@ pub(super) fn lower(plan: &Plan, shape: Shape) -> Lowered {
                     tape.intern(value, port.varying)
                 }
                 (None, Node::Const(bits)) => tape.bits(bits),
-                (None, Node::Input(_)) => unreachable!("every input of a plan is a port"),
+                (None, Node::Input(_) | Node::Data(_)) => unreachable!("{id} is no number"),
+                (None, Node::Apply(op, [table, x, _])) if op.looks_up() => {
+                    let table = table_of(plan, table, shape, vector);
+                    let look_up = if op == Op::Take { Tape::gather } else { Tape::search };
+                    look_up(&mut tape, &table, values[x])
+                }
                 (None, Node::Apply(op, args)) => {
                     let known = Known { graph, values, masks };
                     let value = known.operation(&mut tape, op, args);
@@ -72,6 +78,19 @@ pub(super) fn lower(plan: &Plan, shape: Shape) -> Lowered {
         each.into_iter().reduce(|a, b| tape.apply(Prim::Or, &[a, b]))
     });
     Lowered { tape, values, exit, places, frame_len }
+}
+
+/// A loop's only arrays are its tables: constants, or ports that are loaded.
+fn table_of(plan: &Plan, id: Id, shape: Shape, vector: usize) -> Table {
+    match (plan.graph.numbers_of(id), plan.ports.get(&id)) {
+        (Some(numbers), _) => Table::Constant(numbers.clone()),
+        (_, Some(&Port { source: Source::Load { stream, offset }, varying })) => {
+            let (shift, pitch) =
+                if varying { (vector * shape.width, shape.lanes()) } else { (0, 1) };
+            Table::Stream { stream, offset: offset + shift, len: plan.graph.size(id), pitch }
+        }
+        _ => unreachable!("{id} is no table"),
+    }
 }
 
 /// The nodes lowered so far.
@@ -140,9 +159,11 @@ impl Known<'_> {
             | Op::Atanh
             | Op::Cbrt
             | Op::Erf
+            | Op::Erfc
             | Op::Atan2
             | Op::Hypot
             | Op::Fmod => tape.apply(Prim::Call(op), &[a, b][..op.arity()]),
+            _ => unreachable!("{op:?} works on arrays"),
         }
     }
 

@@ -5,9 +5,11 @@ mod math;
 pub(crate) mod pack;
 pub(crate) mod plan;
 pub(crate) mod program;
+pub(crate) mod table;
 
 use crate::graph::Op;
 use rustc_hash::FxHashMap;
+use table::Table;
 
 /// A mask is a lane of all ones or all zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,6 +50,8 @@ pub(crate) enum Prim {
     Lane(u8),
     /// The first argument, with one lane from the second.
     Insert(u8),
+    /// The element of one of the tape's tables that `element_at` gives for an index.
+    Gather(u32),
     /// A library function of one or two arguments.
     Call(Op),
     /// (x, value, mask): `value`, but the library function of `x` in the rare lanes of `mask`.
@@ -60,7 +64,7 @@ impl Prim {
     pub fn arity(self) -> usize {
         use Prim::*;
         match self {
-            Copy | Sqrt | Floor | Rint | ShiftLeft | ShiftRight | Lane(_) => 1,
+            Copy | Sqrt | Floor | Rint | ShiftLeft | ShiftRight | Lane(_) | Gather(_) => 1,
             Fma | Fnma | Fms | Select | Patch(_) => 3,
             Call(op) => op.arity(),
             _ => 2,
@@ -124,6 +128,7 @@ impl Prim {
                 out = a;
                 out[usize::from(lane) % W] = b[usize::from(lane) % W];
             }
+            Prim::Gather(_) => unreachable!("a gather needs its table"),
             Prim::Call(op) => floats!(|a, b, _| op.evaluate([a, b, 0.0])),
             Prim::Patch(op) => {
                 floats!(|a, b, c| if c.to_bits() == 0 { b } else { op.evaluate([a, 0.0, 0.0]) })
@@ -168,6 +173,7 @@ pub(crate) struct Tape {
     pub values: Vec<Value>,
     /// Whether the lanes of a value can differ.
     pub varying: Vec<bool>,
+    pub tables: Vec<Table>,
     index: FxHashMap<Value, Ref>,
 }
 
@@ -208,6 +214,7 @@ impl Tape {
                 let varying = match prim {
                     Prim::Lane(_) => false,
                     Prim::Insert(_) => true,
+                    Prim::Gather(table) if self.tables[table as usize].is_varying() => true,
                     _ => given.iter().any(|&arg| self.varying[arg]),
                 };
                 self.intern(Value::Apply(prim, args), varying)

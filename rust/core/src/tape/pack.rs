@@ -69,7 +69,9 @@ impl<'a> Search<'a> {
                         users[arg].push(id);
                     }
                     // With the height in it, not even a collision can pack a node with its ancestor.
-                    class[id] = (shape[id] << 32) | (height[id] as u64);
+                    // Lanes cannot each have a table of their own.
+                    let may_pack = !op.is_some_and(Op::looks_up);
+                    class[id] = u64::from(may_pack) * ((shape[id] << 32) | (height[id] as u64));
                 }
                 None => {}
             }
@@ -244,8 +246,9 @@ impl<'a> Rewriter<'a> {
             let run: Vec<Id> = run.map(|(_, store)| store.value).collect();
             let whole = this.as_pack(&run).filter(|_| run.len() == search.width);
             let value = whole.unwrap_or_else(|| this.scalar(first.value));
-            this.plan.stores.push(Store { value, varying: whole.is_some(), ..first });
-            stores = &stores[if whole.is_some() { search.width } else { 1 }..];
+            let pitch = if whole.is_some() { search.width } else { 1 };
+            this.plan.stores.push(Store { value, pitch, ..first });
+            stores = &stores[pitch..];
         }
         this.plan.exit = old.exit.map(|id| this.scalar(id));
         this.translate_results();
@@ -258,7 +261,7 @@ impl<'a> Rewriter<'a> {
             (Some((pack, _)), ..) if self.vectors[pack].is_some() => {}
             (Some((pack, _)), Some(_), _) => {
                 let source = search.plan.ports[&search.packs[pack][0]].source;
-                let port = self.plan.graph.input();
+                let port = self.plan.graph.input(1);
                 self.plan.ports.insert(port, Port { source, varying: true });
                 self.vectors[pack] = Some(port);
             }

@@ -1,6 +1,6 @@
 //! A loop described on a graph: what it reads, carries from turn to turn, and writes.
 
-use crate::graph::{Graph, Id, Op};
+use crate::graph::{Graph, Id};
 use std::collections::BTreeMap;
 
 /// Streams are arrays that the loop walks through, a fixed stride per turn.
@@ -31,8 +31,23 @@ pub(crate) struct Store {
     pub value: Id,
     pub stream: usize,
     pub offset: usize,
-    /// Whether all lanes are written, or just one number.
-    pub varying: bool,
+    /// From one element of an array to the next. Above one, all lanes are written.
+    pub pitch: usize,
+}
+
+/// Names one element of a port, for a `Frame`. That of the first is the port itself.
+pub(crate) fn element(port: Id, index: usize) -> Id {
+    port | index << 32
+}
+
+/// The port and the index of an `element`.
+pub(crate) fn place_of(element: Id) -> (Id, usize) {
+    (element & 0xffff_ffff, element >> 32)
+}
+
+/// The ports that some elements make up.
+pub(crate) fn blocks_of(elements: &[Id]) -> Vec<Id> {
+    elements.iter().copied().filter(|&element| place_of(element).1 == 0).collect()
 }
 
 /// A value has `vectors` registers of `width` lanes. Several vectors hide each other's latency.
@@ -66,24 +81,40 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub fn port(&mut self, source: Source, varying: bool) -> Id {
-        let id = self.graph.input();
+    pub fn port(&mut self, size: usize, source: Source, varying: bool) -> Id {
+        let id = self.graph.input(size);
         self.ports.insert(id, Port { source, varying });
         id
     }
 
-    pub fn ports(&mut self, count: usize, source: Source, varying: bool) -> Vec<Id> {
-        (0..count).map(|_| self.port(source, varying)).collect()
+    pub fn ports(&mut self, sizes: &[usize], source: Source, varying: bool) -> Vec<Id> {
+        sizes.iter().map(|&size| self.port(size, source, varying)).collect()
     }
 
-    /// Appends `values` to what each turn writes to output `index`, `lanes` numbers apiece.
-    pub fn write(&mut self, index: usize, values: &[Id], lanes: usize) {
+    /// Each `element` of some ports.
+    pub fn elements(&self, ports: &[Id]) -> Vec<Id> {
+        let of_port = |&port: &Id| (0..self.graph.size(port)).map(move |i| element(port, i));
+        ports.iter().flat_map(of_port).collect()
+    }
+
+    /// Appends `values` to what each turn writes to output `index`, `pitch` numbers an element.
+    pub fn write(&mut self, index: usize, values: &[Id], pitch: usize) {
         let stream = READ_STREAMS + index;
         for &value in values {
-            let offset = self.strides[stream];
-            self.stores.push(Store { value, stream, offset, varying: lanes > 1 });
-            self.strides[stream] += lanes;
+            self.stores.push(Store { value, stream, offset: self.strides[stream], pitch });
+            self.strides[stream] += pitch * self.graph.size(value);
         }
+    }
+
+    /// Whether it is more than one loop over numbers can do.
+    pub fn has_arrays(&self) -> bool {
+        let roots =
+            self.turn_outputs().chain(self.results.iter().chain(self.ports.keys()).copied());
+        let roots = Vec::from_iter(roots);
+        let needed = self.graph.needed(roots.iter().copied(), |id| self.ports.contains_key(&id));
+        let is_computed = |id: Id| needed[id] && !self.ports.contains_key(&id);
+        self.graph.count(&roots) > roots.len()
+            || (0..self.graph.len()).any(|id| is_computed(id) && self.graph.needs_arrays(id))
     }
 
     /// Marks the nodes that change from turn to turn.
@@ -97,7 +128,7 @@ impl Plan {
         let is_port = |id: Id| self.ports.contains_key(&id);
         let (moving, needed) = (self.moving(), self.graph.needed(self.turn_outputs(), is_port));
         let computed = (0..self.graph.len()).filter(|&id| moving[id] && needed[id] && !is_port(id));
-        computed.filter_map(|id| self.graph.node(id).op()).map(Op::work).sum()
+        computed.map(|id| self.graph.work(id)).sum()
     }
 
     /// The values that each turn must produce.

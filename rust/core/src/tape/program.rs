@@ -2,6 +2,7 @@
 
 use super::lower::{Lowered, lower};
 use super::plan::{Plan, STREAMS, Shape};
+use super::table::Table;
 use super::{Prim, Ref, Tape, Value};
 use crate::graph::Id;
 use rustc_hash::FxHashMap;
@@ -28,6 +29,7 @@ pub(crate) struct Body {
     pub width: usize,
     pub values: Vec<Value>,
     pub varying: Vec<bool>,
+    pub tables: Vec<Table>,
     pub writes: Vec<Write>,
     /// (carried value, its successor). Successors are distinct, and each is a `Value::Apply`.
     pub updates: Vec<(Ref, Ref)>,
@@ -57,20 +59,27 @@ impl Body {
                 .collect(),
             updates: self.updates.iter().map(|&(a, b)| (renumbered[a], renumbered[b])).collect(),
             exit: self.exit.map(|old| renumbered[old]),
+            tables: self.tables.clone(),
             ..*self
         }
     }
 
-    /// Whether the loop reads or writes each stream.
-    pub fn used_streams(&self) -> [bool; STREAMS] {
-        let mut used = [false; STREAMS];
-        self.writes.iter().for_each(|write| used[write.stream] = true);
+    /// How far into each stream one turn reads or writes.
+    pub fn reach(&self) -> [usize; STREAMS] {
+        let (mut reach, width) = ([0; STREAMS], |scalar| if scalar { 1 } else { self.width });
+        let mut touch = |stream: usize, end: usize| reach[stream] = reach[stream].max(end);
+        self.writes.iter().for_each(|w| touch(w.stream, w.offset + width(w.scalar)));
         for value in &self.values {
-            if let Value::Load { stream, .. } = *value {
-                used[stream] = true;
+            if let Value::Load { stream, offset, splat } = *value {
+                touch(stream, offset + width(splat));
             }
         }
-        used
+        for table in &self.tables {
+            if let Table::Stream { stream, offset, .. } = *table {
+                touch(stream, offset + table.span(self.width));
+            }
+        }
+        reach
     }
 }
 
@@ -109,12 +118,12 @@ pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
     });
     let mut writes = Vec::new();
     for store in &plan.stores {
-        let vectors = if store.varying { shape.vectors } else { 1 };
+        let vectors = if store.pitch > 1 { shape.vectors } else { 1 };
         writes.extend((0..vectors).map(|vector| Write {
             value: values[vector][store.value],
             stream: store.stream,
             offset: store.offset + vector * width,
-            scalar: !store.varying,
+            scalar: store.pitch == 1,
         }));
     }
     let results: Vec<Ref> =
@@ -169,6 +178,7 @@ pub(crate) fn assemble(plan: &Plan, shape: Shape) -> (Layout, Body) {
         width,
         values: (0..tape.values.len()).map(fixed).collect(),
         varying: tape.varying,
+        tables: tape.tables,
         writes,
         updates,
         exit,
@@ -183,6 +193,11 @@ fn moving_values(tape: &Tape) -> Vec<bool> {
     for value in &tape.values {
         moving.push(match value {
             Value::Carried(_) | Value::Load { .. } => true,
+            Value::Apply(Prim::Gather(table), _)
+                if matches!(tape.tables[*table as usize], Table::Stream { .. }) =>
+            {
+                true
+            }
             _ => value.args().iter().any(|&arg| moving[arg]),
         });
     }

@@ -312,6 +312,12 @@ impl<'a> Allocator<'a> {
                 self.out.load(target, self.place(a));
                 target
             }
+            Prim::Gather(table) => {
+                let (index, target) = (self.in_register(a), self.target(position));
+                let (table, scratch) = (&self.body.tables[table as usize], self.body.scratch);
+                self.out.gather(table, target, index, self.body.varying[a].then_some(scratch));
+                target
+            }
             Prim::Call(_) | Prim::Patch(_) => {
                 self.library_call(position, prim, &args[..prim.arity()])
             }

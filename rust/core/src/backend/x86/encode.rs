@@ -3,6 +3,7 @@
 use crate::backend::call_library;
 use crate::error::{Error, Result};
 use crate::tape::plan::STREAMS;
+use crate::tape::table::Table;
 use crate::tape::{MANTISSA_BITS, Prim};
 use iced_x86::Code::*;
 use iced_x86::Register::{self, *};
@@ -308,6 +309,53 @@ impl Assembly {
         let [target, mask, no] = [target, mask, no].map(|reg| self.register(reg, scalar));
         let code = self.code(forms::SELECT, scalar);
         with_place!(self, scalar, with4(code, target, no; yes; mask));
+    }
+
+    /// If the lanes of `index` may differ, they go one by one through the frame at `scratch`.
+    pub fn gather(&mut self, table: &Table, target: Reg, index: Reg, scratch: Option<usize>) {
+        let (base, offset) = match *table {
+            Table::Constant(ref numbers) => {
+                self.push(Instruction::with2(Mov_r64_imm64, RSI, numbers.values().as_ptr() as u64));
+                (RSI, 0)
+            }
+            Table::Stream { stream, offset, .. } => (POINTERS[stream], offset),
+        };
+        let element = |lane: usize| {
+            let bytes = ((offset + lane) * size_of::<f64>()) as i64;
+            MemoryOperand::with_base_index_scale_displ_size(base, RAX, 8, bytes, 8)
+        };
+        let Some(scratch) = scratch.filter(|_| self.width > 1) else {
+            self.find_element(table, Place::Reg(index));
+            let forms = if table.is_varying() { forms::LOAD } else { forms::SPLAT };
+            let (code, target) =
+                (self.code(forms, self.width == 1), self.register(target, self.width == 1));
+            return self.push(Instruction::with2(code, target, element(0)));
+        };
+        self.store(Place::Frame(scratch), index);
+        for lane in 0..self.width {
+            let (slot, own) =
+                (Place::Frame(scratch + lane), lane * usize::from(table.is_varying()));
+            self.find_element(table, slot);
+            self.push(Instruction::with2(Mov_r64_rm64, RAX, element(own)));
+            self.push(Instruction::with2(Mov_rm64_r64, self.address(slot, false), RAX));
+        }
+        self.load(target, Place::Frame(scratch));
+    }
+
+    /// Leaves in `RAX` how many numbers precede the element for an index. A NaN or a huge number
+    /// converts to -2⁶³, so as unsigned all that are out of range are above the last.
+    fn find_element(&mut self, table: &Table, index: Place) {
+        let code =
+            if self.avx512 { EVEX_Vcvttsd2si_r64_xmmm64_sae } else { VEX_Vcvttsd2si_r64_xmmm64 };
+        with_place!(self, true, with2(code, RAX; index));
+        let last = table.len() as u32 - 1;
+        self.push(Instruction::with2(Cmp_RAX_imm32, RAX, last as i32));
+        let in_range = self.jump(Jbe_rel32_64, 0);
+        self.push(Instruction::with2(Mov_r32_imm32, EAX, last));
+        self.land(in_range);
+        if table.is_varying() {
+            self.push(Instruction::with3(Imul_r64_rm64_imm32, RAX, RAX, table.pitch() as i32));
+        }
     }
 
     /// Emits a jump and returns its number, for `land`.

@@ -29,7 +29,7 @@ pub(super) struct Compiled {
 }
 
 pub(super) fn compile(body: &Body, avx512: bool) -> Result<Compiled> {
-    let assembly = encode::Assembly::new(body.width, avx512, body.used_streams());
+    let assembly = encode::Assembly::new(body.width, avx512, body.reach().map(|end| end > 0));
     let scheduled = schedule::schedule(body, assembly.registers());
     let (assembly, frame_len) = allocate::translate(&scheduled, assembly);
     let (bytes, entry) = assembly.finish()?;

@@ -15,7 +15,7 @@ const ISSUED_PER_CYCLE: usize = 2;
 fn latency(value: Value) -> usize {
     use Prim::*;
     match value {
-        Value::Apply(Div | Sqrt, _) => 20,
+        Value::Apply(Div | Sqrt | Gather(_), _) => 20,
         Value::Apply(Floor | Rint | Lane(_), _) => 8,
         Value::Apply(Call(_), _) => 50,
         Value::Apply(Add | Sub | Mul | Fma | Fnma | Fms | Min | Max | Lt | Le | Eq | Ne, _) => 4,

@@ -102,8 +102,10 @@ impl<'a> Kernels<'a> {
         }
         let program = self.family.program(&part)?;
         let (mut slot, home) = (Slot::new(program.clone()), &self.slots[HOME]);
-        for (port, source) in program.ports.fixed().zip(home.program.ports.fixed()) {
-            slot.frame.copy_ports(port, &home.frame, source, 1);
+        for (ports, theirs) in program.ports.fixed().into_iter().zip(home.program.ports.fixed()) {
+            if let (Some(&first), Some(&its_first)) = (ports.first(), theirs.first()) {
+                slot.frame.copy_ports(first, &home.frame, its_first, ports.len());
+            }
         }
         slot.frame.prepare();
         if self.notes.len() < program.notes.len {

@@ -24,9 +24,10 @@ impl Builder<'_> {
         next
     }
 
-    fn rtol(&self) -> Id {
+    fn rtol(&mut self) -> Id {
         let last_constant = self.dynamics.paces.iter().rposition(|&pace| pace == Pace::Run);
-        self.row[last_constant.expect("error control has its tolerance among the constants")]
+        let place = last_constant.expect("error control has its tolerance among the constants");
+        self.graph.regrouped(&self.row, place, &[1])[0]
     }
 
     /// The factor that turns a step's errors into multiples of rtol.
@@ -78,12 +79,13 @@ impl Builder<'_> {
             let (size, minus) = (graph.fma(ends[i], ends[i], floors[state]), graph.neg(error));
             let size = graph.smaller(ceilings[state], size);
             let margin = graph.fma(minus, error, size);
-            graph.smaller(zero, margin)
+            let shortfall = graph.smaller(zero, margin);
+            graph.total(shortfall)
         };
         let shortfalls = (0..ends.len()).map(shortfall).collect();
         let total = graph.reduce(shortfalls, Graph::add).unwrap_or(zero);
         let mut refusals = vec![graph.apply(Op::Ne, &[total, zero])];
-        let switches = &self.dynamics.switches.list;
+        let switches = &self.dynamics.switches.families;
         for (j, switch) in switches.iter().enumerate() {
             let values = Vec::from_iter(seen.iter().copied().skip(j).step_by(switches.len()));
             let [low, high] = [Graph::smaller, Graph::larger]
@@ -99,7 +101,7 @@ impl Builder<'_> {
                 refusals.push(graph.lt(distance, change));
             }
         }
-        let refused = graph.reduce(refusals, Graph::or).unwrap_or(zero);
+        let refused = graph.reduce_all(refusals, Graph::or).unwrap_or(zero);
         let rest = self.row_outputs(row).split_off(x.len());
         let next = ends.split_off(ends.len() - x.len());
         Ok(([next, rest, self.extremes()].concat(), vec![self.interval(), refused]))
@@ -108,12 +110,12 @@ impl Builder<'_> {
     /// The sides to which a step locks its kinks. They replace the values among its first `guards`,
     /// so that the driver cannot see them otherwise than the step does.
     fn sides(&mut self, guards: &mut [Id]) -> Vec<Id> {
-        let (graph, controls) = (&mut self.graph, &self.controls);
+        let (cells, graph, controls) = (self.cells(false), &mut self.graph, &self.controls);
         let [zero, half] = [0.0, 0.5].map(|value| graph.constant(value));
         let mut sides = Vec::new();
-        for (j, switch) in self.dynamics.switches.list.iter().enumerate() {
+        for (j, switch) in self.dynamics.switches.families.iter().enumerate() {
             let side = if switch.kind == Kind::Jump {
-                graph.sub(controls[self.dynamics.cells_at() + j], half)
+                graph.sub(cells[j], half)
             } else {
                 let [g, slope] = [guards[2 * j], guards[2 * j + 1]];
                 let (ahead, is_finite) =
@@ -130,9 +132,11 @@ impl Builder<'_> {
     /// zero. `guards` are at the step's ends. Returns the most of that allowance that it takes up,
     /// and whether it passes a g that is all rounding, which no shorter step would do better.
     fn grade(&mut self, field: &mut Field, regime: &Regime, guards: [&[Id]; 2]) -> Option<[Id; 2]> {
-        let switches = self.dynamics.switches.list.iter().enumerate();
-        let steep = switches.filter(|(j, switch)| switch.is_steep && !regime.sliding.contains(j));
-        let steep = Vec::from_iter(steep.map(|(j, _)| j));
+        let families = self.dynamics.switches.families.iter().enumerate();
+        let slides = |j: usize| regime.sliding.contains(&j);
+        let steep =
+            families.filter(|(_, f)| f.is_steep && !(f.first..f.first + f.size).all(slides));
+        let steep = Vec::from_iter(steep);
         if steep.is_empty() {
             return None;
         }
@@ -148,18 +152,23 @@ impl Builder<'_> {
         let graph = &mut self.graph;
         let [zero, finest, least] = [0.0, FINEST_GRADE, LEAST_SIZE].map(|v| graph.constant(v));
         let (mut largest, mut is_rounding) = (zero, zero);
-        for j in steep {
+        for (j, family) in steep {
             let [first, last] = guards.map(|guards| guards[2 * j]);
             let [change, blur] = [last, beside[2 * j]].map(|g| graph.sub(g, first));
             let [first, last, change, blur] = [first, last, change, blur].map(|id| graph.abs(id));
+            let slides = family.among(graph, &regime.sliding);
+            let change = graph.select(slides, zero, change);
             let (nearer, rounding) =
                 (graph.smaller(first, last), graph.times(64.0 * f64::EPSILON, noise[j]));
             let allowance = graph.reduce(vec![nearer, blur, rounding, least], Graph::add)?;
             let share = graph.div(change, allowance);
+            // A NaN must not hide the others' shares.
+            let share = if family.size > 1 { graph.larger(share, zero) } else { share };
+            let share = graph.reduce_all(vec![share], Graph::larger)?;
             largest = graph.larger(share, largest);
             let (is_near, moves) = (graph.le(nearer, rounding), graph.lt(zero, change));
             let passes = graph.and(is_near, moves);
-            is_rounding = graph.or(is_rounding, passes);
+            is_rounding = graph.reduce_all(vec![is_rounding, passes], Graph::or)?;
         }
         let (most, is_finest) = (graph.div(width, finest), graph.le(width, finest));
         Some([graph.smaller(most, largest), graph.and(is_rounding, is_finest)])
@@ -204,7 +213,7 @@ impl Builder<'_> {
         let [outputs, error, factor, is_singular, grade, guards] =
             self.simplify_step(groups, points);
 
-        let (sizes, graph) = (self.sizes(&outputs), &mut self.graph);
+        let (guards, sizes, graph) = (self.paired(&guards), self.sizes(&outputs), &mut self.graph);
         let least = graph.constant(LEAST_SIZE);
         let ratio = |(&error, size): (&Id, Id)| {
             let error = graph.abs(error);
@@ -212,7 +221,7 @@ impl Builder<'_> {
         };
         let ratios = Vec::from_iter(error.iter().zip(sizes).map(ratio));
         let [largest, sum] = [Graph::larger, Graph::add]
-            .map(|combine| graph.reduce(ratios.clone(), combine).unwrap_or(least));
+            .map(|combine| graph.reduce_all(ratios.clone(), combine).unwrap_or(least));
         let [singular, nan] = [SINGULAR_RATIO, f64::NAN].map(|value| graph.constant(value));
         let mut ratio = graph.mul(largest, factor[0]);
         if let [grade, is_rounding] = grade[..] {

@@ -31,7 +31,7 @@ impl Builder<'_> {
             unreachable!("only a fixed scheme is unrolled");
         };
         let mut x = self.graph.inline(row, &self.row);
-        let rest = x.split_off(self.dynamics.n_states);
+        let rest = x.split_off(self.dynamics.n_blocks);
         let steps = stretches(method, count)
             .flat_map(|s| (0..s.steps).map(move |step| [s.mark + step as f64, s.width]));
         let steps = Vec::from_iter(steps.map(|step| step.map(|value| self.graph.constant(value))));

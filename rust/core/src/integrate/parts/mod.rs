@@ -11,6 +11,7 @@ mod instant;
 use super::field::{Regime, Site};
 use super::{Dynamics, Method, Steps};
 use crate::error::Result;
+use crate::graph::map::Map;
 use crate::graph::simplify::{Pace, simplify};
 use crate::graph::{Function, Graph, Id};
 
@@ -65,6 +66,10 @@ pub(crate) enum Bank {
     SquaredCeilings,
 }
 
+impl Bank {
+    const COUNT: usize = Bank::SquaredCeilings as usize + 1;
+}
+
 /// The places of the reports.
 pub(crate) struct Report;
 
@@ -86,8 +91,10 @@ impl Report {
 /// reports. On request a step has, in second place, the points at which it evaluates the rates.
 pub(crate) struct PartFunction {
     pub function: Function,
-    pub n_memory: usize,
-    pub n_controls: usize,
+    /// The sizes of the blocks.
+    pub memory: Vec<usize>,
+    pub controls: Vec<usize>,
+    /// In blocks.
     pub n_reports: usize,
 }
 
@@ -116,7 +123,7 @@ impl Dynamics {
 
     /// The place of the first switch's cell among the controls.
     pub fn cells_at(&self) -> usize {
-        self.place_of(Bank::SquaredCeilings) + self.n_states
+        Control::BANKS + Bank::COUNT * self.n_states
     }
 
     /// The place of the first state's control.
@@ -126,13 +133,17 @@ impl Dynamics {
 
     /// `row` is the function of a row without its step, which starts from the state that it gives.
     pub fn part(&self, part: &Part, row: &Function, with_points: bool) -> Result<PartFunction> {
-        let (n_memory, n_controls) = match self.scheme.steps {
-            _ if *part == Part::Unrolled => (0, 0),
-            Steps::Fixed { .. } => (1, self.n_controls()),
+        let state = &self.sizes[..self.n_blocks];
+        let (memory, controls) = match self.scheme.steps {
+            _ if *part == Part::Unrolled => (Vec::new(), Vec::new()),
+            Steps::Fixed { .. } => (vec![1], vec![1; self.n_controls()]),
             // The lowest and the highest value of each state so far.
-            Steps::Controlled(_) => (2 * self.n_states, self.n_controls()),
+            Steps::Controlled(_) => {
+                let (banks, cells) = (state.repeat(Bank::COUNT), self.switches.sizes().repeat(2));
+                (state.repeat(2), [vec![1; Control::BANKS], banks, cells].concat())
+            }
         };
-        let mut builder = Builder::new(self, n_memory, n_controls, with_points);
+        let mut builder = Builder::new(self, &memory, &controls, with_points);
         let (outputs, reports) = match part {
             Part::Row => builder.row(row),
             Part::Unrolled => builder.unrolled(row)?,
@@ -145,7 +156,7 @@ impl Dynamics {
         };
         let n_reports = reports.len();
         let function = builder.graph.finish(&[outputs, reports].concat());
-        Ok(PartFunction { function, n_memory, n_controls, n_reports })
+        Ok(PartFunction { function, memory, controls, n_reports })
     }
 }
 
@@ -153,28 +164,55 @@ impl Dynamics {
 type Outputs = (Vec<Id>, Vec<Id>);
 
 impl<'a> Builder<'a> {
-    fn new(dynamics: &'a Dynamics, n_memory: usize, n_controls: usize, with_points: bool) -> Self {
+    fn new(
+        dynamics: &'a Dynamics,
+        memory: &[usize],
+        controls: &[usize],
+        with_points: bool,
+    ) -> Self {
         let mut graph = Graph::default();
         let [row, memory, controls] =
-            [dynamics.paces.len(), n_memory, n_controls].map(|count| graph.inputs(count));
+            [&dynamics.sizes[..], memory, controls].map(|sizes| graph.inputs(sizes));
         Self { dynamics, graph, row, memory, controls, with_points }
     }
 
     fn x(&self) -> Vec<Id> {
-        self.row[..self.dynamics.n_states].to_vec()
+        self.row[..self.dynamics.n_blocks].to_vec()
     }
 
     fn bank(&self, bank: Bank) -> Vec<Id> {
-        self.controls[self.dynamics.place_of(bank)..][..self.dynamics.n_states].to_vec()
+        let n_blocks = self.dynamics.n_blocks;
+        self.controls[Control::BANKS + bank as usize * n_blocks..][..n_blocks].to_vec()
+    }
+
+    /// Of each family of switches. `crossed` takes those after a crossing.
+    fn cells(&self, crossed: bool) -> Vec<Id> {
+        let count = self.dynamics.switches.families.len();
+        let first = Control::BANKS + Bank::COUNT * self.dynamics.n_blocks;
+        let first = first + usize::from(crossed) * count;
+        self.controls.get(first..first + count).unwrap_or_default().to_vec()
+    }
+
+    /// From blocks of guards and of their slopes in turn, to each guard followed by its slope.
+    fn paired(&mut self, guards: &[Id]) -> Vec<Id> {
+        let pair = |pair: &[Id]| match self.graph.size(pair[0]) {
+            1 => pair.to_vec(),
+            size => {
+                let (both, places) = (self.graph.join(pair), (0..size).flat_map(|i| [i, size + i]));
+                vec![self.graph.pick(both, Map::of(places, 2 * size))]
+            }
+        };
+        guards.chunks(2).flat_map(pair).collect()
     }
 
     /// The same values in a fresh graph, after the rewrites that change rounding. What is added to
     /// them afterwards, such as a comparison, has no say in those.
     fn simplify<const N: usize>(&mut self, groups: [Vec<Id>; N]) -> [Vec<Id>; N] {
         let mut paces = self.dynamics.paces.clone();
-        paces.resize(paces.len() + self.memory.len() + self.controls.len(), Pace::Data);
+        let [memory, controls] = [&self.memory, &self.controls].map(|ids| self.graph.sizes(ids));
+        paces.resize(paces.len() + memory.iter().chain(&controls).sum::<usize>(), Pace::Data);
         let function = simplify(&self.graph.finish(&groups.concat()), &paces);
-        *self = Self::new(self.dynamics, self.memory.len(), self.controls.len(), self.with_points);
+        *self = Self::new(self.dynamics, &memory, &controls, self.with_points);
         let inputs = [&self.row[..], &self.memory, &self.controls].concat();
         let mut values = self.graph.inline(&function, &inputs).into_iter();
         groups.map(|group| values.by_ref().take(group.len()).collect())
@@ -183,16 +221,13 @@ impl<'a> Builder<'a> {
     fn interval(&mut self) -> Id {
         let zero = self.graph.constant(0.0);
         let arguments = [&self.row[..], &[zero, zero]].concat();
-        self.graph.inline(&self.dynamics.field, &arguments)[self.dynamics.n_states]
+        self.graph.inline(&self.dynamics.field, &arguments)[self.dynamics.n_blocks]
     }
 
     /// `crossed` takes the cells after a crossing.
     fn site<'s>(&'s mut self, rates: &'s Function, crossed: bool) -> Site<'s> {
-        let count = self.dynamics.switches.list.len();
-        let first = self.dynamics.cells_at() + usize::from(crossed) * count;
-        let cells = self.controls.get(first..first + count).unwrap_or_default();
-        let context = &self.row[self.dynamics.n_states..];
-        let sides = vec![self.graph.constant(0.0); count];
+        let (cells, context) = (self.cells(crossed), &self.row[self.dynamics.n_blocks..]);
+        let sides = cells.iter().map(|&id| self.graph.filled(0.0, self.graph.size(id))).collect();
         Site { graph: &mut self.graph, context, cells, sides, rates, points: Vec::new() }
     }
 

@@ -33,14 +33,14 @@ impl<'a> Search<'a> {
                 Node::Input(i) if i + 1 == field.n_inputs() => TIME,
                 Node::Apply(op, _) if op.is_stepwise() => 0,
                 Node::Apply(Op::Select, [_, yes, no]) => varies[yes] | varies[no],
-                Node::Apply(Op::CopySign, [size, ..]) => varies[size],
+                Node::Apply(Op::CopySign | Op::Take, [first, ..]) => varies[first],
                 _ => node.args().iter().fold(0, |all, &arg| all | varies[arg]),
             });
         }
         let [is_sharpened, is_watched, is_in_exponent] = [(); 3].map(|()| vec![false; nodes.len()]);
         let mut this = Self { nodes, varies, is_sharpened, is_watched, is_in_exponent };
         for (id, node) in nodes.iter().enumerate().rev() {
-            let is_product = matches!(node.op(), Some(Op::Neg | Op::Mul | Op::Div));
+            let is_product = matches!(node.op(), Some(Op::Neg | Op::Mul | Op::Div | Op::Pick));
             if node.op() == Some(Op::Exp) || is_product && this.is_in_exponent[id] {
                 node.args().iter().for_each(|&arg| this.is_in_exponent[arg] = true);
             }
@@ -53,6 +53,7 @@ impl<'a> Search<'a> {
                 Node::Apply(Op::Neg | Op::Add | Op::Sub | Op::Mul | Op::Fma | Op::Select, _) => {
                     false
                 }
+                Node::Apply(op, _) if op.rearranges() || op == Op::Product => false,
                 Node::Apply(Op::Div, [_, divisor, _]) => this.varies[divisor] & TIME != 0,
                 _ => true,
             };
@@ -70,12 +71,7 @@ impl<'a> Search<'a> {
     }
 
     fn varies_on(&self, surface: Surface) -> u8 {
-        let nodes = match surface {
-            Surface::Difference(a, b) => [a, b],
-            Surface::Quotient(a, b) => [Some(a), Some(b)],
-            Surface::Floor(a) | Surface::Rint(a) | Surface::QuarterTurns(a) => [Some(a), None],
-        };
-        nodes.into_iter().flatten().fold(0, |all, id| all | self.varies[id])
+        surface.nodes().fold(0, |all, id| all | self.varies[id])
     }
 
     /// One form for all ways to write `high - low`, and whether it has the same sign.
@@ -98,7 +94,7 @@ impl<'a> Search<'a> {
 
     /// The switch that a node has, and for a comparison whether it is true above the surface.
     pub fn switch_at(&self, id: Id) -> Option<(Kind, Surface, bool)> {
-        let Node::Apply(op, [a, b, _]) = self.nodes[id] else {
+        let Node::Apply(op, [a, b, c]) = self.nodes[id] else {
             return None;
         };
         let (kind, (surface, true_above)) = match op {
@@ -107,11 +103,19 @@ impl<'a> Search<'a> {
             Op::Floor => (Kind::Jump, (Surface::Floor(a), true)),
             Op::Rint => (Kind::Jump, (Surface::Rint(a), true)),
             Op::Fmod => (Kind::Jump, (Surface::Quotient(a, b), true)),
+            Op::Search => {
+                let kind = match self.nodes[c] {
+                    Node::Const(bits) if f64::from_bits(bits) > 1.0 => Kind::Landmark,
+                    Node::Const(bits) if f64::from_bits(bits) > 0.0 => Kind::Kink,
+                    _ => Kind::Jump,
+                };
+                (kind, (Surface::Table([id, a, b]), true))
+            }
             Op::Abs | Op::Atan2 | Op::Cbrt => (Kind::Kink, self.difference(a, None)),
             Op::Min | Op::Max => (Kind::Kink, self.difference(a, Some(b))),
             // A smooth pulse has its middle or its edges where one of these arguments is zero.
             Op::Mul if a == b => (Kind::Landmark, self.difference(a, None)),
-            Op::Pow | Op::Exp | Op::Expm1 | Op::Tanh | Op::Cosh | Op::Atan | Op::Erf => {
+            Op::Pow | Op::Exp | Op::Expm1 | Op::Tanh | Op::Cosh | Op::Atan | Op::Erf | Op::Erfc => {
                 (Kind::Landmark, self.difference(a, None))
             }
             // A locked step does not feel a guard that swings, and could pass whole periods of it.

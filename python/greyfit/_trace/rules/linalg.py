@@ -1,22 +1,35 @@
-"""Small dense linear algebra without branches."""
+"""Dense linear algebra without branches."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from greyfit._trace.array import Objects, elementwise, lift, objects
-from greyfit._trace.products import is_zero, matmul
+from greyfit._trace.array import Objects, as_array, holds_symbols, lift, objects
+from greyfit._trace.broadcast import elementwise
+from greyfit._trace.graph import LEAST_WHOLE
+from greyfit._trace.rules.products import is_zero, matmul
+from greyfit._trace.rules.ufuncs import unsupported
 from greyfit._trace.symbol import known, select
-from greyfit._trace.ufuncs import unsupported
 
 _Rows = list[list[Any]]
 
+# The entries that count, by how far they are below the diagonal.
+_BANDS: dict[str, Callable[[Any], Any]] = {
+    "diagonal": lambda below: below == 0,
+    "tridiagonal": lambda below: abs(below) <= 1,
+    "lower triangular": lambda below: below >= 0,
+    "upper triangular": lambda below: below <= 0,
+}
+
 
 def solve(a: Any, b: Any) -> Any:
+    if not holds_symbols(a) and np.shape(a)[-1:] >= (LEAST_WHOLE,):
+        return matmul(np.linalg.inv(np.asarray(a)), b)
     a, b = _square(a), objects(b)
     right = b[:, None] if b.ndim == 1 else b
     if right.ndim < 2 or right.shape[-2] != a.shape[-1]:
@@ -27,6 +40,31 @@ def solve(a: Any, b: Any) -> Any:
     for index in np.ndindex(batch):
         result[index] = objects(_solve(_rows(np.hstack([a[index], result[index]]))))
     return lift(result[..., 0] if b.ndim == 1 else result)
+
+
+def scipy_solve(a: Any, b: Any, lower: bool = False, *_: Any, **options: Any) -> Any:
+    """A matrix of which only a part counts is first made whole."""
+    a, kind = as_array(a), options.get("assume_a") or "general"
+    if kind[:3] in ("sym", "her", "pos"):
+        a = np.where(np.tri(len(a), dtype=bool) == lower, a, a.T)
+    elif kind in _BANDS:
+        below = np.subtract.outer(np.arange(len(a)), np.arange(len(a)))
+        a = np.where(_BANDS[kind](below), a, 0.0)
+    return solve(a.T if options.get("transposed") else a, b)
+
+
+def solve_triangular(a: Any, b: Any, trans: Any = 0, lower: bool = False, **options: Any) -> Any:
+    a = np.where(np.eye(len(a), dtype=bool) & options.get("unit_diagonal", False), 1.0, as_array(a))
+    kind = "lower triangular" if lower else "upper triangular"
+    return scipy_solve(a, b, assume_a=kind, transposed=trans not in (0, "N"))
+
+
+def solve_banded(l_and_u: tuple[int, int], ab: Any, b: Any, **options: Any) -> Any:
+    (lower, upper), bands = l_and_u, as_array(ab)
+    rows, columns = np.indices((bands.shape[1],) * 2)
+    band = upper + rows - columns
+    is_inside = (band >= 0) & (band <= lower + upper)
+    return solve(np.where(is_inside, bands[np.where(is_inside, band, 0), columns], 0.0), b)
 
 
 def inv(a: Any) -> Any:
@@ -48,7 +86,7 @@ def matrix_power(a: Any, n: int) -> Any:
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = lift(objects(x))
+    x = as_array(x)
     axes = tuple(range(x.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
     over: dict[str, Any] = {"axis": axes, "keepdims": keepdims}
     if ord is None or (ord, len(axes)) in ((2, 1), ("fro", 2)):

@@ -9,32 +9,45 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._trace.array import elementwise, holds_symbols, lift, objects
-from greyfit._trace.interp import interp
-from greyfit._trace.linalg import cross, det, inv, matrix_power, norm, solve
-from greyfit._trace.products import dot
-from greyfit._trace.symbol import Symbol, select
-from greyfit._trace.ufuncs import call_ufunc
+from greyfit._trace.array import SymbolArray, as_array, concrete, holds_symbols, lift, objects
+from greyfit._trace.broadcast import store, where
+from greyfit._trace.paths import refuse
+from greyfit._trace.rules import stencils
+from greyfit._trace.rules.linalg import cross, det, inv, matrix_power, norm, solve
+from greyfit._trace.rules.products import dot
+from greyfit._trace.rules.tables import digitize, interp, searchsorted
+from greyfit._trace.rules.ufuncs import call_ufunc
+from greyfit._trace.symbol import Symbol
+
+# Any, since NumPy's own annotations know nothing of traced arrays.
+_symbols: Callable[[Any], Any] = as_array
 
 
-def _symbols(value: Any) -> Any:
-    return lift(objects(value))
+def astype(array: Any, dtype: Any, *args: Any, **options: Any) -> Any:
+    if not holds_symbols(array):
+        return lift(concrete(array).astype(dtype))
+    kind = np.dtype(dtype).kind
+    if kind not in "fOiub":
+        raise refuse(f"traced values are real numbers, and cannot become {np.dtype(dtype)}")
+    if kind == "b":
+        return array.copy() if array.is_mask else array != 0.0
+    numbers: Any = SymbolArray(array.codes.copy(), array.known_graph)
+    return as_array(np.trunc(numbers)) if kind in "iu" and not array.is_mask else numbers
 
 
 def _array(object: Any, dtype: Any = None, *, ndmin: int = 0, **options: Any) -> Any:
-    array = lift(np.array(objects(object), ndmin=ndmin))
-    return array if dtype is None else array.astype(dtype)
+    array = as_array(object)
+    array = array.like(np.array(array.codes, ndmin=ndmin))
+    return array if dtype is None else astype(array, dtype)
 
 
 def _full(shape: Any, fill_value: Any, dtype: Any = None, order: Any = None) -> Any:
-    return _array(np.broadcast_to(objects(fill_value), shape), dtype)
+    return _array(np.broadcast_to(_symbols(fill_value), shape), dtype)
 
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
-    shape = np.shape(a) if shape is None else shape
-    if holds_symbols(fill_value):
-        return _full(shape, fill_value, dtype)
-    return lift(np.full(shape, objects(fill_value), dtype or float))
+    like = _symbols(a)
+    return _full(like.shape if shape is None else shape, fill_value, dtype or like.dtype)
 
 
 def _filled_like(value: float) -> Callable[..., Any]:
@@ -89,7 +102,7 @@ def _where(condition: Any, *choices: Any) -> Any:
     if not choices:
         return np.nonzero(objects(condition).astype(bool))  # branches on every entry
     if_true, if_false = choices
-    return elementwise(select, condition, if_true, if_false)
+    return where(condition, if_true, if_false)
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
@@ -100,7 +113,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
 
 
 def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
-    x, conditions = _symbols(x), objects(condlist)
+    x, conditions = _symbols(x), _symbols(condlist)
     if conditions.ndim == x.ndim:
         conditions = conditions[None]
     pieces = [piece(x, *args, **kwargs) if callable(piece) else piece for piece in funclist]
@@ -159,6 +172,24 @@ def _sort(a: Any, axis: int | None = -1) -> Any:
     return result
 
 
+def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Any:
+    a = _symbols(a).ravel() if axis is None else _symbols(a)
+    count = a.shape[axis or 0]
+    if mode != "raise":
+        indices = np.clip(indices, 0, count - 1) if mode == "clip" else np.mod(indices, count)
+    return a[(*[slice(None)] * ((axis or 0) % a.ndim), indices)]
+
+
+def _bincount(x: Any, weights: Any, minlength: int = 0) -> Any:
+    sums: Any = SymbolArray(np.zeros(len(np.bincount(concrete(x), minlength=minlength))))
+    np.add.at(sums, x, weights)
+    return sums
+
+
+def _putmask(a: Any, mask: Any, values: Any) -> None:
+    store(a, where(mask, values, a))
+
+
 _sum = _reduction(np.add, "dtype", "out", "keepdims")
 _max = _reduction(np.maximum, "out", "keepdims")
 _min = _reduction(np.minimum, "out", "keepdims")
@@ -204,8 +235,18 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.polyval: _polyval,
     np.sort: _sort,
     np.interp: interp,
+    np.searchsorted: searchsorted,
+    np.digitize: digitize,
+    np.take: _take,
+    np.imag: _filled_like(0.0),
+    np.diff: stencils.diff,
+    np.gradient: stencils.gradient,
+    np.outer: lambda a, b: np.multiply.outer(_symbols(a).ravel(), _symbols(b).ravel()),
+    np.bincount: _bincount,
+    np.putmask: _putmask,
+    np.copyto: lambda dst, src, casting=None, where=True: _putmask(dst, where, src),
     np.dot: dot,
-    np.vdot: lambda a, b: dot(objects(a).ravel(), objects(b).ravel()),
+    np.vdot: lambda a, b: dot(_symbols(a).ravel(), _symbols(b).ravel()),
     np.cross: cross,
     np.linalg.solve: solve,
     np.linalg.inv: inv,

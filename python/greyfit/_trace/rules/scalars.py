@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from greyfit._trace.graph import CONDITIONS
+from greyfit._trace.paths import refuse
 from greyfit._trace.symbol import Symbol, apply, known, select
 
 # Rounding error grows with the exponent, so larger ones are left to "pow".
@@ -62,15 +64,22 @@ def _ignoring_nan(op: str, a: Symbol, b: Symbol) -> Any:
     return select(a != a, b, select(b != b, a, apply(op, a, b)))
 
 
+def _truth(x: Symbol) -> Symbol:
+    """An operand of `&`, `|`, `^` or `~`."""
+    is_test = x.graph.nodes[x.node][0] in CONDITIONS
+    if x.is_bool or is_test or (type(known(x)) is not Symbol and known(x) in (0, 1)):
+        return x
+    raise refuse("the bits of a traced number cannot be used. Write n % 2 for n & 1, and so on")
+
+
 _SAME_NAME = (
-    "sqrt cbrt floor rint exp expm1 log log1p sin cos tan sinh cosh tanh erf hypot fmod copysign"
+    "sqrt cbrt floor rint exp expm1 log log1p sin cos tan sinh cosh tanh erf erfc hypot fmod "
+    "copysign"
 )
 _OPS = {
     **{name: name for name in _SAME_NAME.split()},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    "add": "add",
     "subtract": "sub",
-    "multiply": "mul",
     "divide": "div",
     "negative": "neg",
     "absolute": "abs",
@@ -88,9 +97,15 @@ _OPS = {
 
 RULES: dict[str, Callable[..., Any]] = {
     **{name: partial(apply, op) for name, op in _OPS.items()},
+    "add": lambda a, b: apply("or" if a.is_bool and b.is_bool else "add", a, b),
+    "multiply": lambda a, b: apply("and" if a.is_bool and b.is_bool else "mul", a, b),
+    "bitwise_and": lambda a, b: apply("and", _truth(a), _truth(b)),
+    "bitwise_or": lambda a, b: apply("or", _truth(a), _truth(b)),
+    "bitwise_xor": lambda a, b: apply("not", _truth(a)) != apply("not", _truth(b)),
+    "invert": lambda a: apply("not", _truth(a)),
     "greater": lambda a, b: b < a,
     "greater_equal": lambda a, b: b <= a,
-    "logical_xor": lambda a, b: ~a != ~b,
+    "logical_xor": lambda a, b: apply("not", a) != apply("not", b),
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "square": lambda x: x * x,
@@ -123,5 +138,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "isfinite": lambda x: abs(x) < math.inf,
     "expit": _expit,
     "logit": lambda x: apply("log", x / (1.0 - x)),
-    "erfc": lambda x: 1.0 - apply("erf", x),
+    "log_expit": lambda x: -_logaddexp(-x, Symbol(x.graph, x.graph.constant(0.0))),
+    "ndtr": lambda x: 0.5 * apply("erfc", x * -math.sqrt(0.5)),
+    "xlogy": lambda x, y: select(x == 0.0, 0.0, x * apply("log", y)),
+    "exprel": lambda x: select(x == 0.0, 1.0 + 0.5 * x, apply("expm1", x) / x),
 }

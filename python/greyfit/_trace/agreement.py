@@ -1,0 +1,95 @@
+"""Check a graph against the function that it was traced from, on plain numbers.
+
+This is the last guard: whatever made the two differ, it shows here if the points come near it.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from greyfit._base.arrays import Array, Mask
+from greyfit._base.errors import TraceError
+from greyfit._trace.array import as_vector
+from greyfit._trace.borrow import preserved
+from greyfit._trace.divergence import first_difference
+from greyfit._trace.evaluate import evaluate, rounding
+from greyfit._trace.graph import Function, Graph
+from greyfit._trace.source import definition_of, quote
+
+# From the vector of inputs, and whether single numbers are Python's own and not NumPy's.
+MakeArguments = Callable[[Any, bool], Iterable[Any]]
+
+# Single precision and another algorithm for a spline or a linear system stay within this.
+_RTOL = 1e-6
+# So many times the estimate of the rounding error, which is of first order.
+_ROUNDINGS = 1e3
+# A point this close to a jump, for its size, may be on either side of it.
+_NUDGE = 1e-12
+_NUDGES = 4
+
+
+def _on_numbers(function: Callable[..., Any], arguments: Iterable[Any], size: int) -> Array:
+    """NaN where the function has no value."""
+    with suppress(Exception), np.errstate(all="ignore"):
+        values = as_vector(Graph(), function(*arguments)).codes
+        return values if len(values) == size else np.full(size, np.inf)
+    return np.full(size, np.nan)
+
+
+def _differ(traced: Function, points: Array, found: Array, expected: Array) -> Mask:
+    with np.errstate(all="ignore"):
+        allowed = _RTOL * np.abs(expected) + 1e-300
+        differ = np.isfinite(expected) & ~(np.abs(found - expected) <= allowed)
+        if not differ.any():
+            return differ
+        noise = np.nan_to_num(evaluate(rounding(traced), points), nan=0.0, posinf=0.0)
+        allowed += _ROUNDINGS * sys.float_info.epsilon * noise
+        rng = np.random.default_rng(0)
+        for signs in rng.choice([-1.0, 1.0], (_NUDGES, points.shape[1])):
+            for nudge in (_NUDGE * signs, -_NUDGE * signs):
+                allowed = np.fmax(
+                    allowed, 2 * np.abs(evaluate(traced, points * (1 + nudge)) - found)
+                )
+        return np.asarray(differ & ~(np.abs(found - expected) <= allowed))
+
+
+def nearby(points: Array) -> Array:
+    """Each moved a little, so that a term which is zero at the start shows too."""
+    moves = np.random.default_rng(0).uniform(0.0, 0.2, points.shape)
+    return np.where(points == 0, moves, points * (0.9 + moves))
+
+
+def check_agreement(
+    function: Callable[..., Any], traced: Function, points: Array, make: MakeArguments, role: str
+) -> None:
+    """The function is called at each of the `points` in turn, so that it may remember them."""
+    found, faults = evaluate(traced, points), []
+    with preserved(function):
+        # Users call their functions with either kind of number, and either may be the one meant.
+        for is_native in (True, False):
+            expected = np.array(
+                [_on_numbers(function, make(p, is_native), found.shape[1]) for p in points]
+            )
+            differ = _differ(traced, points, found, expected)
+            faults += [
+                (*place, expected[tuple(place)], is_native) for place in np.argwhere(differ)[:1]
+            ]
+            if not differ.any() and not (is_native and np.isnan(expected).any()):
+                if np.isfinite(expected).any() or not faults:
+                    return
+    if not faults:
+        return
+    point, output, value, is_native = faults[0]
+    place = first_difference(function, points[point], lambda vector: make(vector, is_native))
+    raise TraceError(
+        f"cannot trace the {role} function: on numbers its value {output} is {value:.8g}, but traced "
+        f"it is {found[point, output]:.8g}. Something here treats traced values otherwise than "
+        "numbers, or depends on more than the arguments. Use plain NumPy arrays, test no types or "
+        f"identities, and keep nothing between calls{quote(place or definition_of(function))}"
+        "\nCode that cannot be changed can still be fitted with Model.from_callbacks."
+    )

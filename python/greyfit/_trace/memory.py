@@ -1,0 +1,131 @@
+"""Find out whether a function remembers anything from one call to the next.
+
+Changing its surroundings is no fault in itself: it may use a buffer, fill a cache or count its calls.
+So it is traced again from where each path left them, with an unknown in place of every traced value
+and of every number that keeps changing. The result must be the same.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from greyfit._trace.array import SymbolArray, as_array
+from greyfit._trace.codes import is_traced
+from greyfit._trace.graph import Graph
+from greyfit._trace.reach import Reach
+from greyfit._trace.slots import MISSING, ArraySlot, Contents, Mention, Slot, Snapshot, is_same
+from greyfit._trace.symbol import REAL, Symbol
+
+# The new state of each slot that one path has changed.
+Changes = dict[Slot, Any]
+
+# How many calls ahead it looks, from how many different ends of each, and how far a list that keeps
+# growing is taken ahead.
+_CALLS, _ENDS, _GROWTH = 4, 8, 10_000
+
+
+def _outline(value: Any) -> Any:
+    """Equal for values that differ only in what is traced."""
+    if isinstance(value, dict):
+        return tuple((_outline(key), _outline(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(_outline, value[-_ENDS:]))
+    if isinstance(value, np.ndarray | SymbolArray):
+        array = value.codes if isinstance(value, SymbolArray) else value
+        return (np.where(is_traced(array), 0, array) if array.dtype == float else array).tobytes()
+    return value if isinstance(value, float | int | str | None) else type(value)
+
+
+def _distinct(ends: Iterable[Changes]) -> list[Changes]:
+    """A few ends, among which each slot takes each of its states."""
+    seen: set[Any] = set()
+    chosen = []
+    for changes in ends:
+        outlines = {(slot, _outline(state)) for slot, state in changes.items()}
+        if not outlines <= seen:
+            chosen.append(changes)
+            seen |= outlines
+    return chosen[:_ENDS]
+
+
+class _Search:
+    def __init__(
+        self,
+        graph: Graph,
+        function: Callable[..., Any],
+        retrace: Callable[[Snapshot], list[Changes] | None],
+    ) -> None:
+        self._function, self._retrace = function, retrace
+        self._unknown = Symbol(graph, graph.add(("input", -1)))
+
+    def _blurred(self, value: Any, kinds: tuple[type, ...]) -> Any:
+        if type(value) is tuple:
+            items = tuple(self._blurred(item, kinds) for item in value)
+            return value if all(map(is_same, items, value)) else items
+        return self._unknown if isinstance(value, kinds) else value
+
+    def _forget_traced(self, slot: Slot) -> None:
+        state = slot.get()
+        if not isinstance(slot, ArraySlot):
+            state = slot.mapped(state, lambda value: self._blurred(value, (Symbol,)))
+        elif slot.is_kept and state.dtype == float:
+            state[is_traced(state)] = as_array(self._unknown).codes
+        if not slot.holds(state):
+            slot.set(state)
+
+    def _taken_ahead(self, slot: Slot, old: Any, new: Any) -> Any:
+        """The state of a slot that changes again and again, after any number of calls."""
+        if isinstance(slot, ArraySlot):
+            if type(slot.array) is SymbolArray:
+                new[new.view(np.int64) != old.view(np.int64)] = as_array(self._unknown).codes
+            return new
+        if isinstance(new, dict):
+            kept = {key for key, value in new.items() if is_same(value, old.get(key, MISSING))}
+            return {k: v if k in kept else self._blurred(v, REAL) for k, v in new.items()}
+        if isinstance(slot, Contents) and isinstance(slot.container, set):
+            return new
+        kept = {i for i, pair in enumerate(zip(old, new, strict=False)) if is_same(*pair)}
+        new = [v if i in kept else self._blurred(v, REAL) for i, v in enumerate(new)]
+        # What stands still in a queue, such as its first zeros, is replaced in the end.
+        if hasattr(getattr(slot, "container", None), "popleft"):
+            new = [self._blurred(value, REAL) for value in new]
+        return new + new[len(old) :] * (_GROWTH if len(new) < _GROWTH else 0)
+
+    def culprit(self, start: Snapshot, ends: list[Changes], calls: int) -> Mention | None:
+        """Of something that the function remembers, if the `ends` of one call lead to another
+        result."""
+        for changes in _distinct(ends)[: _ENDS if calls < 3 else 1] if calls <= _CALLS else ():
+            start.restore()
+            for slot, state in changes.items():
+                slot.set(self._taken_ahead(slot, start.states[slot], state) if calls > 1 else state)
+            slots = Reach(self._function).slots
+            for slot in slots:
+                self._forget_traced(slot)
+            again = Snapshot(slots)
+            later = self._retrace(again)
+            if later is None:
+                slot, state = next(iter(changes.items()))
+                return slot.mention_of(start.states[slot], state)
+            is_new = [
+                c
+                for c in later
+                if any(_outline(s) != _outline(again.states[k]) for k, s in c.items())
+            ]
+            if (found := self.culprit(again, is_new, calls + 1)) is not None:
+                return found
+        return None
+
+
+def remembered(
+    graph: Graph,
+    function: Callable[..., Any],
+    start: Snapshot,
+    ends: list[Changes],
+    retrace: Callable[[Snapshot], list[Changes] | None],
+) -> Mention | None:
+    """What the function remembers, if anything. Its paths led from `start` to the `ends`. `retrace`
+    gives the ends from another start, or None if the result is not the same."""
+    return _Search(graph, function, retrace).culprit(start, ends, 1) if any(ends) else None

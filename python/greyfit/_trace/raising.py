@@ -1,0 +1,45 @@
+"""Operations that raise on some numbers, such as `math.sqrt`, or an index that is out of range.
+
+Within a `try` that is a branch, on one side of which the error is really raised. Anywhere else the
+function has no value there, and the graph gives NaN.
+"""
+
+from __future__ import annotations
+
+import dis
+from collections.abc import Callable
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from greyfit._trace.paths import ACTIVE
+from greyfit._trace.source import user_frames
+
+
+@lru_cache(maxsize=256)
+def _guarded_spans(code: CodeType) -> list[range]:
+    """Where an exception could be caught. Generators have a handler too, which catches nothing."""
+    bytecode: Any = dis.Bytecode(code)
+    if all(instruction.opname != "PUSH_EXC_INFO" for instruction in bytecode):
+        return []
+    return [range(entry.start, entry.end) for entry in bytecode.exception_entries]
+
+
+def is_guarded() -> bool:
+    frames = user_frames() if ACTIVE.get() is not None else ()
+    return any(frame.f_lasti in span for frame in frames for span in _guarded_spans(frame.f_code))
+
+
+def modelled(error: Exception) -> Exception:
+    """An error to raise on a path where numbers would cause it too. It is no failure of the trace."""
+    if (paths := ACTIVE.get()) is not None:
+        paths.run.raised.append(error)
+    return error
+
+
+def raise_if_guarded(condition: Callable[[], Any], error: Exception) -> None:
+    """`condition` gives where the operation fails."""
+    if is_guarded() and np.any(condition()):
+        raise modelled(error)

@@ -1,0 +1,111 @@
+//! Matrix products, in tiles that stay in registers.
+
+use super::routines::by_lane;
+use crate::graph::data::{Form, Product};
+
+/// `out += product`.
+#[inline(always)]
+pub(super) fn add<const A: usize, const B: usize, const L: usize>(
+    shape: Product,
+    a: &[[f64; A]],
+    b: &[[f64; B]],
+    out: &mut [[f64; L]],
+) {
+    let Product { form, rows, columns, inner } = shape;
+    let steps = match form {
+        Form::Plain => [inner, 1],
+        Form::LeftTransposed => [1, rows],
+        Form::RightTransposed => {
+            for (a, out) in a.chunks_exact(inner).zip(out.chunks_exact_mut(columns)) {
+                let done = if L == 1 { dots::<A, B, L, 8>(a, b, out) } else { 0 };
+                dots::<A, B, L, 1>(a, &b[done * inner..], &mut out[done..]);
+            }
+            return;
+        }
+    };
+    let operands = Operands { a, b, steps, shape };
+    let mut row = 0;
+    while row < rows {
+        row += if L == 1 && rows - row >= 4 {
+            let done = operands.tiles::<L, 4, 12>(row, 0, out);
+            let done = operands.tiles::<L, 4, 4>(row, done, out);
+            operands.tiles::<L, 4, 1>(row, done, out);
+            4
+        } else {
+            let done = if L == 1 { operands.tiles::<L, 1, 32>(row, 0, out) } else { 0 };
+            let done = operands.tiles::<L, 1, 4>(row, done, out);
+            operands.tiles::<L, 1, 1>(row, done, out);
+            1
+        };
+    }
+}
+
+/// The products of `a` with `R` rows of `b` at a time, each in four partial sums. Returns how many
+/// rows that covers.
+#[inline(always)]
+fn dots<const A: usize, const B: usize, const L: usize, const R: usize>(
+    a: &[[f64; A]],
+    b: &[[f64; B]],
+    out: &mut [[f64; L]],
+) -> usize {
+    let ((fours, rest), (groups, _)) = (a.as_chunks::<4>(), out.as_chunks_mut::<R>());
+    for (out, b) in groups.iter_mut().zip(b.chunks_exact(R * a.len())) {
+        let rows: [_; R] =
+            std::array::from_fn(|r| &b[r * a.len()..].as_chunks::<4>().0[..fours.len()]);
+        let mut sums = [[[0.0; L]; 4]; R];
+        for (k, a) in fours.iter().enumerate() {
+            for r in 0..R {
+                let b = &rows[r][k];
+                (0..4).for_each(|i| by_lane(a[i], b[i], &mut sums[r][i], f64::mul_add));
+            }
+        }
+        // Hidden from the optimiser, which would else put the rows in its vectors.
+        for (r, [mut first, second, mut third, fourth]) in
+            std::hint::black_box(sums).into_iter().enumerate()
+        {
+            for (&a, &b) in rest.iter().zip(&b[(r + 1) * a.len() - rest.len()..]) {
+                by_lane(a, b, &mut first, f64::mul_add);
+            }
+            by_lane(second, second, &mut first, |term, _, sum| sum + term);
+            by_lane(fourth, fourth, &mut third, |term, _, sum| sum + term);
+            by_lane(first, third, &mut out[r], |a, b, sum| sum + (a + b));
+        }
+    }
+    groups.len() * R
+}
+
+struct Operands<'a, const A: usize, const B: usize> {
+    a: &'a [[f64; A]],
+    b: &'a [[f64; B]],
+    /// In `a`, from one row of the result to the next, and from one term to the next.
+    steps: [usize; 2],
+    shape: Product,
+}
+
+impl<const A: usize, const B: usize> Operands<'_, A, B> {
+    /// `R` rows from `row`, by `C` columns at a time from `column`. Each sum takes its terms in
+    /// order. Returns the first column that is left.
+    #[inline(always)]
+    fn tiles<const L: usize, const R: usize, const C: usize>(
+        &self,
+        row: usize,
+        mut column: usize,
+        out: &mut [[f64; L]],
+    ) -> usize {
+        let Product { columns, inner, .. } = self.shape;
+        while column + C <= columns {
+            let mut tile = [[[0.0; L]; C]; R];
+            (0..R).for_each(|r| tile[r].copy_from_slice(&out[(row + r) * columns + column..][..C]));
+            for k in 0..inner {
+                let b = &self.b[k * columns + column..][..C];
+                for (r, sums) in tile.iter_mut().enumerate() {
+                    let a = self.a[(row + r) * self.steps[0] + k * self.steps[1]];
+                    (0..C).for_each(|c| by_lane(a, b[c], &mut sums[c], f64::mul_add));
+                }
+            }
+            (0..R).for_each(|r| out[(row + r) * columns + column..][..C].copy_from_slice(&tile[r]));
+            column += C;
+        }
+        column
+    }
+}
