@@ -150,6 +150,12 @@ impl Frame {
         &mut self.memory[self.kernel.port(id)]
     }
 
+    /// All lanes of some ports of one width that follow each other.
+    pub fn ports(&self, ids: &[Id]) -> &[f64] {
+        let first = ids.first().map_or(0..0, |&id| self.kernel.port(id));
+        &self.memory[first.start..][..ids.len() * first.len()]
+    }
+
     /// Copies `count` ports of one width that follow each other in both frames. A port that is the
     /// same in all lanes is as wide as its kernel, so the two widths may differ.
     #[inline]

@@ -25,8 +25,9 @@ from greyfit._trace.symbol import Symbol, apply, known, node_of
 
 _Vector = list[int | None]  # nodes, with None for a constant zero
 
-# A product stays whole with this many times the terms that another operation has elements.
-_TERMS_PER_ELEMENT = 8
+# A dense product stays whole with this many times the terms that another operation has elements.
+# Below that, the core finds its rows in the written-out terms, and keeps them in registers.
+_TERMS_PER_ELEMENT = 80
 # A matrix is sparse if at most this share of it is not zero. Each term then costs that much more.
 _SPARSE = 1 / 12
 
@@ -90,7 +91,7 @@ def _product(rows: Any, columns: Any) -> Any:
     if shape == (1, 1) and stays_whole(graph, rows.size, rows, columns):
         return summed_into(rows * columns, 0, shape)
     for matrix, other in ((rows, columns), (columns, rows)):
-        is_large = matrix.size >= _TERMS_PER_ELEMENT * graph.least_whole and len(matrix) > 1
+        is_large = len(matrix) >= graph.least_whole
         if is_large and np.count_nonzero(matrix.codes) <= _SPARSE * matrix.size:
             places = np.nonzero(matrix.codes)
             product = sparse_product(matrix[places], places, len(matrix), other.T)

@@ -1,12 +1,10 @@
-//! Lays a plan's values out in memory, and turns their groups into steps.
+//! Lays out a plan's ports, and puts together what runs before, in and after its turns.
 
 use super::copies::{Copies, Side};
-use super::loops::FusedLoop;
 use super::memory::{Memory, Place, Space};
 use super::outer::OuterProducts;
-use super::routines::{Operand, Routine};
-use super::schedule::{fusable, groups};
-use super::values::{Value, Values, Work};
+use super::steps::Compiler;
+use super::values::{Value, Values};
 use super::view::{Key, View};
 use super::{Staged, Step};
 use crate::backend::Backend;
@@ -18,14 +16,6 @@ use rustc_hash::FxHashMap;
 
 /// The most numbers in a heap, so that a place fits the lists of copies.
 const MAX_HEAP: usize = 1 << 28;
-
-struct Builder<'a> {
-    values: &'a Values,
-    memory: Memory<'a>,
-    target: (Shape, Backend),
-    /// Of the loops' own frames.
-    frames_len: usize,
-}
 
 /// Marks the values that some views need.
 fn needed<'a>(values: &[Value], roots: impl IntoIterator<Item = &'a View>) -> Vec<bool> {
@@ -67,26 +57,28 @@ pub(super) fn build(plan: &Plan, shape: Shape, backend: Backend) -> Result<Stage
         }
     }
 
-    let mut builder = Builder { values, memory, target: (shape, backend), frames_len: 0 };
+    let mut compiler = Compiler { memory, target: (shape, backend), frames_len: 0 };
     let is_hoisted = |key: Key| in_turn[key] && !list[key].moving;
     let later = (0..list.len()).filter(|&key| (in_turn[key] || in_finish[key]) && !is_hoisted(key));
     let kept =
         later.flat_map(|key| &list[key].args).chain(turn_roots.iter().chain(&results).copied());
-    let setup = builder.steps(is_hoisted, kept)?;
+    let setup = compiler.steps(is_hoisted, kept)?;
     let mut turn = vec![Step::Copies(loads)];
-    turn.extend(builder.steps(|key| in_turn[key] && list[key].moving, turn_roots.iter().copied())?);
-    let (exit, queues) = builder.end_turn(plan, counts_at, &mut turn);
+    turn.extend(
+        compiler.steps(|key| in_turn[key] && list[key].moving, turn_roots.iter().copied())?,
+    );
+    let (exit, queues) = compiler.end_turn(plan, values, counts_at, &mut turn);
     let mut finish =
-        builder.steps(|key| in_finish[key] && !is_hoisted(key), results.iter().copied())?;
+        compiler.steps(|key| in_finish[key] && !is_hoisted(key), results.iter().copied())?;
     let (mut copies, mut place) = (Copies::default(), Place::heap(results_at));
     for view in results {
-        copies.add_view(&mut builder.memory, view, Side::dense(place, lanes));
+        copies.add_view(&mut compiler.memory, view, Side::dense(place, lanes));
         place = place.after(view.len() * lanes);
     }
     finish.push(Step::Copies(copies));
     turn.retain(|step| !matches!(step, Step::Copies(copies) if copies.is_empty()));
 
-    let Builder { memory, frames_len, .. } = builder;
+    let Compiler { memory, frames_len, .. } = compiler;
     let heap_len = (memory.len + OVERRUN).next_multiple_of(LINE);
     ensure!(heap_len <= MAX_HEAP, "the model's arrays would take {} GiB", heap_len >> 27);
     let staged = Staged {
@@ -109,84 +101,17 @@ pub(super) fn build(plan: &Plan, shape: Shape, backend: Backend) -> Result<Stage
     Ok(staged)
 }
 
-impl Builder<'_> {
-    /// Computes the values that are `chosen`. Those that the `kept` views read stay in memory.
-    fn steps<'v>(
-        &mut self,
-        chosen: impl Fn(Key) -> bool,
-        kept: impl Iterator<Item = &'v View>,
-    ) -> Result<Vec<Step>> {
-        let values = &self.values.list[..];
-        let members = (0..values.len()).filter(|&key| chosen(key) && !values[key].args.is_empty());
-        let mut is_kept = vec![false; values.len()];
-        kept.flat_map(View::keys).for_each(|key| is_kept[key] = true);
-        let groups = groups(values, &Vec::from_iter(members), &is_kept);
-        // The step that makes each value, and the last that reads it from memory.
-        let (mut made, mut read) = (vec![None; values.len()], vec![None; values.len()]);
-        for (step, key) in
-            groups.iter().enumerate().flat_map(|(i, g)| g.iter().map(move |&k| (i, k)))
-        {
-            made[key] = Some(step);
-            for (position, view) in values[key].args.iter().enumerate() {
-                if fusable(values, key, position).is_none_or(|arg| made[arg] != Some(step)) {
-                    view.keys().for_each(|arg| read[arg] = Some(step));
-                }
-            }
-        }
-        let mut steps = Vec::new();
-        for (step, group) in groups.iter().enumerate() {
-            let stored = group.iter().copied().filter(|&key| is_kept[key] || read[key].is_some());
-            let stored = Vec::from_iter(stored);
-            let places = Vec::from_iter(stored.iter().map(|&key| self.memory.allocate(key)));
-            let (value, width) = (&values[group[0]], self.memory.width(group[0]));
-            steps.push(match value.work {
-                Work::Copy => {
-                    let mut copies = Copies::default();
-                    copies.add_view(
-                        &mut self.memory,
-                        &value.args[0],
-                        Side::dense(places[0], width),
-                    );
-                    Step::Copies(copies)
-                }
-                Work::Routine(..) => Step::Routine(self.routine(value, group[0], false)),
-                _ => {
-                    let (memory, at) = (&mut self.memory, self.frames_len);
-                    let fused = FusedLoop::compile(memory, (group, &stored), self.target, at)?;
-                    self.frames_len += fused.looped.frame_len();
-                    Step::Loop(fused)
-                }
-            });
-            for arg in group.iter().flat_map(|&key| &values[key].args).flat_map(View::keys) {
-                if made[arg].is_some() && read[arg] == Some(step) && !is_kept[arg] {
-                    self.memory.release(arg);
-                }
-            }
-        }
-        Ok(steps)
-    }
-
-    fn operand(&mut self, view: &View) -> Operand {
-        let (width, len) = (self.memory.width(view.0[0].0), view.len());
-        Operand { place: self.memory.start(view.0[0], width), len, width }
-    }
-
-    fn routine(&mut self, value: &Value, target: Key, adds: bool) -> Routine {
-        let Work::Routine(op, data) = &value.work else { unreachable!("it is no routine") };
-        let args = [0, value.args.len() - 1].map(|position| self.operand(&value.args[position]));
-        let out = self.operand(&View::whole(target, value.len));
-        Routine { op: *op, data: data.clone(), args, out, adds }
-    }
-
+impl Compiler<'_> {
     /// Writes the streams, and gives the carried ports their next values. Returns where the exit's
     /// lanes are, and the queues of outer products.
     fn end_turn(
         &mut self,
         plan: &Plan,
+        values: &Values,
         counts_at: usize,
         turn: &mut Vec<Step>,
     ) -> (std::ops::Range<usize>, Vec<OuterProducts>) {
-        let (values, lanes) = (self.values, self.memory.lanes);
+        let lanes = self.memory.lanes;
         let (mut written, mut carried) = (Copies::default(), Copies::default());
         for store in &plan.stores {
             let place = Place { space: Space::Stream(store.stream), at: store.offset };

@@ -104,6 +104,17 @@ impl Copies {
         self.numbers == 0
     }
 
+    /// Whether it may run as part of the `earlier` copies. The listed ones go first.
+    pub fn follows(&self, earlier: &Copies) -> bool {
+        earlier.transfers.is_empty() || self.listed.is_empty()
+    }
+
+    pub fn append(&mut self, later: Copies) {
+        self.transfers.extend(later.transfers);
+        self.listed.extend(later.listed);
+        self.numbers += later.numbers;
+    }
+
     pub fn add(&mut self, from: Side, to: Side, len: usize) {
         let mut transfer = Transfer { from, to, len };
         self.numbers += len * to.width;

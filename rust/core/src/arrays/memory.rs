@@ -1,9 +1,11 @@
 //! Where the values lie. An array's elements follow each other, each with its lanes if it has them.
 
+use super::routines::PARTIAL_SUMS;
 use super::values::{Value, Work};
-use super::view::Key;
-use crate::graph::data::{Numbers, OVERRUN};
+use super::view::{Key, View};
+use crate::graph::data::{Data, Numbers, OVERRUN};
 use crate::graph::map::Run;
+use crate::graph::{Graph, Id};
 use crate::looped::LINE;
 use std::sync::Arc;
 
@@ -31,6 +33,13 @@ impl Place {
     }
 }
 
+#[derive(Clone, Copy)]
+struct Room {
+    at: usize,
+    len: usize,
+    width: usize,
+}
+
 pub(super) struct Memory<'a> {
     pub values: &'a [Value],
     pub lanes: usize,
@@ -40,10 +49,12 @@ pub(super) struct Memory<'a> {
     /// The single numbers that a new frame gets, and their places.
     pub numbers: Vec<(usize, f64)>,
     places: Vec<Option<Place>>,
-    /// The room of each array that may be used again, and the room that is free: place and length.
-    rooms: Vec<usize>,
-    free: Vec<(usize, usize)>,
+    /// The room of each array that may be used again, and the room that is free.
+    rooms: Vec<Option<Room>>,
+    free: Vec<Room>,
+    /// The place and the length of some zeros.
     zeros: (usize, usize),
+    ones: Option<usize>,
 }
 
 impl<'a> Memory<'a> {
@@ -55,9 +66,10 @@ impl<'a> Memory<'a> {
             constants: Vec::new(),
             numbers: Vec::new(),
             places: vec![None; values.len()],
-            rooms: vec![0; values.len()],
+            rooms: vec![None; values.len()],
             free: Vec::new(),
             zeros: (0, 0),
+            ones: None,
         }
     }
 
@@ -71,10 +83,10 @@ impl<'a> Memory<'a> {
         self.len - len
     }
 
-    /// Room that starts on a cache line, and that a loop may overrun.
-    pub fn reserve_array(&mut self, len: usize) -> usize {
-        self.len = self.len.next_multiple_of(LINE);
-        self.reserve(len + OVERRUN)
+    /// Room that starts on a cache line, with spare elements of `width` numbers on both sides.
+    pub fn reserve_array(&mut self, len: usize, width: usize) -> usize {
+        self.len = (self.len + OVERRUN * width).next_multiple_of(LINE);
+        self.reserve(len + OVERRUN * width)
     }
 
     /// Gives a value the next numbers for good.
@@ -85,26 +97,56 @@ impl<'a> Memory<'a> {
     }
 
     /// Finds room for a value. The room that was freed last is the likeliest to be in the cache.
-    pub fn allocate(&mut self, key: Key) -> Place {
-        let len = self.values[key].len * self.width(key);
-        if self.values[key].len == 1 {
-            return Place::heap(self.pin(key));
+    pub fn allocate(&mut self, key: Key) {
+        let (value, width) = (&self.values[key], self.width(key));
+        if let Some(core) = value.core() {
+            let at = self.place(core).at - value.args[0].len() * width;
+            return self.places[key] = Some(Place::heap(at));
         }
-        let fitting = self.free.iter().rposition(|&(_, room)| (len..2 * len).contains(&room));
-        let (at, room) = match fitting {
+        if value.len == 1 {
+            self.pin(key);
+            return;
+        }
+        // Arrays that differ by a few elements get the same room.
+        let len = value.len.next_multiple_of(OVERRUN) * width;
+        let fits = |room: &Room| room.width == width && (len..2 * len).contains(&room.len);
+        let room = match self.free.iter().rposition(fits) {
             Some(index) => self.free.remove(index),
-            // Arrays that differ by a few elements get the same room.
-            None => (self.reserve_array(len.next_multiple_of(LINE)), len.next_multiple_of(LINE)),
+            None => Room { at: self.reserve_array(len, width), len, width },
         };
-        (self.places[key], self.rooms[key]) = (Some(Place::heap(at)), room);
-        Place::heap(at)
+        (self.places[key], self.rooms[key]) = (Some(Place::heap(room.at)), Some(room));
+    }
+
+    /// Returns whether the `old` value still had its room.
+    pub fn hand_over(&mut self, old: Key, new: Key) -> bool {
+        (self.rooms[new], self.places[new]) = (self.rooms[old].take(), self.places[old]);
+        self.rooms[new].is_some()
     }
 
     pub fn release(&mut self, key: Key) {
-        if let (Some(place), room @ 1..) = (self.places[key], std::mem::take(&mut self.rooms[key]))
-        {
-            self.free.push((place.at, room));
+        self.free.extend(self.rooms[key].take());
+    }
+
+    /// The node for a view that generated code can hold itself: one number, or a whole table.
+    pub fn constant(&self, view: &View, is_table: bool, graph: &mut Graph) -> Option<Id> {
+        let key = view.keys().next().filter(|_| view.0.len() == 1)?;
+        match &self.values[key].work {
+            &Work::Number(value) => Some(graph.constant(value)),
+            Work::Numbers(numbers) if is_table && view.len() == numbers.values().len() => {
+                Some(graph.data(Data::Numbers(numbers.clone())))
+            }
+            _ => None,
         }
+    }
+
+    /// A vector with ones in its first `count` lanes, and zeros in the others.
+    pub fn first_lanes(&mut self, count: usize) -> Place {
+        let ones = self.ones.unwrap_or_else(|| {
+            let at = self.reserve(2 * PARTIAL_SUMS);
+            self.numbers.extend((at..at + PARTIAL_SUMS).map(|at| (at, 1.0)));
+            at
+        });
+        Place::heap(*self.ones.insert(ones) + PARTIAL_SUMS - count)
     }
 
     pub fn place(&mut self, key: Key) -> Place {
@@ -128,7 +170,7 @@ impl<'a> Memory<'a> {
     pub fn start(&mut self, (key, run): (Key, Run), width: usize) -> Place {
         let Some(start) = run.start else {
             if self.zeros.1 < run.len * width {
-                self.zeros = (self.reserve_array(run.len * width), run.len * width);
+                self.zeros = (self.reserve_array(run.len * width, 1), run.len * width);
             }
             return Place::heap(self.zeros.0);
         };

@@ -6,15 +6,18 @@
 
 mod build;
 mod copies;
+mod fused;
 mod loops;
 mod memory;
 mod outer;
 mod products;
 mod routines;
 mod schedule;
+mod steps;
 mod systems;
 mod values;
 mod view;
+mod written_out;
 
 pub(crate) use routines::MAX_ARRAY_LANES;
 
@@ -24,7 +27,7 @@ use crate::graph::Id;
 use crate::graph::data::{Data, Numbers};
 use crate::tape::plan::{Plan, STREAMS, Shape};
 use copies::{Copies, Streams};
-use loops::FusedLoop;
+use fused::Fused;
 use outer::OuterProducts;
 use routines::{Operand, Routine};
 use rustc_hash::FxHashMap;
@@ -32,7 +35,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 enum Step {
-    Loop(FusedLoop),
+    Fused(Fused),
     Copies(Copies),
     Routine(Routine),
     /// The number of a queue, and the factors of an outer product for it.
@@ -43,7 +46,7 @@ impl Step {
     /// Roughly in primitives, for vectors of `width` numbers.
     fn work(&self, width: usize) -> usize {
         match self {
-            Self::Loop(fused) => fused.work(),
+            Self::Fused(fused) => fused.work(),
             Self::Copies(copies) => copies.numbers / width,
             Self::Queue(_, [a, b]) => a.len * b.len / width,
             Self::Routine(Routine { data: Some(Data::Product(shape)), out, .. }) => {
@@ -82,14 +85,14 @@ impl Staged {
         self.heap_len + self.frames_len
     }
 
-    fn loops(&self) -> impl Iterator<Item = &FusedLoop> {
+    fn loops(&self) -> impl Iterator<Item = &Fused> {
         let steps = self.setup.iter().chain(&self.turn).chain(&self.finish);
-        steps.filter_map(|step| if let Step::Loop(fused) = step { Some(fused) } else { None })
+        steps.filter_map(|step| if let Step::Fused(fused) = step { Some(fused) } else { None })
     }
 
     pub fn place_constants(&self, frame: &mut [f64]) {
         self.numbers.iter().for_each(|&(at, value)| frame[at] = value);
-        for FusedLoop { looped, frame_at, .. } in self.loops() {
+        for Fused { looped, frame_at, .. } in self.loops() {
             let frame = &mut frame[self.heap_len + frame_at..];
             looped.place_constants(frame);
             crate::backend::with_subnormals_as_zero(|| {
@@ -105,7 +108,7 @@ impl Staged {
             match step {
                 // SAFETY: every loop was checked against this heap and these constants when it was
                 // built. The heap is whole lines, so the frames behind it are aligned too.
-                Step::Loop(fused) => unsafe { fused.run(heap, frames, &self.constants) },
+                Step::Fused(fused) => unsafe { fused.run(heap, frames, &self.constants) },
                 Step::Copies(copies) => copies.run(heap, &self.constants, streams),
                 Step::Routine(routine) => routine.run(heap, &self.constants),
                 Step::Queue(queue, factors) => {

@@ -29,7 +29,7 @@ impl OuterProducts {
 
     pub fn new(memory: &mut Memory, first: &Routine, shape: Product, count_at: usize) -> Self {
         let args = first.args.map(|Operand { len, .. }| Operand {
-            place: Place::heap(memory.reserve_array(QUEUED * len)),
+            place: Place::heap(memory.reserve_array(QUEUED * len, 1)),
             len: QUEUED * len,
             width: 1,
         });

@@ -23,20 +23,16 @@ pub(super) fn add<const A: usize, const B: usize, const L: usize>(
             return;
         }
     };
-    let operands = Operands { a, b, steps, shape };
-    let mut row = 0;
-    while row < rows {
-        row += if L == 1 && rows - row >= 4 {
-            let done = operands.tiles::<L, 4, 12>(row, 0, out);
-            let done = operands.tiles::<L, 4, 4>(row, done, out);
-            operands.tiles::<L, 4, 1>(row, done, out);
-            4
-        } else {
-            let done = if L == 1 { operands.tiles::<L, 1, 32>(row, 0, out) } else { 0 };
-            let done = operands.tiles::<L, 1, 4>(row, done, out);
-            operands.tiles::<L, 1, 1>(row, done, out);
-            1
-        };
+    let (operands, mut row) = (Operands { a, b, steps, shape }, 0);
+    while L == 1 && row + 4 <= rows {
+        let done = operands.tiles::<L, 4, 12>(row, 0, out);
+        let done = operands.tiles::<L, 4, 4>(row, done, out);
+        operands.tiles::<L, 4, 1>(row, done, out);
+        row += 4;
+    }
+    for (row, out) in out.chunks_exact_mut(columns).enumerate().skip(row) {
+        let done = operands.stream::<L, 4>(row, 0, out);
+        operands.stream::<L, 1>(row, done, out);
     }
 }
 
@@ -56,7 +52,9 @@ fn dots<const A: usize, const B: usize, const L: usize, const R: usize>(
         for (k, a) in fours.iter().enumerate() {
             for r in 0..R {
                 let b = &rows[r][k];
-                (0..4).for_each(|i| by_lane(a[i], b[i], &mut sums[r][i], f64::mul_add));
+                for i in 0..4 {
+                    by_lane(a[i], b[i], &mut sums[r][i], f64::mul_add);
+                }
             }
         }
         // Hidden from the optimiser, which would else put the rows in its vectors.
@@ -83,6 +81,33 @@ struct Operands<'a, const A: usize, const B: usize> {
 }
 
 impl<const A: usize, const B: usize> Operands<'_, A, B> {
+    /// One row, to which `K` rows of `b` at a time are added from the row `first` on. So `b` is read
+    /// in the order in which it lies. Returns the first row that is left.
+    #[inline(always)]
+    fn stream<const L: usize, const K: usize>(
+        &self,
+        row: usize,
+        mut first: usize,
+        out: &mut [[f64; L]],
+    ) -> usize {
+        while first + K <= self.shape.inner {
+            let (mut a, mut b) = ([[0.0; A]; K], [&self.b[..0]; K]);
+            for k in 0..K {
+                a[k] = self.a[row * self.steps[0] + (first + k) * self.steps[1]];
+                b[k] = &self.b[(first + k) * out.len()..][..out.len()];
+            }
+            for column in 0..out.len() {
+                let mut sum = out[column];
+                for k in 0..K {
+                    by_lane(a[k], b[k][column], &mut sum, f64::mul_add);
+                }
+                out[column] = sum;
+            }
+            first += K;
+        }
+        first
+    }
+
     /// `R` rows from `row`, by `C` columns at a time from `column`. Each sum takes its terms in
     /// order. Returns the first column that is left.
     #[inline(always)]
@@ -95,15 +120,21 @@ impl<const A: usize, const B: usize> Operands<'_, A, B> {
         let Product { columns, inner, .. } = self.shape;
         while column + C <= columns {
             let mut tile = [[[0.0; L]; C]; R];
-            (0..R).for_each(|r| tile[r].copy_from_slice(&out[(row + r) * columns + column..][..C]));
+            for r in 0..R {
+                tile[r].copy_from_slice(&out[(row + r) * columns + column..][..C]);
+            }
             for k in 0..inner {
                 let b = &self.b[k * columns + column..][..C];
                 for (r, sums) in tile.iter_mut().enumerate() {
                     let a = self.a[(row + r) * self.steps[0] + k * self.steps[1]];
-                    (0..C).for_each(|c| by_lane(a, b[c], &mut sums[c], f64::mul_add));
+                    for c in 0..C {
+                        by_lane(a, b[c], &mut sums[c], f64::mul_add);
+                    }
                 }
             }
-            (0..R).for_each(|r| out[(row + r) * columns + column..][..C].copy_from_slice(&tile[r]));
+            for r in 0..R {
+                out[(row + r) * columns + column..][..C].copy_from_slice(&tile[r]);
+            }
             column += C;
         }
         column

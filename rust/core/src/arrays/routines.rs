@@ -13,6 +13,9 @@ use std::sync::Arc;
 /// The most lanes of a kernel that has arrays. Their number is a power of two.
 pub(crate) const MAX_ARRAY_LANES: usize = 16;
 
+/// Each term of a sum joins one of so many partial sums in turn, which vectors take side by side.
+pub(super) const PARTIAL_SUMS: usize = 8;
+
 /// Elements that follow each other.
 #[derive(Clone, Copy)]
 pub(super) struct Operand {
@@ -113,19 +116,27 @@ fn add<const A: usize, const L: usize>(sums: &mut [[f64; L]], terms: &[[f64; A]]
     }
 }
 
-/// In sixteen and then four partial sums, which vectors can take side by side.
+/// The last stage of a sum.
+#[inline(always)]
+pub(super) fn combined<T: Copy>(partial: [T; PARTIAL_SUMS], mut add: impl FnMut(T, T) -> T) -> T {
+    let [a, b, c, d] = [0, 1, 2, 3].map(|i| add(partial[i], partial[i + 4]));
+    let (first, second) = (add(a, c), add(b, d));
+    add(first, second)
+}
+
 #[inline(always)]
 fn total<const A: usize>(terms: &[[f64; A]]) -> [f64; A] {
-    let (long, rest) = terms.as_chunks::<16>();
-    let (short, rest) = rest.as_chunks::<4>();
-    let (mut sixteen, mut four, mut one) = ([[0.0; A]; 16], [[0.0; A]; 4], [[0.0; A]]);
-    if !long.is_empty() {
-        long.iter().for_each(|terms| add(&mut sixteen, terms));
-        sixteen.as_chunks::<4>().0.iter().for_each(|terms| add(&mut four, terms));
+    let ((whole, rest), mut partial) =
+        (terms.as_chunks::<PARTIAL_SUMS>(), [[0.0; A]; PARTIAL_SUMS]);
+    for terms in whole {
+        add(&mut partial, terms);
     }
-    short.iter().for_each(|terms| add(&mut four, terms));
-    rest.iter().chain(&four).for_each(|&term| add(&mut one, &[term]));
-    one[0]
+    let mut last = [[0.0; A]; PARTIAL_SUMS];
+    for (place, sum) in last.iter_mut().enumerate() {
+        *sum = *rest.get(place).unwrap_or(&[0.0; A]);
+    }
+    add(&mut partial, &last);
+    combined(partial, |a, b| std::array::from_fn(|lane| a[lane] + b[lane]))
 }
 
 #[inline(always)]

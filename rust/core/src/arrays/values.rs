@@ -1,13 +1,19 @@
 //! What a plan has to compute, once its rearrangements have become views.
 
 use super::view::{Key, View};
-use crate::graph::data::{Data, Numbers};
+use crate::graph::data::{Data, Form, Numbers, OVERRUN, Product};
+use crate::graph::map::{Map, Run};
 use crate::graph::{Id, Node, Op};
 use crate::tape::plan::{Plan, Source};
+use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
 /// A join of more stretches is copied together first, so that no view grows without bound.
 const MOST_STRETCHES: usize = 1 << 12;
+/// An array of at most so many elements is written out, and gets no loop.
+const SHORT: usize = 64;
+/// A product runs along a matrix's rows unless they are shorter than this, and than its columns.
+const SHORT_ROW: usize = 32;
 
 pub(super) enum Work {
     Port(Id),
@@ -16,6 +22,9 @@ pub(super) enum Work {
     /// Done in a loop, with others of its size.
     Element(Op),
     Copy,
+    /// A long array with a few elements before and after it, which go into the spare room around it.
+    /// Its arguments are those three.
+    Framed,
     /// A sum, a product or a linear system, on contiguous arguments.
     Routine(Op, Option<Data>),
 }
@@ -30,6 +39,25 @@ pub(super) struct Value {
     pub moving: bool,
 }
 
+impl Value {
+    pub fn is_written_out(&self) -> bool {
+        match self.work {
+            Work::Element(_) => self.len <= SHORT,
+            Work::Routine(Op::Collect, _) => self.len.max(self.args[0].len()) <= SHORT,
+            _ => false,
+        }
+    }
+
+    pub fn is_table(&self, position: usize) -> bool {
+        matches!(self.work, Work::Element(op) if op.looks_up() && position == 0)
+    }
+
+    /// The array within a frame.
+    pub fn core(&self) -> Option<Key> {
+        matches!(self.work, Work::Framed).then(|| self.args[1].0[0].0)
+    }
+}
+
 /// Terms that a routine adds straight to a carried port, which may be far larger than they are.
 pub(super) struct Accumulation {
     pub port: Key,
@@ -41,6 +69,8 @@ pub(super) struct Values {
     pub list: Vec<Value>,
     /// By node.
     views: Vec<View>,
+    /// What is before and after each array that has been framed.
+    margins: FxHashMap<Key, [View; 2]>,
     /// Each carried port and its next value, which reads no such port.
     pub updates: Vec<(Key, View)>,
     pub accumulations: Vec<Accumulation>,
@@ -117,6 +147,43 @@ impl Values {
         self.settled(id, |_, view| view.contiguous().map(|_| view.clone()))
     }
 
+    /// Makes one stretch of a view that is a computed array and a few more elements, if no other view
+    /// has that array's margins. So its loop is one piece, whose stores are aligned.
+    fn framed(&mut self, view: &View) -> Option<View> {
+        let (place, &(core, run)) =
+            view.0.iter().enumerate().max_by_key(|(_, (_, run))| run.len)?;
+        let (start, value) = (run.start.filter(|_| !run.repeats)?, &self.list[core]);
+        let sides = [&view.0[..place], &view.0[place + 1..]].map(|side| View(side.to_vec()));
+        let is_at_end = [start == 0, start + run.len == value.len];
+        let taken = self.margins.get(&core);
+        let fits = |side: usize| {
+            let is_free = taken.is_none_or(|t| t[side].0.is_empty() || t[side] == sides[side]);
+            sides[side].0.is_empty() || is_at_end[side] && is_free && sides[side].len() <= OVERRUN
+        };
+        let is_computed = matches!(value.work, Work::Element(_) | Work::Routine(..) | Work::Copy);
+        let is_alike = value.varying == self.is_varying(view);
+        if view.0.len() == 1 || run.len <= SHORT || !(is_computed && is_alike && fits(0) && fits(1))
+        {
+            return None;
+        }
+        let (whole, taken) = (View::whole(core, value.len), self.margins.entry(core).or_default());
+        (0..2).filter(|&side| !sides[side].0.is_empty()).for_each(|i| taken[i] = sides[i].clone());
+        let ([before, after], len) = (sides, view.len() - run.len + whole.len());
+        let frame = self.add(self.computed(Work::Framed, vec![before, whole, after], len));
+        Some(frame.picked(&Map::new([Run::along(start, view.len())], len)))
+    }
+
+    /// As an argument of an operation of `len` elements.
+    fn argument(&mut self, id: Id, len: usize) -> View {
+        if len <= SHORT {
+            return self.views[id].clone();
+        }
+        if let Some(framed) = self.framed(&self.views[id].clone()) {
+            self.views[id] = framed;
+        }
+        self.for_loop(id)
+    }
+
     fn for_loop(&mut self, id: Id) -> View {
         self.settled(id, |this, view| {
             let varying = this.is_varying(view);
@@ -135,7 +202,7 @@ impl Values {
             Node::Input(_) => unreachable!("every input of a plan is a port"),
             Node::Apply(Op::Pick, [source, map, _]) => {
                 let source =
-                    if len > 1 { self.for_loop(source) } else { self.views[source].clone() };
+                    if len > SHORT { self.for_loop(source) } else { self.views[source].clone() };
                 return source.picked(&graph.map_of(map));
             }
             Node::Apply(Op::Join, [head, tail, _]) => {
@@ -144,11 +211,12 @@ impl Values {
                 return self.settled(head, is_short).joined(&self.settled(tail, is_short));
             }
             Node::Apply(op, [table, x, _]) if op.looks_up() => {
-                (Work::Element(op), vec![self.contiguous(table), self.for_loop(x)])
+                (Work::Element(op), vec![self.contiguous(table), self.argument(x, len)])
             }
-            Node::Apply(op, args) if op.is_elementwise() => {
-                (Work::Element(op), args[..op.arity()].iter().map(|&a| self.for_loop(a)).collect())
-            }
+            Node::Apply(op, args) if op.is_elementwise() => (
+                Work::Element(op),
+                args[..op.arity()].iter().map(|&a| self.argument(a, len)).collect(),
+            ),
             Node::Apply(..) => {
                 let routine = self.routine(plan, id);
                 return self.add(routine);
@@ -161,15 +229,34 @@ impl Values {
         let (graph, Node::Apply(op, [a, b, c])) = (&plan.graph, plan.graph.node(id)) else {
             unreachable!("{id} is no operation");
         };
-        let (args, data) = match op {
+        let (args, mut data) = match op {
             Op::Collect => (vec![a], graph.data_of(b).cloned()),
             Op::Solve | Op::SolveTransposed => {
                 (vec![c, b], Some(Data::Factorisation(graph.factorisation_of(c))))
             }
             _ => (vec![a, b], graph.data_of(c).cloned()),
         };
-        let args = args.into_iter().map(|arg| self.contiguous(arg)).collect();
+        let is_short = op == Op::Collect && graph.size(a).max(graph.size(id)) <= SHORT;
+        let arg = |arg: Id| if is_short { self.views[arg].clone() } else { self.contiguous(arg) };
+        let mut args = Vec::from_iter(args.into_iter().map(arg));
+        if let Some(Data::Product(shape)) = &mut data {
+            self.lengthen_rows(shape, &mut args[1]);
+        }
         self.computed(Work::Routine(op, data), args, graph.size(id))
+    }
+
+    /// Transposes a fixed second factor, once, if its rows are short.
+    fn lengthen_rows(&mut self, shape: &mut Product, factor: &mut View) {
+        let (form, [height, width]) = match shape.form {
+            Form::Plain => (Form::RightTransposed, [shape.inner, shape.columns]),
+            Form::RightTransposed => (Form::Plain, [shape.columns, shape.inner]),
+            Form::LeftTransposed => return,
+        };
+        if width < SHORT_ROW.min(height) && factor.keys().all(|key| !self.list[key].moving) {
+            let places = (0..width).flat_map(|j| (0..height).map(move |i| i * width + j));
+            (*factor, shape.form) =
+                (self.copied(factor.picked(&Map::of(places, factor.len()))), form);
+        }
     }
 }
 

@@ -275,7 +275,9 @@ impl Translator<'_> {
                 self.builder.ins().fma(a, b, c)
             }
             Prim::Select => self.builder.ins().bitselect(a, b, c),
-            Prim::Lane(_) | Prim::Insert(_) => unreachable!("two lanes are too few to pack"),
+            Prim::Lane(_) | Prim::Insert(_) | Prim::Straddle | Prim::Weave => {
+                unreachable!("two lanes are too few to pack")
+            }
             Prim::Gather(_) => unreachable!("a gather needs its table"),
             Prim::Call(_) => self.call(prim, args, uniform),
             Prim::Patch(_) => {

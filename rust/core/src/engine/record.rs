@@ -168,7 +168,8 @@ impl<'a> Run<'a> {
         let stepping = if is_last { 0 } else { first_lanes(self.members.count) };
         let done = simulator.run(piece, stepping, writes)?;
         let (frame, ports) = simulator.home();
-        let states = if is_last { &[][..] } else { &ports.states };
+        let is_fine = frame.ports(&ports.states).iter().fold(true, |all, x| all & x.is_finite());
+        let states = if is_last || is_fine { &[][..] } else { &ports.states };
         for &port in states.iter().chain([&ports.cost]) {
             for (lane, value) in frame.port(port)[..self.members.count].iter().enumerate() {
                 self.diverged |= u64::from(!value.is_finite()) << lane;

@@ -47,7 +47,7 @@ operations! {
     Take "take" 2, Put "put" 3, Search "search" 3, Join "join" 2, Product "matmul" 3,
     Pick "pick" 2, Collect "collect" 2,
     Factor "factor" 3, Solve "solve" 3, SolveTransposed "solve transposed" 3,
-    Lane "lane" 2, Insert "insert" 3,
+    Lane "lane" 2, Insert "insert" 3, Straddle "straddle" 2, Weave "weave" 2,
 }
 
 impl Op {
@@ -129,9 +129,10 @@ impl Op {
         matches!(self, Op::Take | Op::Put | Op::Join | Op::Pick | Op::Collect)
     }
 
-    /// `Lane(vector, i)` and `Insert(vector, scalar, i)`, which only packed plans have.
+    /// `Lane(vector, i)`, `Insert(vector, scalar, i)` and the shuffles of `Prim`. Only plans with
+    /// elements in their lanes have them.
     pub fn moves_lanes(self) -> bool {
-        matches!(self, Op::Lane | Op::Insert)
+        matches!(self, Op::Lane | Op::Insert | Op::Straddle | Op::Weave)
     }
 
     /// Roughly the primitives that it lowers to, counting one that is slow as several.

@@ -152,6 +152,8 @@ impl Known<'_> {
             Op::Fma => self.fma(tape, args),
             Op::Lane => tape.apply(Prim::Lane(self.lane(args[1])), &[a]),
             Op::Insert => tape.apply(Prim::Insert(self.lane(args[2])), &[a, b]),
+            Op::Straddle => emit!(tape, Straddle(a, b)),
+            Op::Weave => emit!(tape, Weave(a, b)),
             Op::Asin
             | Op::Acos
             | Op::Asinh

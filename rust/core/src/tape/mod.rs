@@ -50,6 +50,11 @@ pub(crate) enum Prim {
     Lane(u8),
     /// The first argument, with one lane from the second.
     Insert(u8),
+    /// For four lanes: the upper half of the first argument, then the lower half of the second.
+    Straddle,
+    /// For four lanes: of each pair the second lane of the first argument, then the first of the
+    /// second. With `Straddle` it makes any shift.
+    Weave,
     /// The element of one of the tape's tables that `element_at` gives for an index.
     Gather(u32),
     /// A library function of one or two arguments.
@@ -128,6 +133,8 @@ impl Prim {
                 out = a;
                 out[usize::from(lane) % W] = b[usize::from(lane) % W];
             }
+            Prim::Straddle => (0..W).for_each(|i| out[i] = [a, b][i / 2 % 2][(i + 2) % W]),
+            Prim::Weave => (0..W).for_each(|i| out[i] = [a, b][i % 2][(i ^ 1) % W]),
             Prim::Gather(_) => unreachable!("a gather needs its table"),
             Prim::Call(op) => floats!(|a, b, _| op.evaluate([a, b, 0.0])),
             Prim::Patch(op) => {

@@ -214,6 +214,14 @@ impl Assembly {
         let (out, a) = (self.register(target, scalar), self.register(a, scalar));
         let forms = match prim {
             Prim::Insert(lane) => return self.insert(out, a, b, lane),
+            Prim::Straddle => {
+                let code = VEX_Vperm2f128_ymm_ymm_ymmm256_imm8;
+                return with_place!(self, false, with4(code, out, a; b; 0x21u32));
+            }
+            Prim::Weave => {
+                let code = VEX_Vshufpd_ymm_ymm_ymmm256_imm8;
+                return with_place!(self, false, with4(code, out, a; b; 0b0101u32));
+            }
             Prim::Add => forms::ADD,
             Prim::Sub => forms::SUB,
             Prim::Mul => forms::MUL,

@@ -18,7 +18,10 @@ fn latency(value: Value) -> usize {
         Value::Apply(Div | Sqrt | Gather(_), _) => 20,
         Value::Apply(Floor | Rint | Lane(_), _) => 8,
         Value::Apply(Call(_), _) => 50,
-        Value::Apply(Add | Sub | Mul | Fma | Fnma | Fms | Min | Max | Lt | Le | Eq | Ne, _) => 4,
+        Value::Apply(
+            Add | Sub | Mul | Fma | Fnma | Fms | Min | Max | Lt | Le | Eq | Ne | Straddle,
+            _,
+        ) => 4,
         Value::Apply(..) => 1,
         _ => 0,
     }
