@@ -5,6 +5,11 @@ from scipy.special import erf, erfc
 
 from greyfit._trace import Graph, new_inputs, trace
 
+
+def _element(index, size):
+    return np.where((index > -1) & (index < size), index, size - 1).astype(int)
+
+
 _RENAMED = {
     "neg": np.negative,
     "not": np.logical_not,
@@ -24,8 +29,8 @@ _RENAMED = {
     "erfc": erfc,
     "select": np.where,
     "join": lambda a, b: np.concatenate([a, b]),
-    "take": lambda table, i: table[np.where((i > -1) & (i < len(table)), i, -1).astype(int)],
-    "put": lambda terms, i, size: np.bincount(i.astype(int), terms, int(size[0])),
+    "take": lambda table, i: table[_element(i, len(table))],
+    "put": lambda terms, i, size: np.bincount(_element(i, int(size[0])), terms, int(size[0])),
     "search": lambda knots, x, _: np.sum(knots <= x[:, None], axis=1),
     "matmul": lambda a, b, n: a.reshape(-1, int(n[0])) @ b.reshape(-1, int(n[0])).T,
     "fma": lambda a, b, c: a * b + c,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from greyfit._base.arrays import Array, unknown_name
-from greyfit._base.errors import InputError, warn
+from greyfit._base.errors import InputError, TraceError, warn
 from greyfit._base.signatures import required_arguments
 from greyfit._trace import Function, Graph, as_nodes, as_vector, call, new_inputs, trace
 from greyfit._trace.agreement import check_agreement, nearby
@@ -136,7 +136,8 @@ class Sizes:
             if traced.has_loops and traced.extent < LEAST_EXTENT:
                 return self._traced(Graph(least_whole=math.inf), function, role, quietly=True)
         except InputError as error:
-            if isinstance(error.__cause__, IndexError | ValueError):
+            cause = error.__cause__
+            if isinstance(cause, IndexError | ValueError) and not isinstance(cause, TraceError):
                 sizes = f"x has {self.n_states} states and the data has {self.n_inputs} inputs in u"
                 error.args = (f"{error}\nHere {sizes}.",)
             raise

@@ -9,7 +9,7 @@ const ROWS: usize = 5000;
 /// x[k+1] = a x[k] with the cost Σ x[k]², over the unknowns (a, x₀).
 fn decay(backend: Backend) -> Problem {
     let mut graph = Graph::default();
-    let [x, a, _row] = [graph.input(), graph.input(), graph.input()];
+    let [x, a, _row] = [(); 3].map(|()| graph.input(1));
     let outputs = [graph.apply(Op::Mul, &[a, x]), x, graph.constant(0.0)];
     let signature = Signature {
         n_states: 1,
@@ -61,9 +61,9 @@ fn wrong_sizes_are_errors() {
 
 #[test]
 fn a_graph_must_point_backwards() {
-    assert!(Function::new(1, vec![Node::Apply(Op::Neg, [0; 3])], vec![0]).is_err());
-    assert!(Function::new(1, vec![Node::Input(1)], vec![0]).is_err());
-    assert!(Function::new(1, vec![Node::Input(0)], vec![1]).is_err());
+    assert!(Function::new(1, &[Written::Apply(Op::Neg, [0; 3])], &[0]).is_err());
+    assert!(Function::new(1, &[Written::Inputs(1..2)], &[0]).is_err());
+    assert!(Function::new(1, &[Written::Inputs(0..1)], &[1]).is_err());
 }
 
 #[test]
@@ -74,10 +74,10 @@ fn every_operation_compiles_to_its_definition() {
     let rows: Vec<[f64; 3]> = values.iter().flat_map(|&a| values.map(|b| [a, b, 0.25])).collect();
     for (backend, &op) in Backend::available()
         .into_iter()
-        .flat_map(|b| Op::ALL.iter().filter(|op| !op.moves_lanes()).map(move |op| (b, op)))
+        .flat_map(|b| Op::ALL.iter().filter(|op| op.is_elementwise()).map(move |op| (b, op)))
     {
         let mut graph = Graph::default();
-        let inputs = graph.inputs(3);
+        let inputs = graph.inputs(&[1; 3]);
         let output = graph.apply(op, &inputs[..op.arity()]);
         let evaluator = Evaluator::new(&graph.finish(&[output]), backend).unwrap();
         let mut results = vec![0.0; rows.len()];

@@ -90,34 +90,46 @@ impl Graph {
         self.pick(one, Map::new(runs, 1))
     }
 
-    pub fn pick(&mut self, source: Id, map: impl Into<Arc<Map>>) -> Id {
-        let map: Arc<Map> = map.into();
+    pub fn pick(&mut self, mut source: Id, map: impl Into<Arc<Map>>) -> Id {
+        let mut map: Arc<Map> = map.into();
         assert_eq!(map.source_len, self.size(source), "a map does not fit its source");
-        let [first, end] = map.reach;
+        while let Some((inner, inner_map)) = self.traced_back(source, &map) {
+            (source, map) = (inner, inner_map.into());
+        }
         if map.is_identity() {
             return source;
         }
-        if end == 0 || self.is_zero(source) {
+        if map.reach[1] == 0 || self.is_zero(source) {
             return self.filled(0.0, map.len);
         }
-        // A single element is taken first, so that all that follows from it stays a number.
-        if end == first + 1 && map.len > 1 && map.source_len > 1 {
-            let element = self.slice(source, first, 1);
-            return self.pick(element, map.moved(1, |_, run| Run { start: Some(0), ..run }));
+        if let Some(numbers) = self.numbers_of(source).filter(|_| map.len == 1) {
+            return self.constant(numbers.values()[map.reach[0]]);
         }
-        let shifted = |len, from: usize, to: usize| {
-            map.moved(len, |start, run| Run { start: Some(start - from + to), ..run })
+        let (size, map) = (map.len, self.data(Data::Map(map)));
+        self.intern(Node::Apply(Op::Pick, [source, map, 0]), size)
+    }
+
+    /// The same elements, from a part of `source` or from what that was picked from.
+    fn traced_back(&mut self, source: Id, map: &Map) -> Option<(Id, Map)> {
+        let [first, end] = map.reach;
+        if end == 0 || map.source_len == 1 || map.is_identity() {
+            return None;
+        }
+        // A single element is taken first, so that all that follows from it stays a number.
+        if end == first + 1 && map.len > 1 {
+            let element = self.slice(source, first, 1);
+            return Some((element, map.moved(1, |_, run| Run { start: Some(0), ..run })));
+        }
+        let shifted = |inner: Id, from: usize, to: usize| {
+            let moved = |start, run| Run { start: Some(start - from + to), ..run };
+            (inner, map.moved(self.size(inner), moved))
         };
         match self.node(source) {
-            Node::Data(_) if map.len == 1 => {
-                let value = self.numbers_of(source).map_or(0.0, |numbers| numbers.values()[first]);
-                return self.constant(value);
-            }
-            Node::Apply(Op::Join, [head, _, _]) if end <= self.size(head) => {
-                return self.pick(head, shifted(self.size(head), 0, 0));
+            Node::Apply(Op::Join, [head, ..]) if end <= self.size(head) => {
+                Some(shifted(head, 0, 0))
             }
             Node::Apply(Op::Join, [head, tail, _]) if first >= self.size(head) => {
-                return self.pick(tail, shifted(self.size(tail), self.size(head), 0));
+                Some(shifted(tail, self.size(head), 0))
             }
             Node::Apply(Op::Pick, [inner, inner_map, _]) => {
                 let (inner_map, mut place) = (self.map_of(inner_map), 0);
@@ -125,21 +137,17 @@ impl Graph {
                     place += run.len;
                     place > first
                 });
-                if let Some(&run) = holder.filter(|_| end <= place) {
-                    let composed = match run.start {
-                        None => return self.filled(0.0, map.len),
-                        Some(start) if run.repeats => {
-                            map.moved(inner_map.source_len, |_, r| Run::repeating(start, r.len))
-                        }
-                        Some(start) => shifted(inner_map.source_len, place - run.len, start),
-                    };
-                    return self.pick(inner, composed);
-                }
+                let (&run, len) = (holder.filter(|_| end <= place)?, inner_map.source_len);
+                Some(match run.start {
+                    None => (inner, Map::new([Run::hole(map.len)], len)),
+                    Some(start) if run.repeats => {
+                        (inner, map.moved(len, |_, run| Run::repeating(start, run.len)))
+                    }
+                    Some(start) => shifted(inner, place - run.len, start),
+                })
             }
-            _ => {}
+            _ => None,
         }
-        let (size, map) = (map.len, self.data(Data::Map(map)));
-        self.intern(Node::Apply(Op::Pick, [source, map, 0]), size)
     }
 
     pub fn slice(&mut self, source: Id, first: usize, len: usize) -> Id {
