@@ -53,14 +53,15 @@ impl Routine {
         let (start, len) = (self.out.place.at, self.out.len * self.out.width);
         let (before, rest) = heap.split_at_mut(start);
         let (out, after) = rest.split_at_mut(len);
-        let [a, b] = self.args.map(|Operand { place, len: count, width }| {
+        let read = |Operand { place, len: count, width }| {
             let numbers = match place.space {
                 Space::Constant(index) => &constants[index].values()[place.at..],
                 _ if place.at < start => &before[place.at..],
                 _ => &after[place.at - start - len..],
             };
             &numbers[..count * width]
-        });
+        };
+        let (a, b) = (read(self.args[0]), read(self.args[1]));
         if !self.adds {
             out.fill(0.0);
         }
@@ -119,7 +120,8 @@ fn add<const A: usize, const L: usize>(sums: &mut [[f64; L]], terms: &[[f64; A]]
 /// The last stage of a sum.
 #[inline(always)]
 pub(super) fn combined<T: Copy>(partial: [T; PARTIAL_SUMS], mut add: impl FnMut(T, T) -> T) -> T {
-    let [a, b, c, d] = [0, 1, 2, 3].map(|i| add(partial[i], partial[i + 4]));
+    let [a, b, c, d, e, f, g, h] = partial;
+    let (a, b, c, d) = (add(a, e), add(b, f), add(c, g), add(d, h));
     let (first, second) = (add(a, c), add(b, d));
     add(first, second)
 }
