@@ -97,6 +97,8 @@ pub(super) struct Streams<'a, 'b> {
     pub writes: &'a mut [&'b mut [f64]],
     pub strides: &'a [usize],
     pub turn: usize,
+    /// The direction of the last large product.
+    pub from_end: bool,
 }
 
 impl Copies {

@@ -110,7 +110,10 @@ impl Staged {
                 // built. The heap is whole lines, so the frames behind it are aligned too.
                 Step::Fused(fused) => unsafe { fused.run(heap, frames, &self.constants) },
                 Step::Copies(copies) => copies.run(heap, &self.constants, streams),
-                Step::Routine(routine) => routine.run(heap, &self.constants),
+                Step::Routine(routine) => {
+                    streams.from_end ^= routine.is_large();
+                    routine.run(heap, &self.constants, streams.from_end);
+                }
                 Step::Queue(queue, factors) => {
                     self.queues[*queue].push(factors, heap, &self.constants)
                 }
@@ -135,7 +138,7 @@ impl Staged {
         reads: &[&[f64]],
         writes: &mut [&mut [f64]],
     ) -> usize {
-        let mut streams = Streams { reads, writes, strides: &self.strides, turn: 0 };
+        let mut streams = Streams { reads, writes, strides: &self.strides, ..Streams::default() };
         for done in 1..=turns {
             streams.turn = if self.backward { turns - done } else { done - 1 };
             self.take(&self.turn, frame, &mut streams);

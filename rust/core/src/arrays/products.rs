@@ -3,13 +3,18 @@
 use super::routines::by_lane;
 use crate::graph::data::{Form, Product};
 
-/// `out += product`.
+/// Rows of so many columns are still streamed well in two halves.
+const HALVED_COLUMNS: usize = 128;
+
+/// `out += product`. With `from_end` it starts on the part of `b` that the last product ended on,
+/// which the cache still holds. That changes no sum.
 #[inline(always)]
 pub(super) fn add<const A: usize, const B: usize, const L: usize>(
     shape: Product,
     a: &[[f64; A]],
     b: &[[f64; B]],
     out: &mut [[f64; L]],
+    from_end: bool,
 ) {
     let Product { form, rows, columns, inner } = shape;
     let steps = match form {
@@ -17,22 +22,27 @@ pub(super) fn add<const A: usize, const B: usize, const L: usize>(
         Form::LeftTransposed => [1, rows],
         Form::RightTransposed => {
             for (a, out) in a.chunks_exact(inner).zip(out.chunks_exact_mut(columns)) {
-                let done = if L == 1 { dots::<A, B, L, 8>(a, b, out) } else { 0 };
-                dots::<A, B, L, 1>(a, &b[done * inner..], &mut out[done..]);
+                let done = if L == 1 { dots::<A, B, L, 8>(a, b, out, from_end) } else { 0 };
+                dots::<A, B, L, 1>(a, &b[done * inner..], &mut out[done..], from_end);
             }
             return;
         }
     };
     let (operands, mut row) = (Operands { a, b, steps, shape }, 0);
-    while L == 1 && row + 4 <= rows {
-        let done = operands.tiles::<L, 4, 12>(row, 0, out);
-        let done = operands.tiles::<L, 4, 4>(row, done, out);
-        operands.tiles::<L, 4, 1>(row, done, out);
-        row += 4;
+    while L == 1 && row + 6 <= rows {
+        let done = operands.tiles::<L, 6, 8>(row, 0, out);
+        operands.tiles::<L, 6, 1>(row, done, out);
+        row += 6;
     }
+    let middle = if columns < HALVED_COLUMNS { 0 } else { columns / 16 * 8 };
     for (row, out) in out.chunks_exact_mut(columns).enumerate().skip(row) {
-        let done = operands.stream::<L, 4>(row, 0, out);
-        operands.stream::<L, 1>(row, done, out);
+        let (head, tail) = out.split_at_mut(middle);
+        let mut halves = [(0, head), (middle, tail)];
+        halves.swap(0, usize::from(from_end));
+        for (column, out) in halves.into_iter().filter(|(_, out)| !out.is_empty()) {
+            let done = operands.stream::<L, 4>([row, column], 0, out);
+            operands.stream::<L, 1>([row, column], done, out);
+        }
     }
 }
 
@@ -43,9 +53,12 @@ fn dots<const A: usize, const B: usize, const L: usize, const R: usize>(
     a: &[[f64; A]],
     b: &[[f64; B]],
     out: &mut [[f64; L]],
+    from_end: bool,
 ) -> usize {
     let ((fours, rest), (groups, _)) = (a.as_chunks::<4>(), out.as_chunks_mut::<R>());
-    for (out, b) in groups.iter_mut().zip(b.chunks_exact(R * a.len())) {
+    for turn in 0..groups.len() {
+        let group = if from_end { groups.len() - 1 - turn } else { turn };
+        let (out, b) = (&mut groups[group], &b[group * R * a.len()..][..R * a.len()]);
         let rows: [_; R] =
             std::array::from_fn(|r| &b[r * a.len()..].as_chunks::<4>().0[..fours.len()]);
         let mut sums = [[[0.0; L]; 4]; R];
@@ -81,12 +94,12 @@ struct Operands<'a, const A: usize, const B: usize> {
 }
 
 impl<const A: usize, const B: usize> Operands<'_, A, B> {
-    /// One row, to which `K` rows of `b` at a time are added from the row `first` on. So `b` is read
+    /// One row from a column on, to which `K` rows of `b` at a time are added from the row `first` on. So `b` is read
     /// in the order in which it lies. Returns the first row that is left.
     #[inline(always)]
     fn stream<const L: usize, const K: usize>(
         &self,
-        row: usize,
+        [row, start]: [usize; 2],
         mut first: usize,
         out: &mut [[f64; L]],
     ) -> usize {
@@ -94,7 +107,7 @@ impl<const A: usize, const B: usize> Operands<'_, A, B> {
             let (mut a, mut b) = ([[0.0; A]; K], [&self.b[..0]; K]);
             for k in 0..K {
                 a[k] = self.a[row * self.steps[0] + (first + k) * self.steps[1]];
-                b[k] = &self.b[(first + k) * out.len()..][..out.len()];
+                b[k] = &self.b[(first + k) * self.shape.columns + start..][..out.len()];
             }
             for column in 0..out.len() {
                 let mut sum = out[column];

@@ -49,7 +49,13 @@ pub(super) fn by_lane<const A: usize, const B: usize, const L: usize>(
 }
 
 impl Routine {
-    pub fn run(&self, heap: &mut [f64], constants: &[Arc<Numbers>]) {
+    /// Whether its second argument crowds the second-level cache.
+    pub fn is_large(&self) -> bool {
+        self.args[1].len * self.args[1].width >= (256 << 10) / size_of::<f64>()
+    }
+
+    /// For `from_end`, see `products::add`.
+    pub fn run(&self, heap: &mut [f64], constants: &[Arc<Numbers>], from_end: bool) {
         let (start, len) = (self.out.place.at, self.out.len * self.out.width);
         let (before, rest) = heap.split_at_mut(start);
         let (out, after) = rest.split_at_mut(len);
@@ -68,11 +74,11 @@ impl Routine {
         macro_rules! dispatch {
             ($($lanes:literal)*) => {
                 match (self.args[0].width, self.args[1].width, self.out.width) {
-                    (1, 1, 1) => self.compute::<1, 1, 1>(a, b, out),
-                    $((1, 1, $lanes) => self.compute::<1, 1, $lanes>(a, b, out),
-                    (1, _, $lanes) => self.compute::<1, $lanes, $lanes>(a, b, out),
-                    (_, 1, $lanes) => self.compute::<$lanes, 1, $lanes>(a, b, out),
-                    (_, _, $lanes) => self.compute::<$lanes, $lanes, $lanes>(a, b, out),)*
+                    (1, 1, 1) => self.compute::<1, 1, 1>(a, b, out, from_end),
+                    $((1, 1, $lanes) => self.compute::<1, 1, $lanes>(a, b, out, from_end),
+                    (1, _, $lanes) => self.compute::<1, $lanes, $lanes>(a, b, out, from_end),
+                    (_, 1, $lanes) => self.compute::<$lanes, 1, $lanes>(a, b, out, from_end),
+                    (_, _, $lanes) => self.compute::<$lanes, $lanes, $lanes>(a, b, out, from_end),)*
                     _ => unreachable!("the lanes are a power of two, up to {MAX_ARRAY_LANES}"),
                 }
             };
@@ -85,6 +91,7 @@ impl Routine {
         a: &[f64],
         b: &[f64],
         out: &mut [f64],
+        from_end: bool,
     ) {
         let (a, b, out) = (a.as_chunks::<A>().0, b.as_chunks::<B>().0, out.as_chunks_mut::<L>().0);
         macro_rules! vectorised {
@@ -97,7 +104,9 @@ impl Routine {
         }
         match (self.op, &self.data) {
             (_, Some(Data::Map(map))) => vectorised!(collect(map, a, out)),
-            (_, Some(Data::Product(shape))) => vectorised!(products::add(*shape, a, b, out)),
+            (_, Some(Data::Product(shape))) => {
+                vectorised!(products::add(*shape, a, b, out, from_end))
+            }
             (Op::Factor, Some(Data::Factorisation(f))) => {
                 vectorised!(systems::factor(f, a, b[0], out))
             }
