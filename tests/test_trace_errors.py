@@ -3,6 +3,7 @@
 import inspect
 import math
 import random
+import time
 from itertools import count
 
 import numpy as np
@@ -48,7 +49,7 @@ def asserting(x):
 
 def swallowing(x):
     try:
-        return math.sqrt(x[0])  # here
+        return math.gamma(x[0])  # here
     except ValueError:
         return 0.0
 
@@ -71,7 +72,7 @@ def integer_buffer(x):
 
 
 def delay(x):
-    change = x - PREVIOUS
+    change = x - PREVIOUS  # here
     PREVIOUS[:] = x
     return change
 
@@ -82,29 +83,31 @@ def too_long(x):
 
 
 CASES = [
-    (lambda x: math.sin(x[0]), "Use np.sin"),
-    (lambda x: math.atan2(x[0], 1), "Use np.arctan2"),
-    (lambda x: float(x[0]), r"Leave out float\(\)"),
-    (lambda x: int(x[0]), "np.floor"),
-    (lambda x: x[x[0]], "as an index"),
-    (lambda x: [1, 2][x[0]], "as an index"),
-    (lambda x: np.arange(3)[x[0]], "as an index"),
+    (lambda x: math.lgamma(x[0]), "math.lgamma is not supported.*Tabulate"),
+    (lambda x: complex(x[0]), "cannot become a plain number"),
+    (lambda x: float(str(x[0])), "read back from text"),
+    (lambda x: int(x[0]) & 1, "n % 2"),
+    (lambda x: x[: int(x[0])], "the end of a slice"),
+    (lambda x: x[x[0]], r"must be whole. Write int\(value\)"),
+    (lambda x: [1, 2][x[0]], "must be whole"),
+    (lambda x: np.arange(3)[x[0]], "must be whole"),
     (lambda x: x[0] in {0, 1}, "dict, set or cache"),
     (lambda x: np.linalg.eigvals(np.diag(x)), "np.linalg.eigvals is not supported"),
     (lambda x: scipy.linalg.expm(np.diag(x)), "scipy.linalg.expm is not supported"),
     (lambda x: scipy.special.gamma(x), "gamma is not supported"),
-    (lambda x: SPLINE(x[0]), "SciPy.*np.interp"),
+    (lambda x: SPLINE.integrate(0, x[0]), "CubicSpline.integrate is not supported.*np.interp"),
     (lambda x: np.interp(x, [1, 0], [0, 1]), "increasing"),
     (lambda x: x + np.random.normal(), "random numbers"),  # noqa: NPY002
     (lambda x: x + np.random.default_rng().normal(), "random numbers"),
     (lambda x: x + RNG.normal(), "random numbers"),
     (lambda x: x + random.random(), "random numbers"),
-    (lambda x: 1 if x[0] > next(CALLS) else 0, "behaved differently"),
+    (lambda x: 1 if x[0] > next(CALLS) else 0, "through an iterator"),
+    (lambda x: 1 if x[0] > time.perf_counter_ns() else 0, "behaved differently"),
     (delay, "remember earlier calls"),
     (lambda x: x[0] + FOREIGN, "another trace"),
     (lambda x: FOREIGN, "another trace"),
     (lambda x: x if x[0] > 0 else x[:2], "different lengths.* 4 where .* 2 where"),
-    (lambda x: [1 if x[0] * k > 1 else 0 for k in range(1, 41)], "too many branches.*np.where"),
+    (lambda x: len([k for k in range(1, 16) if x[0] * k > 1]), "too many branches.*np.where"),
     (lambda x: x[0] * 1j, "complex"),
     (lambda x: [x[0], 1j], "complex"),
     (lambda x: "level", "the str 'level'"),
@@ -117,7 +120,7 @@ CASES = [
     (until, "`while`"),
     (raising, "negative level.*none may raise"),
     (asserting, "none may raise or assert"),
-    (swallowing, "Use np.sqrt"),
+    (swallowing, "math.gamma is not supported"),
     (unset, "`else` missing"),
     (no_else, "`else` missing"),
     (integer_buffer, "in place"),

@@ -218,11 +218,11 @@ def test_the_users_objects_are_left_alone():
     assert fill.__globals__["zeros"] is np.zeros and type(np.zeros(1)) is np.ndarray
 
 
-def test_the_unmodified_function_is_tried_when_the_clone_fails():
+def test_the_unmodified_function_is_tried_when_a_stand_in_fails():
     assert_matches_numpy(lambda x: x * np.ones(4).view(np.int64).astype(bool))
 
 
-def test_plain_object_arrays_work_in_code_that_is_not_cloned():
+def test_plain_object_arrays_work_in_code_without_stand_ins():
     class Static:
         @staticmethod
         def step(x):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -27,14 +27,21 @@ class SymbolArray(NDArrayOperatorsMixin):
     `rules/dispatch.py` connects it to NumPy's functions, and gives it its methods and its indexing.
     """
 
-    __slots__ = ("codes", "is_mask", "known_graph")
+    __slots__ = ("codes", "is_mask", "known_graph", "selection")
     __array_priority__ = 100.0
     __getitem__: Callable[..., Any]
     __setitem__: Callable[..., None]
 
+    if TYPE_CHECKING:
+
+        def __array_ufunc__(self, *args: Any, **options: Any) -> Any: ...
+        def __getattr__(self, name: str) -> Any: ...
+
     def __init__(self, codes: Array, graph: Graph | None = None, is_mask: bool = False) -> None:
         """It shares its `codes` with all its views."""
         self.codes, self.known_graph, self.is_mask = codes, graph, is_mask
+        # A whole array and a mask in place of the codes; see `rules/masks.py`.
+        self.selection: tuple[SymbolArray, SymbolArray] | None = None
 
     @property
     def graph(self) -> Graph:
@@ -82,10 +89,10 @@ class SymbolArray(NDArrayOperatorsMixin):
     __deepcopy__ = __copy__
 
     def tolist(self) -> Any:
-        return objects(self).tolist()
+        return [row.tolist() for row in self] if self.ndim else self.item()
 
     def item(self, *index: Any) -> Any:
-        return objects(self).item(*index)
+        return self.like(np.float64(self.codes.item(*index))).item()
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -112,6 +119,9 @@ class SymbolArray(NDArrayOperatorsMixin):
         if dtype is not None and np.dtype(dtype).kind not in "Ob":
             raise refuse(PLAIN_FLOAT)
         return objects(self)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if spec and not self.ndim else repr(self)
 
     def __repr__(self) -> str:
         return f"SymbolArray({self.tolist()})" if holds_symbols(self) else repr(concrete(self))

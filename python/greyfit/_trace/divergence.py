@@ -53,10 +53,9 @@ def _events(graph: Graph, call: Callable[[], Any]) -> list[_Event]:
         if kind in ("line", "return"):
             values = {}
             for name, value in (frame.f_locals | {"return": result}).items():
-                if isinstance(value, (*REAL, np.ndarray, SymbolArray, list, tuple)):
-                    with suppress(Exception):
-                        if _is_numeric(value) and np.size(value) <= _MOST_ELEMENTS:
-                            values[name] = as_vector(graph, value)
+                with suppress(Exception):
+                    if _is_numeric(value) and np.size(value) <= _MOST_ELEMENTS:
+                        values[name] = as_vector(graph, value)
             events.append(_Event(frame.f_code, frame.f_lineno, values))
         return watch
 

@@ -16,7 +16,16 @@ from greyfit._trace.array import SymbolArray, as_array
 from greyfit._trace.codes import is_traced
 from greyfit._trace.graph import Graph
 from greyfit._trace.reach import Reach
-from greyfit._trace.slots import MISSING, ArraySlot, Contents, Mention, Slot, Snapshot, is_same
+from greyfit._trace.slots import (
+    MISSING,
+    ArraySlot,
+    Contents,
+    Mention,
+    Slot,
+    Snapshot,
+    Variable,
+    is_same,
+)
 from greyfit._trace.symbol import REAL, Symbol
 
 # The new state of each slot that one path has changed.
@@ -25,6 +34,16 @@ Changes = dict[Slot, Any]
 # How many calls ahead it looks, from how many different ends of each, and how far a list that keeps
 # growing is taken ahead.
 _CALLS, _ENDS, _GROWTH = 4, 8, 10_000
+# How many calls a count in an array is taken ahead.
+_FAR = 100_000_007
+
+
+def _count_traced(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return sum(map(_count_traced, value))
+    if type(value) is SymbolArray:
+        return int(is_traced(value.codes).sum())
+    return type(value) is Symbol
 
 
 def _outline(value: Any) -> Any:
@@ -32,10 +51,11 @@ def _outline(value: Any) -> Any:
     if isinstance(value, dict):
         return tuple((_outline(key), _outline(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
-        return tuple(map(_outline, value[-_ENDS:]))
+        return _count_traced(value), *map(_outline, (*value[:_ENDS], *value[-_ENDS:]))
     if isinstance(value, np.ndarray | SymbolArray):
         array = value.codes if isinstance(value, SymbolArray) else value
-        return (np.where(is_traced(array), 0, array) if array.dtype == float else array).tobytes()
+        array = np.where(is_traced(array), np.nan, array) if array.dtype == float else array
+        return array.tobytes()
     return value if isinstance(value, float | int | str | None) else type(value)
 
 
@@ -61,38 +81,67 @@ class _Search:
         self._function, self._retrace = function, retrace
         self._unknown = Symbol(graph, graph.add(("input", -1)))
 
-    def _blurred(self, value: Any, kinds: tuple[type, ...]) -> Any:
+    def _blurred(self, value: Any) -> Any:
         if type(value) is tuple:
-            items = tuple(self._blurred(item, kinds) for item in value)
+            items = tuple(map(self._blurred, value))
             return value if all(map(is_same, items, value)) else items
-        return self._unknown if isinstance(value, kinds) else value
+        return self._unknown if type(value) is Symbol else value
 
     def _forget_traced(self, slot: Slot) -> None:
         state = slot.get()
         if not isinstance(slot, ArraySlot):
-            state = slot.mapped(state, lambda value: self._blurred(value, (Symbol,)))
+            state = slot.mapped(state, self._blurred)
         elif slot.is_kept and state.dtype == float:
             state[is_traced(state)] = as_array(self._unknown).codes
         if not slot.holds(state):
             slot.set(state)
 
+    def _anything(self, value: Any) -> Any:
+        """With an unknown for each number."""
+        if type(value) in (list, tuple):
+            return type(value)(map(self._anything, value))
+        if type(value) is SymbolArray:
+            return value.like(np.full(value.shape, as_array(self._unknown).codes))
+        return self._unknown if isinstance(value, REAL) else value
+
+    def _ahead(self, old: Any, new: Any) -> Any:
+        """A value that changes again and again, after any number of calls."""
+        if is_same(old, new):
+            return new
+        if type(old) is not type(new) or not np.iterable(new):
+            return self._anything(new)
+        if type(new) is dict:
+            return {key: self._ahead(old.get(key, MISSING), value) for key, value in new.items()}
+        if type(new) not in (list, tuple, SymbolArray):
+            return self._anything(new)
+        if len(new) > len(old) and type(new) is not SymbolArray:
+            added = type(new)(map(self._anything, new[len(old) :]))
+            return self._ahead(old, new[: len(old)]) + added * (
+                _GROWTH if len(new) < _GROWTH else 1
+            )
+        # In a delay line, what is traced spreads, and replaces the first zeros in the end.
+        if _count_traced(new) > _count_traced(old):
+            return self._anything(new)
+        if type(new) is not SymbolArray:
+            return type(new)(map(self._ahead, old, new))
+        if new.shape != old.shape:
+            return self._anything(new)
+        is_kept = new.codes.view(np.int64) == old.codes.view(np.int64)
+        return new.like(np.where(is_kept, new.codes, as_array(self._unknown).codes))
+
     def _taken_ahead(self, slot: Slot, old: Any, new: Any) -> Any:
-        """The state of a slot that changes again and again, after any number of calls."""
+        """The same for the state of a slot."""
         if isinstance(slot, ArraySlot):
             if type(slot.array) is SymbolArray:
-                new[new.view(np.int64) != old.view(np.int64)] = as_array(self._unknown).codes
-            return new
-        if isinstance(new, dict):
-            kept = {key for key, value in new.items() if is_same(value, old.get(key, MISSING))}
-            return {k: v if k in kept else self._blurred(v, REAL) for k, v in new.items()}
+                ahead = self._ahead(*(slot.array.like(state.ravel()) for state in (old, new)))
+                return ahead.codes.reshape(new.shape)
+            # An array of integers cannot hold an unknown.
+            return new + (new - old) * np.int64(_FAR) if new.dtype.kind in "iu" else new
         if isinstance(slot, Contents) and isinstance(slot.container, set):
             return new
-        kept = {i for i, pair in enumerate(zip(old, new, strict=False)) if is_same(*pair)}
-        new = [v if i in kept else self._blurred(v, REAL) for i, v in enumerate(new)]
-        # What stands still in a queue, such as its first zeros, is replaced in the end.
-        if hasattr(getattr(slot, "container", None), "popleft"):
-            new = [self._blurred(value, REAL) for value in new]
-        return new + new[len(old) :] * (_GROWTH if len(new) < _GROWTH else 0)
+        if isinstance(slot, Variable):
+            return [self._ahead(old[0], new[0])]
+        return self._ahead(old, new)
 
     def culprit(self, start: Snapshot, ends: list[Changes], calls: int) -> Mention | None:
         """Of something that the function remembers, if the `ends` of one call lead to another

@@ -15,6 +15,8 @@ from greyfit._trace.source import Place, quote, user_place
 T = TypeVar("T")
 
 MAX_PATHS = 4096
+# An array of up to so many elements may take a branch for each.
+FEW_ELEMENTS = 6
 MAX_DECISIONS_PER_PATH = 300
 MAX_DECISIONS = 60_000  # over all paths, so that long paths are refused as quickly as short ones
 

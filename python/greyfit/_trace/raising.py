@@ -7,14 +7,15 @@ function has no value there, and the graph gives NaN.
 from __future__ import annotations
 
 import dis
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
-from greyfit._trace.paths import ACTIVE
+from greyfit._trace.paths import ACTIVE, refuse
 from greyfit._trace.source import user_frames
 
 
@@ -43,3 +44,19 @@ def raise_if_guarded(condition: Callable[[], Any], error: Exception) -> None:
     """`condition` gives where the operation fails."""
     if is_guarded() and np.any(condition()):
         raise modelled(error)
+
+
+@contextmanager
+def unswallowed(name: str) -> Iterator[None]:
+    """For a call on traced values. It may fail where numbers would not, so no `except` may take the
+    failure for the function's own."""
+    try:
+        yield
+    except Exception as error:
+        paths = ACTIVE.get()
+        if paths is not None and error not in paths.run.raised and is_guarded():
+            refuse(
+                f"{name} is not supported on traced values with these arguments "
+                f"({type(error).__name__}: {error}). Write it with NumPy's elementary functions"
+            )
+        raise

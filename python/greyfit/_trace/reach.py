@@ -33,6 +33,7 @@ from greyfit._trace.slots import (
     Attributes,
     Contents,
     Mention,
+    Namespace,
     Slot,
     Variable,
 )
@@ -161,6 +162,8 @@ class Reach:
         for name in sorted(mentions.variables):
             if self._is_new((id(namespace), name), namespace):
                 self._add(Variable.in_dict(Mention(code, name, name), namespace, name))
+        if "globals" in mentions.variables and self._is_new((id(namespace), ""), namespace):
+            self.slots.append(Namespace(Mention(code, "globals", "globals()"), namespace))
         cells: Iterable[CellType] = function.__closure__ or ()
         for name, cell in zip(code.co_freevars, cells, strict=True):
             if self._is_new(id(cell), cell):

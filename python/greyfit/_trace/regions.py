@@ -11,6 +11,7 @@ from greyfit._trace.array import SymbolArray, as_array
 from greyfit._trace.broadcast import where
 from greyfit._trace.paths import ACTIVE, Fork, Paths
 from greyfit._trace.reach import Reach
+from greyfit._trace.rules.masks import is_waiting
 from greyfit._trace.slots import MISSING, ArraySlot, Contents, Slot, Snapshot, is_same
 from greyfit._trace.symbol import REAL, Symbol, select
 
@@ -66,6 +67,8 @@ class _Merger:
 
     def _container(self, yes: Any, no: Any) -> Any:
         slots = self._before.states
+        if is_waiting(yes) or is_waiting(no):
+            raise _UnlikeError
         if type(yes) is type(no) is SymbolArray and yes.shape == no.shape:
             both = where(self._condition, yes, no)
             old = [slot.elements for slot in slots if isinstance(slot, ArraySlot)]
@@ -88,7 +91,7 @@ def merged(region: Callable[[], Any]) -> Any:
     outer = ACTIVE.get()
     if outer is None:
         return region()
-    paths, before = Paths(outer.graph, outer=outer), Snapshot(Reach(region).slots)
+    paths, before = Paths(outer.graph, outer.most, outer), Snapshot(Reach(region).slots)
 
     def run() -> _Outcome:
         if paths.n_paths > 1:

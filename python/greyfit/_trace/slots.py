@@ -16,6 +16,7 @@ import numpy as np
 
 from greyfit._trace.array import SymbolArray
 from greyfit._trace.source import Place
+from greyfit._trace.symbol import Symbol
 
 # Anything larger is data to be read. It is not copied or searched, and is lent out read-only.
 MAX_KEPT = 1 << 16
@@ -170,6 +171,26 @@ class Contents(Slot):
         else:
             container.clear()
             (container.update if isinstance(container, dict | set) else container.extend)(state)
+
+
+class Namespace(Slot):
+    """All globals of a function that calls `globals()`. They are restored, but not followed."""
+
+    def __init__(self, mention: Mention, namespace: dict[str, Any]) -> None:
+        super().__init__(mention)
+        self._namespace = namespace
+
+    def get(self) -> dict[str, Any]:
+        return {name: value for name, value in self._namespace.copy().items() if name[:1] != "_"}
+
+    def set(self, state: dict[str, Any]) -> None:
+        for name in self.get().keys() - state.keys():
+            del self._namespace[name]
+        self._namespace.update(state)
+
+    def mapped(self, state: Any, change: Callable[[Any], Any]) -> Any:
+        """Other threads use them too, so only what is traced may be replaced."""
+        return {name: change(v) if type(v) is Symbol else v for name, v in state.items()}
 
 
 class ArraySlot(Slot):

@@ -21,6 +21,7 @@ _KEEP_WHOLE = {
     "select": (1, 3),
 }
 
+SHOWN = "<traced value"
 INDEXING = (
     "a traced value cannot be a count, the end of a slice, or an index into this. Index an array of "
     "floats with int(value), or use np.where or np.interp"
@@ -51,7 +52,7 @@ def _emit(graph: Graph, node: tuple[Any, ...], is_native: bool = False) -> Symbo
     return Symbol(graph, index, node[0] in CONDITIONS, is_native)
 
 
-def _is_native(value: Any) -> bool:
+def is_native_number(value: Any) -> bool:
     return value.is_native if type(value) is Symbol else type(value) in (float, int, bool)
 
 
@@ -72,7 +73,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     a, b = node_of(graph, if_true), node_of(graph, if_false)
     node = a if a == b else _emit(graph, ("select", condition.node, a, b)).node
     sides = (if_true, if_false)
-    return Symbol(graph, node, all(map(is_condition, sides)), all(map(_is_native, sides)))
+    return Symbol(graph, node, all(map(is_condition, sides)), all(map(is_native_number, sides)))
 
 
 def known(value: Any) -> Any:
@@ -112,7 +113,7 @@ def _operator(
         if not isinstance(other, (Symbol, np.ndarray, list, tuple, complex, *REAL)):
             return NotImplemented
         a, b = (other, self) if reflected else (self, other)
-        is_native = self.is_native and _is_native(other)
+        is_native = self.is_native and is_native_number(other)
         if is_native and ufunc in (np.divide, np.floor_divide, np.remainder):
             raise_if_guarded(lambda: b == 0.0, ZeroDivisionError("division by zero"))
         # NumPy's truth values add and multiply as `or` and `and` do, and Python's as numbers.
@@ -185,10 +186,11 @@ class Symbol:
         return _emit(self.graph, ("abs", self.node), self.is_native)
 
     def __invert__(self) -> Any:
-        return np.invert(self)  # type: ignore[call-overload]
+        return np.invert(self)
 
     def __round__(self, ndigits: int | None = None) -> Any:
-        return np.round(self, ndigits or 0)  # type: ignore[call-overload]
+        rounded: Any = np.round(self, ndigits or 0)
+        return rounded.item() if ndigits is None or self.is_native else rounded
 
     def __bool__(self) -> bool:
         paths = ACTIVE.get()
@@ -218,7 +220,7 @@ class Symbol:
         raise AttributeError(f"a number has no attribute {name!r}")
 
     def __repr__(self) -> str:
-        return f"<traced value {self.node}>"
+        return f"{SHOWN} {self.node}>"
 
     def __format__(self, spec: str) -> str:
         return repr(self)  # a print left in from debugging does no harm
@@ -242,7 +244,7 @@ class Symbol:
     ravel = flatten
 
     def reshape(self, *shape: Any) -> Any:
-        return np.atleast_1d(self).reshape(*shape)  # type: ignore[call-overload]
+        return np.atleast_1d(self).reshape(*shape)
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         return self.reshape(1).astype(dtype)[0]
@@ -262,6 +264,6 @@ _METHODS = (
 for _name in _METHODS.split():
     setattr(Symbol, _name, forwarding(getattr(np, _name)))
 for _name in ("floor", "ceil", "trunc"):
-    setattr(Symbol, f"__{_name}__", forwarding(getattr(np, _name)))
+    setattr(Symbol, f"__{_name}__", lambda self, f=getattr(np, _name): f(self).item())
 
 numbers.Real.register(Symbol)  # for np.isscalar

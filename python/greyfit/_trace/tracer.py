@@ -24,6 +24,8 @@ from greyfit._trace.symbol import Symbol
 
 # Beyond this many paths it is quicker to rewrite the function, so that they merge.
 FEW_PATHS = 64
+# Each run of a rewritten function is slow, since it explores all its regions.
+REWRITTEN_PATHS = 320
 
 Arguments = Callable[[], Iterable[Any]]
 _Lending = AbstractContextManager[Callable[..., Any]]
@@ -128,9 +130,8 @@ def trace(graph: Graph, function: Callable[..., Any], arguments: Arguments, role
     attempts = [attempt(lent(function, rewrite=False), FEW_PATHS)]
     first: Refusal | None = attempts[0].paths.refusal
     if first is not None and first.rewriting_may_help:
-        attempts = [attempt(lent(function, rewrite=True))]
-        second = attempts[0].paths.refusal
-        if first.is_out_of_paths and attempts[0].error and not (second and second.is_out_of_paths):
+        attempts = [attempt(lent(function, rewrite=True), REWRITTEN_PATHS)]
+        if first.is_out_of_paths and attempts[0].error:
             attempts.append(attempt(lent(function, rewrite=False)))
     elif first is None and attempts[0].error and not isinstance(attempts[0].error, InputError):
         attempts.append(attempt(_unmodified(function)))  # the stand-ins may be to blame

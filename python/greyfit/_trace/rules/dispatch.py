@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,11 +20,13 @@ from greyfit._trace.array import (
 )
 from greyfit._trace.broadcast import graph_of, store
 from greyfit._trace.paths import refuse
-from greyfit._trace.rules import indexing, stencils
+from greyfit._trace.raising import unswallowed
+from greyfit._trace.rules import indexing, masks, stencils
 from greyfit._trace.rules.functions import FUNCTIONS, astype
-from greyfit._trace.rules.scipy import SCIPY_FUNCTIONS
+from greyfit._trace.rules.masks import is_waiting
+from greyfit._trace.rules.scipy import SCIPY_FUNCTIONS, SCIPY_WITH_ORIGINAL
 from greyfit._trace.rules.ufuncs import call_ufunc, unsupported
-from greyfit._trace.symbol import Symbol, forwarding
+from greyfit._trace.symbol import INDEXING, Symbol, forwarding
 
 
 def _named(names: str) -> set[Any]:
@@ -41,12 +44,14 @@ _MOVING = _named(
     "column_stack append insert delete block roll rot90 tile repeat resize broadcast_to "
     "broadcast_arrays meshgrid diag diagflat diagonal tril triu"
 ) | {np.lib.stride_tricks.sliding_window_view}
+_PLACED = _named("roll tile repeat delete insert put split array_split reshape resize pad diag")
+_ELEMENT_ARGUMENTS = ("a", "A", "arr", "ary", "array", "v", "values", "constant_values")
 _MOVING_PADS = ("constant", "edge", "wrap", "reflect", "symmetric")
 
 # These use Python's operators on the elements, so NumPy's own code serves for objects. Many other
 # functions accept objects too, and then compute something else. Large arrays take the rule.
 _GENERIC: dict[Any, Callable[..., Any] | None] = {
-    **dict.fromkeys(_named("pad trace ediff1d kron argmax argmin") | {np.linalg.multi_dot}),
+    **dict.fromkeys(_named("pad trace ediff1d kron") | {np.linalg.multi_dot}),
     **dict.fromkeys(_named("trapz trapezoid"), stencils.trapezoid),
     np.einsum: stencils.einsum,
     np.convolve: stencils.convolve,
@@ -57,7 +62,8 @@ _GENERIC: dict[Any, Callable[..., Any] | None] = {
 
 
 def public_name(function: Any) -> str:
-    module = ".".join(part for part in function.__module__.split(".") if part[0] != "_")
+    parts = itertools.takewhile(lambda part: part[0] != "_", function.__module__.split("."))
+    module = ".".join(parts)
     return f"{module}.{function.__name__}"
 
 
@@ -68,11 +74,23 @@ def _only_moves(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) ->
     return function in _MOVING
 
 
+def _placing(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
+    """The arguments that say where elements go."""
+    named = [value for name, value in kwargs.items() if name not in _ELEMENT_ARGUMENTS]
+    return [*args[1:2], *named] if function in _PLACED else []
+
+
+def _shares(copy: Any = True, ndmin: int = 0, **options: Any) -> bool:
+    return not copy and not ndmin
+
+
 def call_function(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     out = kwargs.pop("out", None)
     if out is not None:
         return store(out, call_function(function, *args, **kwargs))
-    if function in _CONVERSIONS and args:
+    if function in (np.sum, np.mean) and not kwargs and len(args) == 1 and is_waiting(args[0]):
+        return masks.reduced(function, args[0])
+    if args and (function in _CONVERSIONS or (function is np.array and _shares(**kwargs))):
         dtype = args[1] if len(args) > 1 else kwargs.get("dtype")
         if type(args[0]) is SymbolArray and (dtype is None or np.dtype(dtype) == args[0].dtype):
             return args[0]
@@ -81,12 +99,21 @@ def call_function(function: Any, /, *args: Any, **kwargs: Any) -> Any:
         # Leftover memory would make one run differ from the next.
         function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(function, function)
         return lift(function(*concrete(args), **{k: concrete(v) for k, v in kwargs.items()}))
+    with unswallowed(function.__name__):
+        return _traced(function, args, kwargs)
+
+
+def _traced(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if "dtype" in kwargs and function not in FUNCTIONS and np.dtype(kwargs["dtype"]).kind == "f":
         del kwargs["dtype"]
     if _only_moves(function, args, kwargs):
+        if holds_symbols(_placing(function, args, kwargs)):
+            raise refuse(INDEXING)
         return on_codes(function, *args, **kwargs)
     if rule := FUNCTIONS.get(function) or SCIPY_FUNCTIONS.get(public_name(function)):
         return rule(*args, **kwargs)
+    if taking := SCIPY_WITH_ORIGINAL.get(public_name(function)):
+        return taking(function, *args, **kwargs)
     if function not in _GENERIC:
         raise unsupported(public_name(function).replace("numpy", "np"))
     arrays = [as_array(arg) for arg in args if type(arg) is SymbolArray]
@@ -127,8 +154,9 @@ def on_codes(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if value.dtype != float:
             raise refuse("traced values need an array of floats, as from np.zeros(n)")
         is_mask = bool(arrays) and all(array.is_mask for array in arrays)
-        is_mask = is_mask and bool(np.isin(value[value == value], (0, 1)).all())
-        return SymbolArray(np.asarray(value), common_graph(arrays), is_mask).like(value)
+        codes = np.asarray(value)
+        is_mask = is_mask and bool(np.isin(codes[codes == codes], (0, 1)).all())
+        return SymbolArray(codes, common_graph(arrays), is_mask).like(value)
 
     if function in (np.put, np.fill_diagonal) and type(args[0]) is not SymbolArray:
         store(args[0], args)
@@ -151,6 +179,8 @@ def _moving_method(name: str) -> Callable[..., Any]:
 
 def _other_attribute(self: SymbolArray, name: str) -> Any:
     """Those of a plain array."""
+    if name == "codes":
+        return masks.resolve(self)
     if name.startswith("_") or not hasattr(np.ndarray, name):
         raise AttributeError(f"an array has no attribute {name!r}")
     if holds_symbols(self) and name not in ("flags", "strides", "itemsize", "nbytes"):
@@ -159,7 +189,28 @@ def _other_attribute(self: SymbolArray, name: str) -> Any:
 
 
 def _times_from_the_right(self: SymbolArray, other: Any) -> Any:
-    return other * objects(self) if isinstance(other, np.matrix) else np.multiply(other, self)  # type: ignore[call-overload]
+    return other * objects(self) if isinstance(other, np.matrix) else np.multiply(other, self)
+
+
+class _Flat:
+    """Unlike `ravel`, it writes through to an array of any layout."""
+
+    def __init__(self, array: SymbolArray) -> None:
+        self._array = array
+
+    def __len__(self) -> int:
+        return self._array.size
+
+    def __iter__(self) -> Any:
+        return iter(self._array.ravel())
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._array.flatten()[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        flat = self._array.flatten()
+        flat[key] = value
+        self._array[...] = flat.reshape(self._array.shape)
 
 
 def _sort_in_place(self: SymbolArray, axis: int = -1) -> None:
@@ -179,7 +230,7 @@ _ARRAY_MEMBERS: dict[str, Any] = {
         for n in ["reshape", "ravel", "flatten", "transpose", "swapaxes", "squeeze", "diagonal"]
     },
     "T": property(_moving_method("transpose")),
-    "flat": property(_moving_method("ravel")),
+    "flat": property(_Flat, lambda self, value: _Flat(self).__setitem__(..., value)),
     "real": property(lambda self: self),
     "imag": property(np.zeros_like),
     "astype": astype,

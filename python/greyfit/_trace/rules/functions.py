@@ -11,7 +11,7 @@ import numpy as np
 
 from greyfit._trace.array import SymbolArray, as_array, concrete, holds_symbols, lift, objects
 from greyfit._trace.broadcast import store, where
-from greyfit._trace.paths import refuse
+from greyfit._trace.paths import FEW_ELEMENTS, refuse
 from greyfit._trace.rules import stencils
 from greyfit._trace.rules.linalg import cross, det, inv, matrix_power, norm, solve
 from greyfit._trace.rules.products import dot
@@ -23,7 +23,9 @@ from greyfit._trace.symbol import Symbol
 _symbols: Callable[[Any], Any] = as_array
 
 
-def astype(array: Any, dtype: Any, *args: Any, **options: Any) -> Any:
+def astype(array: Any, dtype: Any, *args: Any, copy: bool = True, **options: Any) -> Any:
+    if not copy and np.dtype(dtype) == array.dtype:
+        return array
     if not holds_symbols(array):
         return lift(concrete(array).astype(dtype))
     kind = np.dtype(dtype).kind
@@ -172,6 +174,32 @@ def _sort(a: Any, axis: int | None = -1) -> Any:
     return result
 
 
+def _median(a: Any, axis: int | None = None) -> Any:
+    lines = np.moveaxis(_sort(a, axis), axis or 0, 0)
+    return (lines[(len(lines) - 1) // 2] + lines[len(lines) // 2]) / 2
+
+
+def _place_of(extremum: Callable[..., Any], branching: Callable[..., Any]) -> Callable[..., Any]:
+    """Branches give a plain integer, which serves anywhere, but only a short array has few."""
+
+    def function(a: Any, axis: int | None = None) -> Any:
+        if _symbols(a).size <= FEW_ELEMENTS:
+            return branching(objects(a), axis)
+        lines = _symbols(a).ravel() if axis is None else np.moveaxis(_symbols(a), axis, -1)
+        is_extreme = (lines == extremum(lines, -1, keepdims=True)) | (lines != lines)
+        return _min(where(is_extreme, np.arange(lines.shape[-1]), lines.shape[-1]), -1)
+
+    return function
+
+
+def _along_axis(func1d: Callable[..., Any], axis: int, arr: Any, *args: Any, **more: Any) -> Any:
+    lines, axis = np.moveaxis(_symbols(arr), axis, -1), axis % np.ndim(arr)
+    results = _symbols([func1d(lines[at], *args, **more) for at in np.ndindex(lines.shape[:-1])])
+    own = results.ndim - 1
+    results = results.reshape(lines.shape[:-1] + results.shape[1:])
+    return np.moveaxis(results, range(-own, 0), range(axis, axis + own))
+
+
 def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Any:
     a = _symbols(a).ravel() if axis is None else _symbols(a)
     count = a.shape[axis or 0]
@@ -234,6 +262,10 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.nan_to_num: _nan_to_num,
     np.polyval: _polyval,
     np.sort: _sort,
+    np.median: _median,
+    np.argmax: _place_of(_max, np.argmax),
+    np.argmin: _place_of(_min, np.argmin),
+    np.apply_along_axis: _along_axis,
     np.interp: interp,
     np.searchsorted: searchsorted,
     np.digitize: digitize,

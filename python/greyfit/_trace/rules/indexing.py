@@ -18,11 +18,13 @@ from greyfit._trace.array import (
     objects,
 )
 from greyfit._trace.broadcast import where
-from greyfit._trace.paths import ACTIVE, refuse
+from greyfit._trace.paths import ACTIVE, FEW_ELEMENTS, refuse
 from greyfit._trace.raising import modelled, raise_if_guarded
+from greyfit._trace.rules import masks
 from greyfit._trace.rules.tables import look_up
-from greyfit._trace.symbol import INDEXING, REAL, Symbol, is_whole_number
+from greyfit._trace.symbol import INDEXING, REAL, Symbol, is_native_number, is_whole_number, select
 
+_NO_KEY = object()
 _FROZEN = (
     "this array is one of two that an earlier branch chose between, so it cannot be changed in "
     "place. Change a copy of it, or choose with np.where"
@@ -78,6 +80,8 @@ def _flat_index(shape: tuple[int, ...], entries: list[Any]) -> Any:
 def get(array: SymbolArray, key: Any) -> Any:
     if type(key) is int or type(key) is slice:
         return array.like(array.codes[key])
+    if _is_traced_mask(key) and np.shape(key) == array.shape and array.size > FEW_ELEMENTS:
+        return masks.waiting(array, as_array(key))
     entries = _entries(key)
     if not holds_symbols(entries):
         return array.like(array.codes[concrete(tuple(entries))])
@@ -87,6 +91,9 @@ def get(array: SymbolArray, key: Any) -> Any:
 
 
 def put(array: SymbolArray, key: Any, value: Any) -> None:
+    if masks.is_waiting(value) and _is_traced_mask(key) and np.shape(key) == array.shape:
+        whole = masks.under(as_array(key), value)
+        key, value = (key, value) if whole is None else (..., where(key, whole, array))
     paths, values = ACTIVE.get(), as_array(value)
     if paths and any(np.may_share_memory(array.codes, frozen) for frozen in paths.run.frozen):
         raise refuse(_FROZEN)
@@ -96,16 +103,14 @@ def put(array: SymbolArray, key: Any, value: Any) -> None:
         mask = as_array(key)
         if mask.shape != array.shape[: mask.ndim]:
             raise IndexError(f"a mask of shape {mask.shape} for an array of shape {array.shape}")
-        key, values = (
-            ...,
-            as_array(where(mask[(..., *[None] * (array.ndim - mask.ndim))], values, array)),
-        )
+        mask = mask[(..., *[None] * (array.ndim - mask.ndim))]
+        key, values = ..., as_array(where(mask, values, array))
     elif type(key) is not int and holds_symbols(key := tuple(_entries(key))):
-        flat, places = (
-            _flat_index(array.shape, list(key)),
-            np.arange(array.size).reshape(array.shape),
-        )
-        key, values, new = ..., array, np.broadcast_to(values, np.shape(flat))  # type: ignore[call-overload]
+        flat = _flat_index(array.shape, list(key))
+        places = np.arange(array.size).reshape(array.shape)
+        key, new = ..., np.broadcast_to(values, np.shape(flat))
+        # With an index out of range, the function has no value.
+        values = as_array(where(np.any(flat < 0), math.nan, array))
         for place, each in zip(objects(flat).flat, objects(new).flat, strict=True):
             values = as_array(where(places == place, each, values))
     if values.size > 1 and not isinstance(array.codes[concrete(key)], np.ndarray):
@@ -115,27 +120,61 @@ def put(array: SymbolArray, key: Any, value: Any) -> None:
     array.codes[concrete(key)] = values.codes.reshape(-1)[0] if values.size == 1 else values.codes
 
 
-def item(container: Any, key: Any) -> Any:
-    """`container[key]`, for rewritten code."""
-    if type(container) is SymbolArray or ACTIVE.get() is None or not holds_symbols(key):
-        return container[key]
-    if isinstance(container, np.ndarray):
-        return get(as_array(container), key)
-    if type(key) is not Symbol:
-        return container[key]
+def _place_in(container: Any, key: Symbol) -> Any:
+    """The plain key or index, by a branch for each. Beyond the ends, the function has no value."""
     if isinstance(container, dict):
-        for known in container:
-            if isinstance(known, REAL) and key == known:
-                return container[known]
-        raise modelled(KeyError(key))
-    if not isinstance(container, list | tuple | range | deque):
-        return container[key]
-    index = Symbol(key.graph, key.node)
-    if all(isinstance(each, REAL) for each in container):
-        return get(as_array(list(container)), index)
-    # Anything else is chosen by a branch. Beyond the ends, the function has no value.
-    place = _flat_index((len(container),), [index])
-    for number, each in enumerate(container):
+        known = (each for each in container if isinstance(each, REAL) and key == each)
+        return next(known, _NO_KEY)
+    place = _flat_index((len(container),), [Symbol(key.graph, key.node)])
+    for number in range(len(container)):
         if place == number:
-            return each
+            return number
     raise modelled(IndexError("index is out of range"))
+
+
+def _holds_numbers(container: Any) -> bool:
+    return not isinstance(container, dict) and all(isinstance(each, REAL) for each in container)
+
+
+class _Indexed:
+    """A container of Python's or NumPy's that takes traced keys."""
+
+    def __init__(self, container: Any) -> None:
+        self._container = container
+
+    def __getitem__(self, key: Any) -> Any:
+        container = self._container
+        if isinstance(container, np.ndarray) and holds_symbols(key):
+            return get(as_array(container), key)
+        if type(key) is not Symbol:
+            return container[key]
+        if _holds_numbers(container):
+            found = get(as_array(list(container)), Symbol(key.graph, key.node))
+            return found.item() if all(map(is_native_number, container)) else found
+        if (place := _place_in(container, key)) is not _NO_KEY:
+            return container[place]
+        # A default may be made, and counted or kept, for this very key.
+        if hasattr(container, "__missing__"):
+            return container[key]
+        raise modelled(KeyError(key))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        container = self._container
+        if type(key) is not Symbol or not isinstance(container, list | deque):
+            container[key] = value
+        elif isinstance(value, REAL) and _holds_numbers(container):
+            place = _flat_index((len(container),), [Symbol(key.graph, key.node)])
+            for number, old in enumerate(list(container)):
+                container[number] = select(place == number, value, select(place < 0, math.nan, old))
+        else:
+            container[_place_in(container, key)] = value
+
+    def get(self, key: Any, *default: Any, **options: Any) -> Any:
+        place = _place_in(self._container, key) if type(key) is Symbol else key
+        return self._container.get(place, *default, **options)
+
+
+def indexed(container: Any) -> Any:
+    """What rewritten code takes items from, or stores them in."""
+    is_plain = isinstance(container, list | tuple | range | deque | dict | np.ndarray)
+    return _Indexed(container) if is_plain and ACTIVE.get() is not None else container

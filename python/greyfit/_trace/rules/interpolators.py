@@ -131,11 +131,11 @@ def _interp1d_call(table: Any, y: Any) -> Call:
     return (pieces.weighted(y) if is_traced else pieces).at
 
 
-def of_interp1d(table: Any, values: Any = None) -> Call:
-    """With `values`, the table holds their places."""
+def of_interp1d(table: Any, values: Any = None, fill: Any = None) -> Call:
+    """With `values`, the table holds their places. `fill` stands in for its own fill value."""
     y = np.moveaxis(table.y, table.axis, 0)
     inside = _interp1d_call(table, as_array(y) if values is None else values.ravel()[y.astype(int)])
-    low, high, fill = table.x[0], table.x[-1], table.fill_value
+    low, high, fill = table.x[0], table.x[-1], table.fill_value if fill is None else fill
 
     def call(x: Any) -> Any:
         result = inside(x := _point(x))
@@ -153,15 +153,16 @@ def of_interp1d(table: Any, values: Any = None) -> Call:
     return call
 
 
-def of_regular_grid(table: Any, values: Any = None) -> Call:
-    """With `values`, the table holds their places."""
+def of_regular_grid(table: Any, values: Any = None, fill: Any = None) -> Call:
+    """With `values`, the table holds their places. `fill` stands in for its own fill value."""
+    fill = table.fill_value if fill is None else fill
     grid = [np.asarray(axis, dtype=float) for axis in table.grid]
     known = table.values if values is None else values.ravel()[table.values.astype(int)]
 
     def call(xi: Any, method: str | None = None) -> Any:
         method = method or table.method
         if isinstance(xi, tuple) and len(xi) == len(grid):
-            points = [_point(x) for x in np.broadcast_arrays(*map(as_array, xi))]  # type: ignore[call-overload]
+            points = [_point(x) for x in np.broadcast_arrays(*map(as_array, xi))]
         else:
             rows = as_array(xi).reshape(-1, len(grid)) if np.ndim(xi) <= 1 else as_array(xi)
             points = [rows[..., axis] for axis in range(len(grid))]
@@ -176,8 +177,8 @@ def of_regular_grid(table: Any, values: Any = None) -> Call:
         for axis, x in zip(grid, points, strict=True):
             if table.bounds_error:
                 result = within_bounds(result, x, axis[0], axis[-1])
-            elif table.fill_value is not None:
-                result = filled(result, (x < axis[0]) | (x > axis[-1]), table.fill_value)
+            elif fill is not None:
+                result = filled(result, (x < axis[0]) | (x > axis[-1]), fill)
         return result
 
     return call

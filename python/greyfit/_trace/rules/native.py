@@ -14,13 +14,25 @@ from greyfit._trace.paths import refuse
 from greyfit._trace.raising import raise_if_guarded
 from greyfit._trace.rules.scalars import RULES
 from greyfit._trace.rules.tables import searchsorted
-from greyfit._trace.symbol import REAL, Symbol, is_whole_number, node_of
+from greyfit._trace.symbol import (
+    REAL,
+    SHOWN,
+    Symbol,
+    is_condition,
+    is_native_number,
+    is_whole_number,
+    node_of,
+)
 
 _RENAMED = {"pow": "power", "fabs": "absolute"}
 # Where Python raises a ValueError, although the result would be infinite and not NaN.
 _POLES = ("log", "log2", "log10", "log1p", "atanh")
 _MAY_OVERFLOW = ("exp", "exp2", "expm1", "sinh", "cosh", "pow")
 _TOTAL = "fabs floor ceil trunc atan atan2 tanh asinh erf erfc hypot copysign cbrt degrees radians"
+_INT_OR_FLOAT = (
+    "a traced whole number may be an int or a float, so this test of its type has no answer. "
+    "Leave the test out"
+)
 
 
 def _number(value: Any) -> Any:
@@ -98,6 +110,8 @@ class _Type(type):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         if len(args) == 1 and not kwargs and (cls.original is type or holds_symbols(args[0])):
             return cls.convert(args[0])
+        if args and isinstance(args[0], str) and SHOWN in args[0]:
+            raise refuse("a traced value cannot be read back from text. Use round(value, digits)")
         return cls.original(*args, **kwargs)
 
     def __instancecheck__(cls, value: Any) -> bool:
@@ -130,18 +144,22 @@ def _numpy_type(kind: type) -> type:
     return _type(kind, lambda value: as_array(value).astype(kind)[()])
 
 
-def _plain_type(value: Any) -> type:
-    """The type that `value` would have on numbers."""
-    if type(value) is Symbol:
-        kinds = (bool, np.bool_) if value.is_bool else (float, np.float64)
-        return kinds[0] if value.is_native else kinds[1]
-    return (
-        np.ndarray
-        if type(value) is SymbolArray
-        else vars(value).get("kind", type(value))
-        if isinstance(value, Standin)
-        else type(value)
-    )
+def _plain_types(value: Any) -> list[type]:
+    """Those that `value` might have on numbers."""
+    if type(value) is not Symbol:
+        kind = value.kind if isinstance(value, Standin) else type(value)
+        return [np.ndarray if kind is SymbolArray else kind]
+    if value.is_bool:
+        return [bool if value.is_native else np.bool_]
+    kinds: list[type] = [float, int] if value.is_native else [np.float64, np.int64]
+    return kinds if is_whole_number(value) else kinds[:1]
+
+
+def _type_of(value: Any) -> type:
+    kind, *others = _plain_types(value)
+    if others:
+        raise refuse(_INT_OR_FLOAT)
+    return TYPES.get(kind, kind)
 
 
 class Standin:
@@ -161,17 +179,28 @@ class Standin:
 
 
 def is_instance(value: Any, classes: Any) -> bool:
-    if type(value) in (Symbol, SymbolArray) or isinstance(value, Standin):
-        is_float = type(value) is Symbol and not value.is_bool
-        return issubclass(np.float64 if is_float else _plain_type(value), classes)
-    return isinstance(value, classes)
+    if type(value) not in (Symbol, SymbolArray) and not isinstance(value, Standin):
+        return isinstance(value, classes)
+    # Users pass either kind of float for a parameter or the time.
+    answers = {issubclass(np.float64 if k is float else k, classes) for k in _plain_types(value)}
+    if len(answers) > 1:
+        raise refuse(_INT_OR_FLOAT)
+    return answers.pop()
+
+
+def is_identical(a: Any, b: Any) -> Any:
+    """`a is b`, for rewritten code, in which a merged flag stands for True or False."""
+    are_flags = all(_plain_types(side) == [bool] for side in (a, b))
+    return a == b if are_flags else a is b
 
 
 def _extremum(builtin: Callable[..., Any], ufunc: np.ufunc, /, *args: Any, **kwargs: Any) -> Any:
     items = list(args[0]) if len(args) == 1 else args
     traced = any(type(item) is Symbol for item in items)
     if traced and kwargs.get("key") is None and all(isinstance(v, REAL) for v in items):
-        return reduce(ufunc, items)
+        result = reduce(ufunc, items)
+        is_bool, is_native = all(map(is_condition, items)), all(map(is_native_number, items))
+        return Symbol(result.graph, result.node, is_bool, is_native)
     return builtin(items, **kwargs)
 
 
@@ -188,5 +217,5 @@ BUILTINS: dict[str, Any] = {
     "isinstance": is_instance,
     "float": TYPES[float],
     "int": TYPES[int],
-    "type": _type(type, lambda value: TYPES.get(_plain_type(value), _plain_type(value))),
+    "type": _type(type, _type_of),
 }

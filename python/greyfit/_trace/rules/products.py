@@ -60,17 +60,16 @@ def dot(a: Any, b: Any) -> Any:
     return product.reshape(a.shape[:-1] + columns.shape[:-1])[()]
 
 
-def sparse_product(entries: Any, places: tuple[Any, Any], height: int, x: Any) -> Any:
+def sparse_product(entries: Any, places: tuple[Any, ...], height: int, x: Any) -> Any:
     """The product of a sparse matrix with an array. `places` has the row and the column of each
-    entry, row by row."""
+    entry."""
     (rows, columns), x, entries = places, as_array(x), as_array(entries)
     entries, shape = entries[(slice(None), *[None] * (x.ndim - 1))], (height, *x.shape[1:])
     total = SymbolArray(np.zeros(shape))
     offsets = np.unique(columns - rows)
     # Shifted slices are much faster than look-ups.
-    if height >= (graph_of(entries, x) or Graph()).least_whole and len(offsets) * height <= 2 * len(
-        rows
-    ):
+    is_banded = len(offsets) * height <= 2 * len(rows)
+    if is_banded and height >= (graph_of(entries, x) or Graph()).least_whole:
         for offset in offsets.tolist():
             first, end = max(0, -offset), min(height, len(x) - offset)
             diagonal, term = SymbolArray(np.zeros((height, *entries.shape[1:]))), total.copy()

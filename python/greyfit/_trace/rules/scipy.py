@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from greyfit._trace.array import as_array, concrete, holds_symbols, lift
+from greyfit._trace.array import SymbolArray, as_array, common_graph, concrete, holds_symbols, lift
 from greyfit._trace.paths import ACTIVE
+from greyfit._trace.raising import unswallowed
 from greyfit._trace.rules import interpolators, linalg, stencils
 from greyfit._trace.rules.interpolators import Call
 from greyfit._trace.rules.native import Standin
-from greyfit._trace.rules.products import sparse_product
+from greyfit._trace.rules.products import matmul
+from greyfit._trace.rules.sparse import Operator, dense, from_diagonals
 from greyfit._trace.rules.ufuncs import unsupported
 
 # By the name of a base class.
@@ -34,8 +36,10 @@ class _Object(Standin):
     """Its methods run as they are on plain numbers, and what they return can be traced in turn."""
 
     def _plainly(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if holds_symbols((*args, *kwargs.values())):
+            raise unsupported(f"{self.kind.__name__}.{method.__name__}")
         plain = [arg.original if isinstance(arg, _Object) else concrete(arg) for arg in args]
-        result = method(*plain, **kwargs)
+        result = method(*plain, **{name: concrete(value) for name, value in kwargs.items()})
         return result if ACTIVE.get() is None else traceable(lift(result))
 
     def __getattr__(self, name: str) -> Any:
@@ -54,49 +58,29 @@ class _Interpolator(_Object):
         if not holds_symbols((*args, *kwargs.values())):
             return self._plainly(self.original, *args, **kwargs)
         self.call = self.call or [self.reader(self.original)]
-        return as_array(self.call[0](*args, **kwargs))
+        with unswallowed(self.kind.__name__):
+            return as_array(self.call[0](*args, **kwargs))
 
     def ev(self, xi: Any, yi: Any, dx: int = 0, dy: int = 0) -> Any:
         return self(xi, yi, dx, dy, grid=False)
 
 
 class _Sparse(_Object):
-    """A constant sparse matrix. With a traced number in it, it becomes a dense one."""
+    """A constant sparse matrix."""
 
     __array_ufunc__ = None
 
-    def _is_matrix(self) -> bool:
-        """For the older classes, `*` is the matrix product."""
-        return any(base.__name__ == "spmatrix" for base in type(self.original).__mro__)
-
     def dot(self, other: Any) -> Any:
-        return self @ other
+        return self.combined(operator.matmul, self, other)
 
-    def __matmul__(self, other: Any) -> Any:
-        if not holds_symbols(other):
-            return self._plainly(operator.matmul, self, other)
-        height, width = self.original.shape
-        if np.shape(other)[:1] != (width,):
-            raise ValueError(f"shapes {(height, width)} and {np.shape(other)} are not aligned")
-        matrix = self.original.tocoo(copy=True)
-        matrix.sum_duplicates()
-        return sparse_product(matrix.data, (matrix.row, matrix.col), height, other)
-
-    def __rmatmul__(self, other: Any) -> Any:
-        if not holds_symbols(other):
-            return self._plainly(operator.matmul, other, self)
-        return (_Sparse(self.original.T) @ as_array(other).T).T
-
-    def _combined(self, operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    def combined(self, operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
         other = b if a is self else a
-        if not holds_symbols(other):
+        if not holds_symbols(other) and not isinstance(other, Operator):
             return self._plainly(operation, a, b)
-        if operation is operator.mul and np.ndim(other) and self._is_matrix():
-            return self @ other if a is self else self.__rmatmul__(other)
-        if operation in (operator.mul, operator.truediv) and not np.ndim(other):
-            return _Scaled(self, other if operation is operator.mul else 1.0 / other)
-        dense = as_array(self.original.toarray())
-        return operation(dense, b) if a is self else operation(a, dense)
+        with unswallowed("a sparse matrix"):
+            if a is self:
+                return operation(Operator.of(self), b)
+            return operation(a, Operator.of(self))
 
     def __neg__(self) -> Any:
         return self._plainly(operator.neg, self)
@@ -110,58 +94,21 @@ class _Sparse(_Object):
 
 def _add_operators(operation: Callable[[Any, Any], Any]) -> None:
     name = operation.__name__
-    setattr(_Sparse, f"__{name}__", lambda self, b: _Sparse._combined(self, operation, self, b))  # noqa: SLF001
-    setattr(_Sparse, f"__r{name}__", lambda self, a: _Sparse._combined(self, operation, a, self))  # noqa: SLF001
+    setattr(_Sparse, f"__{name}__", lambda self, b: self.combined(operation, self, b))
+    setattr(_Sparse, f"__r{name}__", lambda self, a: self.combined(operation, a, self))
 
 
-for _operation in (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow):
-    _add_operators(_operation)
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
+    _add_operators(getattr(operator, _name))
 
 
-class _Scaled:
-    """A sparse matrix times a traced number, as in `p.k * A @ x`."""
+class _Factors(_Object):
+    """Those of a constant sparse matrix."""
 
-    __array_ufunc__ = None
-
-    def __init__(self, matrix: _Sparse, factor: Any) -> None:
-        self.matrix, self.factor, self.shape = matrix, factor, matrix.shape
-
-    def __matmul__(self, other: Any) -> Any:
-        return self.factor * (self.matrix @ other)
-
-    dot = __matmul__
-
-    def __mul__(self, other: Any) -> Any:
-        if np.ndim(other):
-            return self.factor * (self.matrix * other)
-        return _Scaled(self.matrix, self.factor * other)
-
-    def __rmul__(self, other: Any) -> Any:
-        return self.factor * (other * self.matrix) if np.ndim(other) else self * other
-
-    def __truediv__(self, other: Any) -> Any:
-        return self * (1.0 / other)
-
-    def __neg__(self) -> Any:
-        return self * -1.0
-
-    def toarray(self) -> Any:
-        return self.factor * self.matrix.toarray()
-
-    def __add__(self, other: Any) -> Any:
-        return self.toarray() + _dense(other)
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Any:
-        return self.toarray() - _dense(other)
-
-    def __rsub__(self, other: Any) -> Any:
-        return _dense(other) - self.toarray()
-
-
-def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    def solve(self, b: Any, trans: str = "N") -> Any:
+        if not holds_symbols(b):
+            return self._plainly(self.original.solve, b, trans)
+        return matmul(self.original.solve(np.eye(len(b)), trans), b)
 
 
 def traceable(value: Any) -> Any:
@@ -172,6 +119,8 @@ def traceable(value: Any) -> Any:
             return _Interpolator(value, _READERS[base.__name__]) if is_own else value
         if base.__module__.startswith("scipy.sparse") and hasattr(base, "tocoo"):
             return _Sparse(value)
+        if base.__name__ == "SuperLU":
+            return _Factors(value)
     return value
 
 
@@ -181,6 +130,8 @@ def _through(name: str, reader: Callable[..., Call], *, is_linear: bool) -> Call
 
     def make(x: Any, y: Any = None, *args: Any, **options: Any) -> Call:
         y = as_array(options.pop("values", y))
+        fill = {"fill": options["fill_value"]} if holds_symbols(options.get("fill_value")) else {}
+        options |= {"fill_value": 0.0} if fill else {}
         if holds_symbols((x, *args, *options.values())) or (is_linear and y.ndim > 1):
             raise unsupported(f"{name} with more than a vector of its values traced")
         given = np.eye(y.size) if is_linear else np.arange(float(y.size)).reshape(y.shape)
@@ -188,7 +139,7 @@ def _through(name: str, reader: Callable[..., Call], *, is_linear: bool) -> Call
         made = constructor(concrete(x), given, *args, **options)
         if is_linear and np.any(constructor(concrete(x), np.zeros(y.size), *args, **options).c):
             raise unsupported(f"{name} with traced values and a slope given at an end")
-        call = reader(made, y)
+        call = reader(made, y, **fill)
         return lambda *args, **kwargs: as_array(call(*args, **kwargs))
 
     return make
@@ -201,6 +152,37 @@ def _interpn(points: Any, values: Any, xi: Any, *args: Any, **options: Any) -> A
     return _regular_grid(points, values, *args, **options)(xi)
 
 
+def _softmax(x: Any, axis: Any = None) -> Any:
+    weights = np.exp(x - np.max(x, axis, keepdims=True))
+    return weights / np.sum(weights, axis, keepdims=True)
+
+
+def _logsumexp(a: Any, axis: Any = None) -> Any:
+    a = as_array(a)
+    total = np.sum(np.exp(a - np.max(a, axis, keepdims=True)), axis)
+    return np.max(a, axis) + np.log(total)
+
+
+def _with_factors(function: Any, factors: Any, b: Any, *args: Any, **options: Any) -> Any:
+    if holds_symbols(factors):
+        raise unsupported(f"{function.__name__} with traced factors")
+    return matmul(function(concrete(factors), np.eye(len(b)), *args, **options), b)
+
+
+def _block_diag(function: Any, *blocks: Any) -> Any:
+    arrays = [as_array(block) for block in blocks]
+    return SymbolArray(function(*(array.codes for array in arrays)), common_graph(arrays))
+
+
+# These take SciPy's own function first.
+SCIPY_WITH_ORIGINAL: dict[str, Callable[..., Any]] = {
+    "scipy.linalg.lu_solve": _with_factors,
+    "scipy.linalg.cho_solve": _with_factors,
+    "scipy.linalg.block_diag": _block_diag,
+    "scipy.sparse.diags": from_diagonals,
+    "scipy.sparse.diags_array": from_diagonals,
+}
+
 SCIPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "scipy.linalg.solve": linalg.scipy_solve,
     "scipy.linalg.solve_banded": linalg.solve_banded,
@@ -208,8 +190,11 @@ SCIPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "scipy.linalg.inv": lambda a, **options: linalg.inv(a),
     "scipy.linalg.det": lambda a, **options: linalg.det(a),
     "scipy.linalg.norm": linalg.norm,
-    "scipy.sparse.linalg.spsolve": lambda a, b: linalg.solve(_dense(a), b),
+    "scipy.sparse.linalg.spsolve": lambda a, b: linalg.solve(dense(a), b),
     "scipy.integrate.trapezoid": stencils.trapezoid,
+    "scipy.integrate.cumulative_trapezoid": stencils.cumulative_trapezoid,
+    "scipy.special.softmax": lambda x, axis=None: _softmax(as_array(x), axis),
+    "scipy.special.logsumexp": _logsumexp,
     "scipy.interpolate.splev": interpolators.splev,
     "scipy.interpolate.interpn": _interpn,
     "scipy.interpolate.RegularGridInterpolator": _regular_grid,

@@ -61,8 +61,8 @@ class Pieces:
         powers = range(degree + 1)
         terms = np.array([function(breaks[:-1], n) / math.factorial(n) for n in powers])
         widths = np.diff(breaks)[:-1].reshape(-1, *[1] * (terms.ndim - 2))
-        values = sum(terms[n, :-1] * widths**n for n in powers)
-        slopes = sum((n * terms[n, :-1] * widths ** (n - 1) for n in powers[1:]), 0 * values)
+        values: Any = sum(terms[n, :-1] * widths**n for n in powers)
+        slopes: Any = sum((n * terms[n, :-1] * widths ** (n - 1) for n in powers[1:]), 0 * values)
         after = terms[1, 1:] if degree else slopes
         return cls(breaks, terms, smoothness_of((values, terms[0, 1:]), (slopes, after)))
 

@@ -144,6 +144,15 @@ def _fromiter(iter: Any, dtype: Any, count: int = -1) -> Any:
     return call_function(np.array, items if count < 0 else items[:count], dtype)
 
 
+def _quiet(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    if "raise" in (*args, *kwargs.values()):
+        raise refuse(
+            "compiled code gives NaN or infinity where np.errstate or np.seterr would raise. "
+            "Test the argument with an `if` or np.where"
+        )
+    return function(*args, **kwargs)
+
+
 def _call_library(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     """Its result may be a sparse matrix or a spline."""
     args = tuple(arg.original if isinstance(arg, _Function) else arg for arg in args)
@@ -156,6 +165,7 @@ _SPECIAL = {
     id(np.r_): _Concatenator(np.r_),
     id(np.c_): _Concatenator(np.c_),
     id(np.vectorize): _Function(np.vectorize, _vectorize),
+    **{id(each): _Function(each, partial(_quiet, each)) for each in (np.errstate, np.seterr)},
     id(np.fromiter): _Function(np.fromiter, _fromiter),
 }
 

@@ -62,11 +62,25 @@ def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> A
     return parts[0] if len(parts) == 1 else tuple(parts)
 
 
-def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+def _areas(y: Any, x: Any, dx: Any, axis: int) -> Any:
+    """Those of the trapezoids, along the last axis."""
     y = np.moveaxis(_along(y, axis), 0, -1)
     if x is not None:
         dx = diff(x) if np.ndim(x) == 1 else np.moveaxis(diff(x, axis=axis), axis, -1)
-    return np.sum(dx * (y[..., 1:] + y[..., :-1]) / 2.0, axis=-1)
+    return dx * (y[..., 1:] + y[..., :-1]) / 2.0
+
+
+def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    return np.sum(_areas(y, x, dx, axis), axis=-1)
+
+
+def cumulative_trapezoid(
+    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
+) -> Any:
+    totals = np.cumsum(_areas(y, x, dx, axis), axis=-1)
+    if initial is not None:
+        totals = np.insert(totals, 0, initial, axis=-1)
+    return np.moveaxis(totals, -1, axis)
 
 
 def convolve(a: Any, v: Any, mode: str = "full") -> Any:
@@ -75,7 +89,7 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Any:
     first, count = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}[
         mode
     ]
-    padded = np.concatenate([np.zeros(m - 1), long, np.zeros(m - 1)])  # type: ignore[arg-type]
+    padded = np.concatenate([np.zeros(m - 1), long, np.zeros(m - 1)])
     terms = (short[m - 1 - k] * padded[first + k : first + k + count] for k in range(m))
     return functools.reduce(operator.add, terms)
 

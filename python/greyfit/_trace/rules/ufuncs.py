@@ -21,6 +21,7 @@ from greyfit._trace.array import (
 )
 from greyfit._trace.broadcast import broadcast, store, summed_into, where
 from greyfit._trace.paths import refuse
+from greyfit._trace.rules import masks
 from greyfit._trace.rules.products import matmul
 from greyfit._trace.rules.scalars import RULES
 from greyfit._trace.symbol import Symbol, is_condition, node_of
@@ -42,6 +43,10 @@ def call_ufunc(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) ->
     if isinstance(out, tuple) and len(out) == 1:
         out = out[0]
     mask = options.pop("where", True) if method == "__call__" else True
+    result: Any
+    may_wait = method == "__call__" and mask is True and any(map(masks.is_waiting, inputs))
+    if may_wait and (result := masks.applied(ufunc, inputs, out)) is not None:
+        return result
     if holds_symbols((*inputs, *options.values())):
         result = _traced(ufunc, method, inputs, options)
     else:
@@ -103,9 +108,9 @@ def _reduced(
     return result if initial is None else ufunc(initial, result)
 
 
-def _accumulated(ufunc: np.ufunc, terms: SymbolArray, axis: int = 0) -> Any:
+def _accumulated(ufunc: np.ufunc, terms: Any, axis: int = 0) -> Any:
     """In doubling strides, so that the nodes grow with the logarithm of the length."""
-    lines, stride = np.moveaxis(terms.copy(), axis, 0), 1  # type: ignore[call-overload]
+    lines, stride = np.moveaxis(terms.copy(), axis, 0), 1
     while stride < len(lines):
         lines[stride:] = ufunc(lines[:-stride], lines[stride:])
         stride *= 2
@@ -138,7 +143,7 @@ def _at(ufunc: np.ufunc, target: Any, indices: Any, *values: Any) -> None:
     indices = concrete(indices)
     if ufunc in (np.add, np.subtract) and holds_symbols(values):
         places = np.arange(np.size(target)).reshape(np.shape(target))[indices]
-        terms = as_array(np.broadcast_to(as_array(values[0]), np.shape(places)))  # type: ignore[call-overload]
+        terms = as_array(np.broadcast_to(as_array(values[0]), np.shape(places)))
         if stays_whole(terms.graph, terms.size, terms):
             store(target, ufunc(target, summed_into(terms, places, np.shape(target))))
             return
