@@ -5,8 +5,10 @@ import importlib.util
 import pkgutil
 import re
 import sys
+from argparse import Namespace
 from collections import deque
 from functools import partial
+from queue import Queue
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 
 import numpy as np
@@ -15,8 +17,9 @@ import pytest
 import corpus
 import greyfit as gf
 
+NEEDS = {"jitted": "numba", "frames": "pandas"}
 for _module in pkgutil.iter_modules(corpus.__path__):
-    if _module.name != "jitted" or importlib.util.find_spec("numba"):
+    if importlib.util.find_spec(NEEDS.get(_module.name, "numpy")):
         importlib.import_module(f"corpus.{_module.name}")
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass")
@@ -45,11 +48,12 @@ def contents(value, seen):
     seen[id(value)] = value
     parts = []
     if isinstance(value, np.ndarray):
-        return id(value), value.tobytes(), value.flags.writeable
+        parts = [contents(part, seen) for part in value.flat] if value.dtype == object else []
+        return id(value), value.tobytes(), value.flags.writeable, parts
     if isinstance(value, dict):
         parts = [part for item in value.items() if item[0] != "__builtins__" for part in item]
     elif isinstance(value, list | tuple | deque | set):
-        parts = [] if value is corpus.CASES else value
+        parts = [] if value is corpus.CASES else list(value)[-100:]
     elif isinstance(value, MethodType):
         parts = [value.__self__]
     elif isinstance(value, partial):
@@ -61,7 +65,7 @@ def contents(value, seen):
     else:
         kind = value if isinstance(value, type) else type(value)
         owner = value.__name__ if isinstance(value, ModuleType) else kind.__module__
-        if isinstance(value, SimpleNamespace) or owner.startswith("corpus"):
+        if isinstance(value, SimpleNamespace | Namespace | Queue) or owner.startswith("corpus"):
             members = getattr(value, "__dict__", {})
             parts = [v for name, v in members.items() if not name.startswith("__")]
     return id(value), [contents(part, seen) for part in parts]

@@ -118,6 +118,7 @@ EXPRESSIONS = [
 @pytest.mark.parametrize(
     "function", EXPRESSIONS, ids=lambda f: inspect.getsource(f).strip().partition(": ")[2][:40]
 )
+@pytest.mark.filterwarnings("ignore:numpy.fix is deprecated")
 def test_expressions(function):
     assert_matches_numpy(function)
 

@@ -1,5 +1,6 @@
 """More independent branches than could be walked one path at a time."""
 
+import copy
 import math
 
 import numpy as np
@@ -251,3 +252,133 @@ def schedule(x, u, p, t):
 def lists_of_any_length(x, u, p, t):
     active = [v for v in signals(x) if v > 0]  # refused
     return active[len(active) // 2] if active else 0.0
+
+
+@traces
+def changes_its_parameters(x, u, p, t):
+    p = copy.deepcopy(p)
+    for i, v in enumerate(signals(x)):
+        if v > 0.9 and t > 5:
+            p.k *= 0.9
+            p.w[i % 6] += v
+    return p.k, p.w
+
+
+@traces
+def draws_from_an_iterator(x, u, p, t):
+    gains, total = iter([1.0, 2.0, 3.0] * 9), 0.0
+    for v in signals(x)[:7]:
+        if v > 0 and t > 5:
+            total += next(gains) * v
+    return total
+
+
+@traces
+def chooses_an_array(x, u, p, t):
+    first, second, total = x.copy(), np.ones(3), 0.0
+    for v in signals(x):
+        chosen = first if v > 0 else second
+        total += chosen[0] * v
+    return total
+
+
+@traces
+def changes_the_chosen_array(x, u, p, t):
+    first, second = np.zeros(2), np.ones(2)
+    for v in signals(x)[:7]:
+        chosen = first if v > 0 else second
+        chosen[0] += v
+    return first, second
+
+
+@traces
+def changes_the_chosen_list(x, u, p, t):
+    pushes, pulls = [0.0], [0.0]
+    for v in signals(x):
+        side = pushes if v > 0 else pulls
+        side[0] += v
+    return pushes, pulls
+
+
+@traces
+def keeps_the_last_positive(x, u, p, t):
+    last, out = 0.0, []
+    for v in signals(x):
+        if v > 0:
+            last = v
+        out.append(last)
+    return out
+
+
+@traces
+def unbound_until_found(x, u, p, t):
+    for v in signals(x)[:7]:
+        if v > 0.99:
+            peak = v
+    try:
+        return peak * (t > 5)
+    except NameError:
+        return -1.0 * (t > 5)
+
+
+@traces
+def marks_an_array_of_flags(x, u, p, t):
+    is_open = np.zeros(24, dtype=bool)
+    for i, v in enumerate(signals(x)):
+        if v > 0:
+            is_open[i] = True
+    return np.where(is_open, LEVELS, p.k).sum()
+
+
+@traces
+def counts_in_integers(x, u, p, t):
+    counts = np.zeros(2, dtype=int)
+    for v in signals(x)[:7]:
+        if v > 0:
+            counts[0] += 1
+    return counts
+
+
+@traces
+def nested_loops(x, u, p, t):
+    forces = np.zeros(8)
+    z = signals(x)[:8]
+    for i in range(8):
+        for j in range(i):
+            gap = z[i] - z[j]
+            if abs(gap) >= 0.5:
+                continue
+            push = p.k * (0.5 - abs(gap))
+            forces[i] += push
+            forces[j] -= push
+    return forces
+
+
+@traces
+def walrus_and_lambdas(x, u, p, t):
+    limit = lambda v: v if v < 0.5 else 0.5  # noqa: E731
+    total = 0.0
+    for v in signals(x):
+        if (excess := v - limit(v)) > 0.1:
+            total += excess
+    return total, excess
+
+
+@traces
+def searches_in_each_turn(x, u, p, t):
+    total = 0.0
+    for v in signals(x):
+        for level in (-0.5, 0.0, 0.5):
+            if v < level:
+                total += level * v
+                break
+    return total
+
+
+@traces_long
+def clamps_each_cell(x, u, p, t):
+    y = x.copy()
+    for i in range(len(y)):
+        if y[i] < 0:
+            y[i] = 0
+    return np.diff(y) * p.k

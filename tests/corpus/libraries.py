@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy import integrate, optimize, special
+from scipy import integrate, optimize, special, stats
 from scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve, solve
 from scipy.sparse.linalg import splu, spsolve
+from scipy.spatial.transform import Rotation
 
 from corpus import LONG, refused, traces, traces_long
 
@@ -127,3 +128,13 @@ def inner_solver(x, u, p, t):
 @refused("eigvalsh is not supported")
 def eigenvalues(x, u, p, t):
     return np.linalg.eigvalsh(inertia(x, p))  # refused
+
+
+@refused("SciPy|not supported")
+def distribution(x, u, p, t):
+    return stats.norm.cdf(x[0])  # refused
+
+
+@refused("SciPy|library's function")
+def attitude(x, u, p, t):
+    return Rotation.from_euler("xyz", x).as_matrix()  # refused

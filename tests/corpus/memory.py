@@ -1,10 +1,12 @@
 """Functions that keep something between calls. Only those whose result shows it are refused."""
 
+import argparse
 import collections
 import functools
 import itertools
 import logging
 import math
+import queue
 
 import numpy as np
 
@@ -260,3 +262,85 @@ remembers(Backlash())
 remembers(Sequencer().rhs)
 remembers(with_filter())
 remembers(Stages())
+
+
+@functools.cache
+def controller():
+    return {"on": False}
+
+
+@remembers
+def latch_in_a_cached_object(x, u, p, t):
+    state = controller()  # refused
+    if x[0] > 2.5:
+        state["on"] = True
+    return x * state["on"]
+
+
+FLAGS, MAILBOX = argparse.Namespace(tripped=False), queue.Queue()
+LONG_LOG, LONG_HISTORY = [0.0] * 70_000, [0.0] * 70_000
+LARGE_RECORD = np.zeros(70_000)
+MAILBOX.put(0.0)
+
+
+@remembers
+def latch_in_a_library_object(x, u, p, t):
+    if x[0] > 2.5:
+        FLAGS.tripped = True  # refused
+    return x * FLAGS.tripped
+
+
+@remembers
+def delay_in_a_queue(x, u, p, t):
+    MAILBOX.put(u[0])  # refused
+    return MAILBOX.get()
+
+
+@traces
+def adds_to_a_long_log(x, u, p, t):
+    LONG_LOG.append(x[0])
+    return -x
+
+
+@remembers
+def reads_a_long_history(x, u, p, t):
+    LONG_HISTORY.append(x[0])  # refused
+    return LONG_HISTORY[-100]
+
+
+@refused("too large")
+def writes_a_large_record(x, u, p, t):
+    LARGE_RECORD[0] = x[0]  # refused
+    return x
+
+
+class Tank:
+    evaluations = 0
+
+    def outflow(self, level):
+        Tank.evaluations += 1
+        self.flow = 0.3 * level
+        return self.flow
+
+    def smoothed(self, x, u, p, t):
+        if not hasattr(self, "last"):  # refused
+            self.last = x
+        return x - self.last
+
+
+TANKS = np.array([Tank(), Tank(), Tank()])
+
+
+@traces
+def objects_in_an_array(x, u, p, t):
+    return [tank.outflow(level) for tank, level in zip(TANKS, x, strict=True)]
+
+
+remembers(Tank().smoothed)
+CLOCK = {"time": 0.0}
+
+
+@remembers
+def own_clock(x, u, p, t):
+    CLOCK["time"] += 0.1  # refused
+    return x * (CLOCK["time"] > 100)

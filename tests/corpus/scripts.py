@@ -198,3 +198,74 @@ def integer_result(x, u, p, t):
 @refused("random numbers")
 def process_noise(x, u, p, t):
     return -x + 0.1 * np.random.randn(3)  # noqa: NPY002  # refused
+
+
+@traces
+def integer_arithmetic(x, u, p, t):
+    n = int(4 * x[0])
+    return n // 3, n % 3, n / 2, abs(n), n**2, (-1) ** n, 2.0**n, -n, divmod(n, -3)
+
+
+@traces
+def signed_powers(x, u, p, t):
+    return np.sign(x[0]) * abs(x[0]) ** 0.5, x[1] ** -2, 10 ** x[2], np.power(p.k, x), x**0
+
+
+@traces
+def scalars_as_arrays(x, u, p, t):
+    out = np.zeros_like(t) + np.ones_like(x[0]) * np.asarray(p.k)
+    return out, np.atleast_1d(t)[0], np.squeeze(x[:1]), np.array(x[0]).item(), np.full(2, t)
+
+
+@traces
+def rotation(x, u, p, t):
+    c, s = cos(x[2]), sin(x[2])
+    turn = np.eye(3)
+    turn[:2, :2] = [[c, -s], [s, c]]
+    return turn.T @ np.array([x[0], x[1], 1]), np.linalg.matrix_power(turn, 2)[0]
+
+
+@traces
+def limits_with_builtins(x, u, p, t):
+    return max(min(p.k * x[0], 1), -1), min(x), max(abs(x)), max(x, key=abs), min([t, 2], default=0)
+
+
+@traces
+def switches_as_integers(x, u, p, t):
+    on = np.where(x > 0, 1, 0)
+    return on * x, (x > 1).astype(int) + (x > 0).astype(int), on.sum(), np.int64(t), 1 - on
+
+
+@traces
+def piecewise_in_time(x, u, p, t):
+    return np.piecewise(t, [t < 2, (t >= 2) & (t < 6)], [0, lambda s: s - 2, 4]) * x
+
+
+@traces
+def square_wave(x, u, p, t):
+    return (1 if t % 2 < 1 else -1) * x, np.sign(np.sin(t)), int(t) % 2 == 0
+
+
+@traces
+def writes_into_a_result(x, u, p, t):
+    dx = np.array([0.0, 0, 0]) + np.arange(3)
+    dx[1] = x[0]
+    other = np.linspace(0, 1, 3) * g
+    other[2] += x[1]
+    thirds = np.array(np.arange(3) / 3, float)
+    thirds[0] = x[2]
+    return dx, other, thirds
+
+
+@traces
+def zero_of_its_own_type(x, u, p, t):
+    dx = np.zeros(x.shape, x.dtype)
+    dx[...] = np.array(list(x), float)
+    return dx + np.zeros((3,), "d") + np.fromiter((v * v for v in x), float)
+
+
+@refused(r"np.array\(a, float\)")
+def writes_into_a_quotient_of_integers(x, u, p, t):
+    thirds = np.arange(3) / 3
+    thirds[0] = x[2]  # refused
+    return thirds

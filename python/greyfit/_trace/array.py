@@ -113,7 +113,7 @@ class SymbolArray(NDArrayOperatorsMixin):
         return bool(np.any(self == value))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        """Code that knows nothing of tracing gets objects, on which NumPy uses Python's operators."""
+        """Code that knows nothing of tracing gets objects, which go by Python's operators."""
         if not holds_symbols(self):
             return np.array(concrete(self), dtype) if copy else np.asarray(concrete(self), dtype)
         if dtype is not None and np.dtype(dtype).kind not in "Ob":

@@ -1,9 +1,9 @@
 """Lend a function stand-ins for what it reaches, and put everything back afterwards.
 
 `dx = np.zeros(3); dx[0] = x[1]` cannot be traced through NumPy's protocols, since np.zeros never
-sees a symbol. Nothing of the user's is copied to mend that, so identity, aliasing and `super()` stay
-as they are. The stand-ins go into the very slots that held the originals, and behave like those for
-any thread that is not tracing.
+sees a symbol. Nothing of the user's is copied to mend that, so identity, aliasing and `super()`
+stay as they are. The stand-ins go into the very slots that held the originals, and behave like
+those for any thread that is not tracing.
 """
 
 from __future__ import annotations
@@ -85,7 +85,7 @@ class _Lender:
         state = slot.get()
         if isinstance(slot, Variable) and slot.is_global and state[0] is MISSING:
             slot.set([BUILTINS.get(slot.mention.name, MISSING)])
-        elif not isinstance(getattr(slot, "container", None), set):
+        elif slot.is_lent:
             lent = slot.mapped(state, self.standin)
             if not slot.holds(lent):
                 slot.set(lent)

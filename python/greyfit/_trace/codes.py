@@ -49,7 +49,7 @@ def element_node(graph: Graph, code: int) -> int | None:
 
 
 def _decoded(codes: Array) -> tuple[_Integers, _Integers, _Integers]:
-    """The nodes, with -1 for plain floats; the elements; and where each stretch of one node starts."""
+    """The nodes, with -1 for plain floats; the elements; and where each stretch starts."""
     bits = np.ascontiguousarray(codes).reshape(-1).view(np.int64)
     nodes = np.where(bits >> _TAG_SHIFT == _TAG, bits >> _NODE_SHIFT & _FIELD, -1)
     return nodes, bits & _FIELD, np.append(0, np.flatnonzero(nodes[1:] != nodes[:-1]) + 1)

@@ -142,9 +142,10 @@ class Function:
     @property
     def has_loops(self) -> bool:
         """Whether it computes with arrays. To pass one on, or to look into a table, is not that."""
-        pairs = zip(self.nodes, self.sizes, strict=True)
-        is_loop = lambda op, size: op in ("put", "matmul") or (size > 1 and op in ARITY)  # noqa: E731
-        return any(is_loop(node[0], size) for node, size in pairs)
+        return any(
+            node[0] in ("put", "matmul") or (size > 1 and node[0] in ARITY)
+            for node, size in zip(self.nodes, self.sizes, strict=True)
+        )
 
     @cached_property
     def extent(self) -> int:

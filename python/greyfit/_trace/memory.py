@@ -1,8 +1,8 @@
 """Find out whether a function remembers anything from one call to the next.
 
-Changing its surroundings is no fault in itself: it may use a buffer, fill a cache or count its calls.
-So it is traced again from where each path left them, with an unknown in place of every traced value
-and of every number that keeps changing. The result must be the same.
+Changing its surroundings is no fault in itself: it may use a buffer, fill a cache or count its
+calls. So it is traced again from where each path left them, with an unknown in place of every
+traced value and of every number that keeps changing. The result must be the same.
 """
 
 from __future__ import annotations
@@ -79,6 +79,7 @@ class _Search:
         retrace: Callable[[Snapshot], list[Changes] | None],
     ) -> None:
         self._function, self._retrace = function, retrace
+        self._calls = 0
         self._unknown = Symbol(graph, graph.add(("input", -1)))
 
     def _blurred(self, value: Any) -> Any:
@@ -108,7 +109,7 @@ class _Search:
         """A value that changes again and again, after any number of calls."""
         if is_same(old, new):
             return new
-        if type(old) is not type(new) or not np.iterable(new):
+        if type(old) is not type(new):
             return self._anything(new)
         if type(new) is dict:
             return {key: self._ahead(old.get(key, MISSING), value) for key, value in new.items()}
@@ -116,9 +117,8 @@ class _Search:
             return self._anything(new)
         if len(new) > len(old) and type(new) is not SymbolArray:
             added = type(new)(map(self._anything, new[len(old) :]))
-            return self._ahead(old, new[: len(old)]) + added * (
-                _GROWTH if len(new) < _GROWTH else 1
-            )
+            has_grown = self._calls > 2 and len(new) > _GROWTH
+            return self._ahead(old, new[: len(old)]) + added * (1 if has_grown else _GROWTH)
         # In a delay line, what is traced spreads, and replaces the first zeros in the end.
         if _count_traced(new) > _count_traced(old):
             return self._anything(new)
@@ -148,6 +148,7 @@ class _Search:
         result."""
         for changes in _distinct(ends)[: _ENDS if calls < 3 else 1] if calls <= _CALLS else ():
             start.restore()
+            self._calls = calls
             for slot, state in changes.items():
                 slot.set(self._taken_ahead(slot, start.states[slot], state) if calls > 1 else state)
             slots = Reach(self._function).slots

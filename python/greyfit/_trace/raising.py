@@ -34,7 +34,7 @@ def is_guarded() -> bool:
 
 
 def modelled(error: Exception) -> Exception:
-    """An error to raise on a path where numbers would cause it too. It is no failure of the trace."""
+    """An error to raise where numbers would cause it too. It is no failure of the trace."""
     if (paths := ACTIVE.get()) is not None:
         paths.run.raised.append(error)
     return error

@@ -6,13 +6,16 @@ class or a module it takes the attributes that their code mentions.
 
 from __future__ import annotations
 
+import argparse
 import dis
+import queue
 import sys
-from collections import deque
+from collections import ChainMap, UserDict, UserList, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from types import (
+    BuiltinMethodType,
     CellType,
     CodeType,
     FunctionType,
@@ -26,6 +29,7 @@ from typing import Any
 import numpy as np
 
 from greyfit._trace.array import SymbolArray
+from greyfit._trace.rules.native import Standin
 from greyfit._trace.slots import (
     MAX_KEPT,
     MISSING,
@@ -37,12 +41,21 @@ from greyfit._trace.slots import (
     Slot,
     Variable,
 )
-from greyfit._trace.source import code_of, installed_package, is_user_file, wrapped_function
+from greyfit._trace.source import (
+    code_of,
+    installed_package,
+    is_random,
+    is_user_file,
+    wrapped_function,
+)
 from greyfit._trace.symbol import Symbol
 
 ATOMS = frozenset((float, int, str, bool, type(None), np.float64, np.bool_, Symbol))
 # With these, code can get at attributes that it does not mention.
 _REFLECTION = frozenset(("getattr", "setattr", "vars", "__dict__", "asdict", "astuple", "replace"))
+_RECORDS = (SimpleNamespace, argparse.Namespace)
+# Their methods change attributes that the user's code does not mention.
+_WRAPPERS = (queue.Queue, UserDict, UserList, ChainMap)
 _CONSTRUCTORS = ("__init__", "__new__", "__post_init__")
 
 
@@ -85,6 +98,8 @@ class Reach:
         self.slots: list[Slot] = []
         self.functions: list[FunctionType] = []
         self.has_imports = False
+        # Whether it reaches an iterator or a random generator, which no snapshot can turn back.
+        self.has_hidden_state = False
         self._names: set[str] = set()
         self._reflects = False
         # Each entry keeps its object alive, so that the id is not reused.
@@ -113,17 +128,15 @@ class Reach:
         self.slots.append(slot)
         if isinstance(slot, Attributes):
             self._owners.append(slot)
-        elif not isinstance(slot, ArraySlot):
+        elif slot.is_lent:
             self._follow(slot.values(slot.get()), slot.mention)
 
     def _follow_attributes(self) -> None:
         """Each function that is found may mention more of them."""
         for owner in self._owners:
-            names = set(owner.namespace) if self._reflects and not owner.is_shared else set()
-            new, owner.names = (
-                (names | self._names) - owner.names,
-                owner.names | names | self._names,
-            )
+            is_open = self._reflects and owner.is_lent and not owner.is_shared
+            new = (self._names | (owner.namespace.keys() if is_open else set())) - owner.names
+            owner.names |= new
             for name in new & owner.namespace.keys():
                 self._follow([owner.namespace[name]], owner.mention.then(name))
 
@@ -133,7 +146,9 @@ class Reach:
         if isinstance(value, FunctionType):
             self._visit_function(value, mention)
         elif type(value) in (np.ndarray, SymbolArray):
-            self._add(ArraySlot(mention, value))
+            self.slots.append(ArraySlot(mention, value))
+            if value.dtype == object and value.size <= MAX_KEPT:
+                self._follow(value.flat, mention)
         elif isinstance(value, ModuleType):
             if self._is_users_module(value):
                 self._add(Attributes(mention, value))
@@ -143,10 +158,16 @@ class Reach:
                 self._follow([vars(base).get(name) for name in _CONSTRUCTORS], mention)
         else:
             self._follow(_parts(value), mention)
-            if isinstance(value, list | dict | deque | set) and len(value) <= MAX_KEPT:
+            self.has_hidden_state |= isinstance(value, Iterator) or is_random(value)
+            if isinstance(value, list | dict | deque | set):
                 self._add(Contents(mention, value))
-            if isinstance(value, SimpleNamespace) or self._is_users_class(type(value)):
+            if isinstance(value, _WRAPPERS):
+                self._names |= vars(value).keys()
+            if isinstance(value, _RECORDS) or self._is_users_class(type(value)):
                 self._visit_instance(value, mention)
+            elif not isinstance(value, Standin) and type(getattr(value, "__dict__", None)) is dict:
+                # A library's own code would not know what to do with stand-ins.
+                self._add(Attributes(mention, value, is_lent=False))
 
     def _visit_function(self, function: FunctionType, mention: Mention) -> None:
         code, namespace = function.__code__, function.__globals__
@@ -208,8 +229,12 @@ def _parts(value: Any) -> Iterable[Any]:
     """What an object that never changes leads to."""
     if isinstance(value, tuple):
         return value if len(value) <= MAX_KEPT else ()
+    if isinstance(value, Standin):
+        return value.reaches
     if isinstance(value, MethodType):
         return value.__func__, value.__self__
+    if isinstance(value, BuiltinMethodType) and not isinstance(value.__self__, ModuleType):
+        return (value.__self__,)
     if isinstance(value, staticmethod | classmethod):
         return (value.__func__,)
     if isinstance(value, property):

@@ -89,9 +89,9 @@ def merged(region: Callable[[], Any]) -> Any:
     """What `region()` returns and changes, for all its paths at once. If they cannot be merged, it
     runs as if it were no region."""
     outer = ACTIVE.get()
-    if outer is None:
+    if outer is None or (reach := Reach(region)).has_hidden_state:
         return region()
-    paths, before = Paths(outer.graph, outer.most, outer), Snapshot(Reach(region).slots)
+    paths, before = Paths(outer.graph, outer.most, outer), Snapshot(reach.slots)
 
     def run() -> _Outcome:
         if paths.n_paths > 1:

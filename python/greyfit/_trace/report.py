@@ -8,7 +8,7 @@ from types import TracebackType
 from greyfit._base.errors import InputError, TraceError
 from greyfit._trace.paths import Paths, Refusal
 from greyfit._trace.slots import Mention
-from greyfit._trace.source import Place, installed_package, is_user_file, quote
+from greyfit._trace.source import Place, installed_package, is_user_file, own_place, quote
 
 _LAST_RESORT = "\nCode that cannot be changed can still be fitted with Model.from_callbacks."
 _RAISES = (
@@ -24,9 +24,9 @@ _SCIPY = (
 
 def remembering(culprit: Mention) -> Refusal:
     message = (
-        f"it would have to remember earlier calls, through {culprit.text or 'its object'}. A model's "
-        "only memory is its state: make that value one more state, such as 0 or 1 for a relay, or "
-        "one state for each place of a delay line"
+        f"it would have to remember earlier calls, through {culprit.text or 'its object'}. A "
+        "model's only memory is its state: make that value one more state, such as 0 or 1 for a "
+        "relay, or one state for each place of a delay line"
     )
     return Refusal(TraceError(message), culprit.place())
 
@@ -35,7 +35,7 @@ def explain(error: Exception, paths: Paths, role: str, definition: Place | None)
     """The error to raise for `error`. `definition` is quoted if no line of the user's failed."""
     entries = _entries(error.__traceback__)
     own = [entry for entry in entries if is_user_file(_file(entry))]
-    place = (_file(own[-1]), own[-1].tb_lineno) if own else definition
+    place = own_place([_place(entry) for entry in reversed(own)]) if own else definition
     if paths.refusal is not None:  # NumPy or the user's code may have replaced the first error
         error, place = paths.refusal.error, paths.refusal.place or place
     if isinstance(error, InputError) and not isinstance(error, TraceError):
@@ -55,6 +55,8 @@ def explain(error: Exception, paths: Paths, role: str, definition: Place | None)
         message, ending = f"{original}. {_RAISES}", branch + _LAST_RESORT
     elif branch and isinstance(error, UnboundLocalError):
         message, ending = f"{original}. {_UNSET}", branch
+    elif own and (library := installed_package(_file(own[-1]))) and place != _place(own[-1]):
+        message = f"{original}. {library} cannot take traced values: use NumPy arrays and functions"
     else:
         message, ending = original, branch
     return TraceError(f"cannot trace the {role} function: {message}{quote(place)}{ending}")
@@ -70,6 +72,10 @@ def _entries(traceback: TracebackType | None) -> list[TracebackType]:
 
 def _file(entry: TracebackType) -> str:
     return entry.tb_frame.f_code.co_filename
+
+
+def _place(entry: TracebackType) -> Place:
+    return _file(entry), entry.tb_lineno
 
 
 def _is_raise(entry: TracebackType) -> bool:

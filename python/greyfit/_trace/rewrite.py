@@ -1,8 +1,8 @@
 """Rewrite a function's source, so that its branches merge and its lists take traced indices.
 
-Python tells a symbol nothing of where an `if` ends, and a list never asks what its index is. So each
-such piece becomes a call of `regions.merged` or of `indexing.indexed`. This is a second attempt, made
-only where the function does not trace as it is.
+Python tells a symbol nothing of where an `if` ends, and a list never asks what its index is. So
+each such piece becomes a call of `regions.merged` or of `indexing.indexed`. This is a second
+attempt, made only where the function does not trace as it is.
 """
 
 from __future__ import annotations
@@ -27,6 +27,8 @@ _HOOKS = {f"<greyfit {hook.__name__}>": hook for hook in (merged, indexed, is_id
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _BRANCHES = (ast.If, ast.Try, ast.Match)
+# With these, a function could tell which of its variables exist.
+_INTROSPECTION = ("locals", "dir", "eval", "exec", "NameError", "UnboundLocalError")
 _SUSPENSIONS = (ast.Yield, ast.YieldFrom, ast.Await)
 # They depend on what else was compiled with the function, and not on what it means.
 _INCIDENTAL = ("PUSH_NULL", "EXTENDED_ARG", "NOP")
@@ -170,15 +172,18 @@ class _Function(ast.NodeTransformer):
 
     def _loop(self, node: ast.For | ast.While) -> Any:
         """A turn is a region if it may `continue`, which then returns, or if its branches may set
-        variables of its own to labels or None."""
+        variables of its own to labels or None. A loop that may `break` is one as a whole."""
         nodes, own = list(_in_scope(node.body, (ast.For, ast.While))), self._own_to_turn[node]
         is_region = _has(nodes, ast.Continue) or (own and _has(nodes, ast.If, ast.IfExp))
         # These belong to this loop too, if they stand in the `else` of an inner one.
         inner = (each for each in nodes if isinstance(each, ast.For | ast.While))
         jumps = [part for each in inner for part in _in_scope(each.orelse)]
-        leaves = _has(nodes, ast.Break) or _has(jumps, ast.Break, ast.Continue)
-        leaves = leaves or _has(_in_scope(node.body), ast.Return)
+        stops = _has(nodes, ast.Break) or _has(jumps, ast.Break, ast.Continue)
+        leaves = _has(_in_scope([node]), ast.Return)
+        leaves = leaves or _has(_in_scope(node.orelse), ast.Break, ast.Continue)
         self.generic_visit(node)
+        if stops and not leaves:
+            return self._as_region([node])
         if is_region and not leaves:
             for jump in (each for each in nodes if isinstance(each, ast.Continue)):
                 jump.__class__, jump.value = ast.Return, None  # type: ignore[assignment,attr-defined]
@@ -222,7 +227,7 @@ class _Function(ast.NodeTransformer):
         # Within a region, a bare `super()` would not find its object.
         if name == "super" and not node.args:
             node.args = [ast.Name(name, ast.Load()) for name in ["__class__", *self._first[:1]]]
-        if name == "bool":
+        if name in ("bool", "any", "all"):
             return self._choice(node)
         if name == "sum" and not self._has_own_sum and len(node.args) == 1:
             _add_zeros(node.args[0])
@@ -285,7 +290,8 @@ def _versions(file: str, source: str) -> tuple[dict[tuple[int, str], list[CodeTy
     for node in nodes:
         if isinstance(node, ast.FunctionDef | ast.Lambda):
             body = node.body if isinstance(node.body, list) else [node.body]
-            if not _has(_in_scope(body), *_SUSPENSIONS):
+            names = {each.id for each in _in_scope(body) if isinstance(each, ast.Name)}
+            if not _has(_in_scope(body), *_SUSPENSIONS) and names.isdisjoint(_INTROSPECTION):
                 _Function(node, has_own_sum).rewrite(node)
     return plain, _by_place(tree, file)
 

@@ -16,9 +16,8 @@ import numpy as np
 
 from greyfit._trace.array import SymbolArray
 from greyfit._trace.source import Place
-from greyfit._trace.symbol import Symbol
 
-# Anything larger is data to be read. It is not copied or searched, and is lent out read-only.
+# Anything larger is data to be read. It is not searched, and an array is lent out read-only.
 MAX_KEPT = 1 << 16
 
 
@@ -44,7 +43,9 @@ class Mention:
     def place(self) -> Place | None:
         if self.code is None:
             return None
-        uses = (i for i in dis.get_instructions(self.code) if i.argval == self.name)
+        # The code may name only the object, and leave the attribute to a method.
+        names = (self.name, *reversed(self.text.split(".")))
+        uses = (i for name in names for i in dis.get_instructions(self.code) if i.argval == name)
         lines = (use.positions.lineno for use in uses if use.positions)
         return self.code.co_filename, next(filter(None, lines), self.code.co_firstlineno)
 
@@ -59,6 +60,9 @@ def _are_same(a: Any, b: Any) -> bool:
 
 class Slot(ABC):
     """Its state is a shallow copy of what it holds."""
+
+    # Whether stand-ins go into it.
+    is_lent = True
 
     def __init__(self, mention: Mention) -> None:
         self.mention = mention
@@ -124,9 +128,9 @@ class Variable(Slot):
 class Attributes(Slot):
     """Those attributes of an object, a class or a module that have one of the `names`."""
 
-    def __init__(self, mention: Mention, owner: Any) -> None:
+    def __init__(self, mention: Mention, owner: Any, *, is_lent: bool = True) -> None:
         super().__init__(mention)
-        self._owner = owner
+        self._owner, self.is_lent = owner, is_lent
         self.namespace: Mapping[str, Any] = vars(owner)
         self.names: set[str] = set()
         self.is_shared = isinstance(owner, type | ModuleType)
@@ -157,6 +161,7 @@ class Contents(Slot):
     def __init__(self, mention: Mention, container: Any) -> None:
         super().__init__(mention)
         self.container = container
+        self.is_lent = len(container) <= MAX_KEPT and not isinstance(container, set)
 
     def get(self) -> Any:
         return dict(self.container) if isinstance(self.container, dict) else list(self.container)
@@ -176,6 +181,8 @@ class Contents(Slot):
 class Namespace(Slot):
     """All globals of a function that calls `globals()`. They are restored, but not followed."""
 
+    is_lent = False
+
     def __init__(self, mention: Mention, namespace: dict[str, Any]) -> None:
         super().__init__(mention)
         self._namespace = namespace
@@ -187,10 +194,6 @@ class Namespace(Slot):
         for name in self.get().keys() - state.keys():
             del self._namespace[name]
         self._namespace.update(state)
-
-    def mapped(self, state: Any, change: Callable[[Any], Any]) -> Any:
-        """Other threads use them too, so only what is traced may be replaced."""
-        return {name: change(v) if type(v) is Symbol else v for name, v in state.items()}
 
 
 class ArraySlot(Slot):

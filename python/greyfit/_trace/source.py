@@ -58,6 +58,11 @@ def wrapped_function(value: Any) -> Any:
     return value.__wrapped__ if kind is type(is_user_file) else None
 
 
+def is_random(value: Any) -> bool:
+    module = str(type(value).__module__)
+    return module == "random" or module.startswith("numpy.random")
+
+
 def definition_of(function: Any) -> Place | None:
     code = code_of(function)
     return code and (code.co_filename, code.co_firstlineno)
@@ -74,8 +79,15 @@ def user_frames() -> Iterator[FrameType]:
 
 def user_place() -> Place | None:
     """The line that the traced function has reached."""
-    frame = next(user_frames(), None)
-    return frame and (frame.f_code.co_filename, frame.f_lineno)
+    places = ((frame.f_code.co_filename, frame.f_lineno) for frame in user_frames())
+    first = next(places, None)
+    return own_place([first, *places]) if first and installed_package(first[0]) else first
+
+
+def own_place(places: list[Place]) -> Place:
+    """The first that is not within a library which the last one calls, such as pandas."""
+    own = (None, installed_package(places[-1][0]))
+    return next(place for place in places if installed_package(place[0]) in own)
 
 
 def text_at(place: Place | None) -> str:

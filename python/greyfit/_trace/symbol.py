@@ -23,12 +23,13 @@ _KEEP_WHOLE = {
 
 SHOWN = "<traced value"
 INDEXING = (
-    "a traced value cannot be a count, the end of a slice, or an index into this. Index an array of "
-    "floats with int(value), or use np.where or np.interp"
+    "a traced value cannot be a count, the end of a slice, or an index into this. Index an array "
+    "of floats with int(value), or use np.where or np.interp"
 )
 PLAIN_FLOAT = (
     "a traced value cannot become a plain number here. An array that is to hold traced values must "
-    "be one of floats, as from np.zeros(n); a library's function must be replaced by NumPy's"
+    "be made as one of floats, by np.zeros(n) or np.array(a, float); a library's function must be "
+    "replaced by NumPy's"
 )
 LEAKED = (
     "a traced value from another trace was used. The function must not keep values between "
@@ -133,7 +134,7 @@ def _operator(
 class Symbol:
     """A number that is not known yet: a node of a graph that behaves like a NumPy scalar.
 
-    The rules also use one for a whole array. `rules/dispatch.py` connects it to NumPy's ufuncs and functions.
+    The rules also use one for a whole array. `rules/dispatch.py` connects it to NumPy.
     """
 
     __slots__ = ("graph", "is_bool", "is_native", "node")
@@ -147,7 +148,7 @@ class Symbol:
     def __init__(
         self, graph: Graph, node: int, is_bool: bool = False, is_native: bool = False
     ) -> None:
-        """On numbers it would be a truth value if `is_bool`, and of Python's own type if `is_native`."""
+        """On numbers it would be a truth value if `is_bool`, and Python's own if `is_native`."""
         self.graph, self.node, self.is_bool, self.is_native = graph, node, is_bool, is_native
 
     __add__ = _operator(np.add, "add")
@@ -263,7 +264,7 @@ _METHODS = (
 )
 for _name in _METHODS.split():
     setattr(Symbol, _name, forwarding(getattr(np, _name)))
-for _name in ("floor", "ceil", "trunc"):
-    setattr(Symbol, f"__{_name}__", lambda self, f=getattr(np, _name): f(self).item())
+for _ufunc in (np.floor, np.ceil, np.trunc):
+    setattr(Symbol, f"__{_ufunc.__name__}__", lambda self, ufunc=_ufunc: ufunc(self).item())
 
 numbers.Real.register(Symbol)  # for np.isscalar

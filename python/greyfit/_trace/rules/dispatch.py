@@ -19,7 +19,7 @@ from greyfit._trace.array import (
     stays_whole,
 )
 from greyfit._trace.broadcast import graph_of, store
-from greyfit._trace.paths import refuse
+from greyfit._trace.paths import ACTIVE, refuse
 from greyfit._trace.raising import unswallowed
 from greyfit._trace.rules import indexing, masks, stencils
 from greyfit._trace.rules.functions import FUNCTIONS, astype
@@ -34,6 +34,9 @@ def _named(names: str) -> set[Any]:
 
 
 _CONVERSIONS = _named("asarray asanyarray ascontiguousarray asfarray")
+# Their arrays are made to be filled in, so those of truth values take traced ones too.
+_BLANK = _named("zeros ones full zeros_like ones_like full_like")
+_IN_PLACE = _named("put putmask place copyto fill_diagonal")
 
 # These only move elements, so they run on the codes. The list is explicit because any arithmetic
 # would spoil a code.
@@ -98,7 +101,12 @@ def call_function(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     if not holds_symbols((*args, *kwargs.values())):
         # Leftover memory would make one run differ from the next.
         function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(function, function)
-        return lift(function(*concrete(args), **{k: concrete(v) for k, v in kwargs.items()}))
+        plain = concrete(args)
+        result = function(*plain, **{k: concrete(v) for k, v in kwargs.items()})
+        if function in _IN_PLACE and type(args[0]) is SymbolArray and args[0].is_mask:
+            args[0][...] = plain[0]
+        is_flags = function in _BLANK and result.dtype == bool and ACTIVE.get() is not None
+        return as_array(result) if is_flags else lift(result)
     with unswallowed(function.__name__):
         return _traced(function, args, kwargs)
 

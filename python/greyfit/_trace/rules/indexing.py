@@ -22,9 +22,14 @@ from greyfit._trace.paths import ACTIVE, FEW_ELEMENTS, refuse
 from greyfit._trace.raising import modelled, raise_if_guarded
 from greyfit._trace.rules import masks
 from greyfit._trace.rules.tables import look_up
+from greyfit._trace.slots import MAX_KEPT
 from greyfit._trace.symbol import INDEXING, REAL, Symbol, is_native_number, is_whole_number, select
 
 _NO_KEY = object()
+_TOO_LARGE = (
+    f"an array from outside the function with more than {MAX_KEPT:,} elements is too large to be "
+    "changed and put back. Make it within the function"
+)
 _FROZEN = (
     "this array is one of two that an earlier branch chose between, so it cannot be changed in "
     "place. Change a copy of it, or choose with np.where"
@@ -97,6 +102,8 @@ def put(array: SymbolArray, key: Any, value: Any) -> None:
     paths, values = ACTIVE.get(), as_array(value)
     if paths and any(np.may_share_memory(array.codes, frozen) for frozen in paths.run.frozen):
         raise refuse(_FROZEN)
+    if not array.codes.flags.writeable and getattr(array.codes.base, "size", 0) > MAX_KEPT:
+        raise refuse(_TOO_LARGE)
     if array.is_mask and not values.is_mask:
         values = as_array(values != 0.0)
     if values.size == 1 and _is_traced_mask(key):

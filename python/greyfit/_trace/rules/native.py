@@ -165,6 +165,9 @@ def _type_of(value: Any) -> type:
 class Standin:
     """Passes on to `original` whatever it does not do itself."""
 
+    # What of the user's it leads to.
+    reaches: tuple[Any, ...] = ()
+
     def __init__(self, original: Any) -> None:
         self.original, self.kind = original, type(original)
 

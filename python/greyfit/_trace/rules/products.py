@@ -78,7 +78,7 @@ def sparse_product(entries: Any, places: tuple[Any, ...], height: int, x: Any) -
             term[first:end] = x[first + offset : end + offset]
             total = diagonal * term if offset == offsets[0] else total + diagonal * term
         return total
-    np.add.at(total, rows, entries * x[columns])  # type: ignore[arg-type]
+    np.add.at(total, rows, entries * x[columns])
     return total
 
 

@@ -21,7 +21,7 @@ from greyfit._trace.rules.native import BUILTINS, TYPES, Standin
 from greyfit._trace.rules.scipy import SCIPY_FUNCTIONS, traceable
 from greyfit._trace.rules.ufuncs import call_ufunc
 from greyfit._trace.slots import MAX_KEPT
-from greyfit._trace.source import wrapped_function
+from greyfit._trace.source import is_random, wrapped_function
 
 _LIBRARIES = ("numpy", "scipy", "math", "random", "bisect", "numba")
 _UFUNC_METHODS = ("reduce", "accumulate", "reduceat", "outer", "at")
@@ -30,8 +30,8 @@ _RANDOM = (
     "them in as an input"
 )
 _ITERATOR = (
-    "it would have to remember earlier calls, through an iterator. Pass those values in as an input, "
-    "or index an array by the time"
+    "it would have to remember earlier calls, through an iterator. Pass those values in as an "
+    "input, or index an array by the time"
 )
 
 
@@ -55,6 +55,26 @@ class _Function(Standin):
 
     def __subclasscheck__(self, kind: type) -> bool:
         return issubclass(kind, self.original)
+
+
+class _Unwrapped(_Function):
+    """The Python function behind a cache or one of Numba's decorators."""
+
+    def __init__(self, original: Any, function: Callable[..., Any]) -> None:
+        is_cache, results = hasattr(original, "cache_clear"), dict[Any, Any]()
+
+        # The real cache would keep traced values. But a result may be changed, and asked for again.
+        def cached(*args: Any, **kwargs: Any) -> Any:
+            if holds_symbols((*args, *kwargs.values())):
+                return function(*args, **kwargs)
+            key = args, tuple(kwargs.items())
+            if key not in results:
+                results[key] = function(*args, **kwargs)
+            return results[key]
+
+        rule = _vectorize(function) if hasattr(original, "nin") else function
+        super().__init__(original, cached if is_cache else rule)
+        self.reaches = function, results
 
 
 class _Ufunc(_Function):
@@ -174,11 +194,6 @@ def _module_of(value: Any) -> str:
     return str(getattr(value, "__module__", None) or "")
 
 
-def _is_random(value: Any) -> bool:
-    module = _module_of(type(value))
-    return module == "random" or module.startswith("numpy.random")
-
-
 def _lent_array(array: Any) -> Any:
     """It shares the array's memory, so that all its views stay views."""
     if array.dtype != float:
@@ -190,7 +205,7 @@ def _lent_array(array: Any) -> Any:
 
 def _of_routine(value: Any) -> Any:
     module, owner = _module_of(value), getattr(value, "__self__", None)
-    if _is_random(owner):
+    if is_random(owner):
         return _Stateful(value, _RANDOM)
     if module.startswith("numpy.random"):
         is_factory = value.__name__ == "default_rng"
@@ -222,7 +237,7 @@ def standin(value: Any) -> Any:
     if isinstance(value, np.ufunc):
         return _Ufunc(value, partial(call_ufunc, value, "__call__"))
     if (function := wrapped_function(value)) is not None:
-        return _Function(value, _vectorize(function) if hasattr(value, "nin") else function)
+        return _Unwrapped(value, function)
     if type(value) is np.vectorize and value.signature is None and not value.excluded:
         return _Function(value, _vectorize(standin(value.pyfunc)))
     if isinstance(value, type):
@@ -230,7 +245,7 @@ def standin(value: Any) -> Any:
             _module_of(value).startswith("scipy.sparse") or public_name(value) in SCIPY_FUNCTIONS
         )
         return _Function(value, partial(_call_library, value)) if is_known else value
-    if _is_random(value):
+    if is_random(value):
         return _Stateful(value, _RANDOM)
     if isinstance(value, Iterator) and not isinstance(value, io.IOBase | Standin):
         return _Stateful(value, _ITERATOR)

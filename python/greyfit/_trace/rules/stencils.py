@@ -1,4 +1,4 @@
-"""Differences, convolutions and contractions, in terms of slices, so that large arrays stay whole."""
+"""Differences, convolutions and contractions, by slices, so that large arrays stay whole."""
 
 from __future__ import annotations
 

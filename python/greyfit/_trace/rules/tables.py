@@ -14,7 +14,7 @@ from greyfit._trace.symbol import Symbol, apply, node_of
 
 # How a function of x goes on at the knots; see "search" in `graph.py`.
 JUMPS, KINKS, SMOOTH = range(3)
-# A change of slope by at most this share of the steepest slope is no kink, but a curve finely drawn.
+# A change of slope by at most this share of the steepest slope is no kink, but a fine curve.
 _SLIGHT = 0.02
 
 
@@ -93,7 +93,7 @@ def interp(
         turns = np.concatenate([[-1], np.zeros(len(xp)), [1]])
         return interp(x % abs(period), within[order] + turns * abs(period), fp[order])
     knots, firsts, lasts = _distinct(xp, "np.interp")
-    # For each cell, the places of its two ends. The outer cells are flat, and a repeated knot a jump.
+    # The places of the ends of each cell. The outer cells are flat, and a repeated knot a jump.
     low, high = np.append(0, lasts), np.concatenate([[0], firsts[1:], lasts[-1:]])
     widths = xp[high] - xp[low]
     widths = where(widths == 0.0, 1.0, widths)
