@@ -82,7 +82,7 @@ def test_a_matrix_of_parameters(backend):
 
 
 def test_a_long_record_is_walked_back_in_windows():
-    n, u = 600, forcing(1500)
+    n, u = 600, forcing(1500) ** 2
     y, step = np.ones((len(u), 1)), rk4(bar, 0.1)
     model = gf.Model.from_ode(
         bar, params=BAR, x0=gf.Param(profile(n)), output=first_state, substeps=1
@@ -129,11 +129,11 @@ def test_error_control(backend, n, rhs, diffusion, method):
 
 
 def test_a_fit_is_saved_and_pickled_with_its_arrays(tmp_path):
-    n, u = 90, forcing(60)
+    n, u = 90, forcing(60) ** 2
     coupling = sparse.random(n, n, density=0.03, random_state=0, format="csr")
 
     def rhs(x, u, p):
-        return bar(x, u, p) - 0.1 * (coupling @ x)
+        return bar(x, u, p) + 0.1 * (coupling @ x)
 
     options = {"x0": gf.Param(profile(n), fixed=True), "output": lambda x, u, p: x[[0, n // 2, -1]]}
     y = rollout(rk4(rhs, 0.1, 20), namespace(BAR), profile(n), u)[:, [0, n // 2, -1]]

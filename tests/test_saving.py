@@ -102,6 +102,18 @@ def test_format_1_keeps_its_steps_where_they_suffice_and_through_a_new_save(tmp_
     np.testing.assert_allclose(coarse[-1], expected, rtol=1e-5)
 
 
+def test_arrays_and_tables_of_format_2_still_open():
+    knots, bins = np.linspace(0, 2, 41), np.arange(60) % 7
+    mix = np.cos(np.arange(3600.0)).reshape(60, 60) / 60
+    x, expected = np.linspace(0, 1, 60), []
+    for _ in range(20):
+        expected.append(x[:1])
+        curve = np.interp(x, knots, np.sqrt(knots))
+        x = 0.8 * np.roll(x, 1) + mix @ curve + 0.01 * np.bincount(bins, x)[bins]
+    result = gf.load(SAMPLES / "format-2-arrays.greyfit")
+    np.testing.assert_allclose(result.simulate(gf.Data(t=np.arange(20.0))).y, expected, rtol=1e-8)
+
+
 def test_format_2_still_opens():
     result = gf.load(SAMPLES / "format-2.greyfit")
     assert "error control at rtol=1e-08, linear hold" in str(result)

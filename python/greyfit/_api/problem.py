@@ -150,9 +150,9 @@ def problem_of(problem: object, taker: str) -> FitProblem:
 
 
 def as_vector(problem: FitProblem, v: ArrayLike, *, batch: bool = False) -> Array:
-    array, n, names = as_floats(v, "v"), problem.unknowns.size, problem.unknowns.names
+    array, n = as_floats(v, "v"), problem.unknowns.size
     if array.shape != (n,) and not (batch and array.shape[1:] == (n,)):
-        shown = ", ".join(names[:12]) + (", …" if n > 12 else "")
+        shown = ", ".join(problem.unknowns.names[:12]) + (", …" if n > 12 else "")
         shapes = f"({n},) or (B, {n})" if batch else f"({n},)"
         raise InputError(f"v must have shape {shapes} for [{shown}], got {array.shape}")
     return array

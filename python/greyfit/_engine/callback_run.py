@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from greyfit._base.arrays import Array, as_floats
 from greyfit._base.errors import InputError
 from greyfit._model.equations import Parameters, check_step_length, takes_time
 from greyfit._model.functions import CallbackFunctions
-from greyfit._model.param import Param
+from greyfit._model.param import Param, flat_names
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 
@@ -177,7 +178,7 @@ class CallbackRun:
         wrong = np.argwhere(np.isfinite(differenced) & ~(np.abs(given - differenced) <= slack))
         if len(wrong):
             at = tuple(wrong[0])
-            free_names = np.array(self.model.flat_names(), dtype=object)[~self.flat.fixed]
+            free_names = compress(flat_names(self.model.named_shapes()), ~self.flat.fixed)
             names = [*self.model.states, *free_names]
             raise InputError(
                 f"jacobians gives {given[at]:.6g} for the derivative of the next {names[at[1]]} "

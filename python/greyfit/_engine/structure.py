@@ -72,7 +72,7 @@ def zero_gradients(
 
     def are_felt(mask: int) -> Mask:
         bits = np.frombuffer(mask.to_bytes(sizes.time // 8 + 1, "little"), dtype=np.uint8)
-        return np.unpackbits(bits, bitorder="little").astype(bool)[inputs]
+        return np.asarray(np.unpackbits(bits, bitorder="little")[inputs], dtype=bool)
 
     is_flat = ~are_felt(_influential(equations, cost, False, _moving_inputs(equations, scheme)))
     somehow = are_felt(_influential(equations, cost, through_jumps=True) if is_flat.any() else 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from math import isfinite
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +29,9 @@ def _state_entries(x0: Any) -> list[tuple[Any, Any]]:
     """The parts of an initial state as (name or None, number, array or Param)."""
     if isinstance(x0, Mapping):
         return list(x0.items())
-    return [(None, part) for part in x0] if isinstance(x0, list | tuple) else [(None, x0)]
+    if not isinstance(x0, list | tuple) or all(isinstance(x, float) and isfinite(x) for x in x0):
+        return [(None, x0)]
+    return [(None, part) for part in x0]
 
 
 def read_x0(x0: Any) -> tuple[Param, tuple[str, ...]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -135,7 +136,12 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """`k` for a scalar; `A[0,0]`, `A[0,1]`, … for an array."""
     if not shape:
         return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+    indices = itertools.product(*(map(str, range(length)) for length in shape))
+    return [f"{name}[{index}]" for index in map(",".join, indices)]
+
+
+def flat_names(shapes: Iterable[tuple[str, tuple[int, ...]]]) -> list[str]:
+    return [entry for name, shape in shapes for entry in entry_names(name, shape)]
 
 
 def check_count(count: int, limit: int, name: str) -> None:

@@ -12,12 +12,12 @@ import numpy as np
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._model.black_box import BlackBox, UserBasis
-from greyfit._model.equations import Equations, Sizes, StoredFunction
+from greyfit._model.equations import Equations, Shapes, Sizes, StoredFunction
 from greyfit._model.functions import CallbackFunctions, TracedFunctions
 from greyfit._model.initial_state import overridden_x0
 from greyfit._model.integrators import SavedSteps, Scheme, Tolerance
 from greyfit._model.learned import OMEGA, Learned
-from greyfit._model.param import Param, entry_names, joined, replaced, unjoined
+from greyfit._model.param import Param, joined, replaced, unjoined
 from greyfit._model.record import Record
 
 # A model that has not met data is tried with up to this many inputs.
@@ -55,10 +55,11 @@ class ModelSpec:
         """Every entry of every parameter, fixed ones included."""
         return joined(self.params.values())
 
-    def flat_names(self) -> list[str]:
-        params = self.physical_params.items()
-        names = [entry for name, p in params for entry in entry_names(name, p.value.shape)]
-        return names + (self.learned.entry_names(self.states) if self.learned else [])
+    def named_shapes(self) -> Shapes:
+        """Of the physical parameters, then of each weight of a black-box term."""
+        shapes = [(name, p.value.shape) for name, p in self.physical_params.items()]
+        weights = self.learned.entry_names(self.states) if self.learned else []
+        return (*shapes, *((name, ()) for name in weights))
 
     def values_by_name(self, flat: Array | None = None) -> dict[str, Any]:
         """The physical parameters' values, or the start of `flat`, as floats and arrays."""
@@ -94,7 +95,7 @@ class ModelSpec:
         return np.concatenate([self.x0.value, np.zeros(n_inputs), *values, [0.0]])
 
     def check_functions(self, n_inputs: int, points: Callable[[], Array] | None = None) -> None:
-        """Hold the graphs against the user's functions, at rows [x, u, p, t] or else at the start."""
+        """Hold the graphs against the user's functions, at rows [x, u, p, t] or at the start."""
         if isinstance(self.functions, TracedFunctions):
             start = self.starting_point(n_inputs)
             self.functions.check(n_inputs, self._role, start, points and cache(points))

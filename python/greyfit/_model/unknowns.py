@@ -5,12 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from greyfit._base.arrays import Array
-from greyfit._model.param import Param, joined, replaced, taken
+from greyfit._model.equations import Shapes
+from greyfit._model.param import Param, flat_names, joined, replaced, taken
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 
@@ -20,16 +22,17 @@ class Unknowns:
     # Every entry of the parameters, and each record's initial state, fixed or not.
     params: Param
     x0: list[Param]
-    all_names: list[str]
-    # The start, bounds, log flags and names of v.
+    # The start, bounds and log flags of v.
     vector: Param
-    names: list[str]
     # How many entries of v are parameters.
     n_params: int
     # For each record and state, the place in v of its initial value, or -1.
     x0_places: NDArray[np.intp]
     # The states whose initial value is free in any record.
     free_states: tuple[int, ...]
+    # The names are made only if someone asks, since a large matrix has many.
+    named_shapes: Shapes
+    states: tuple[str, ...]
 
     @classmethod
     def of(cls, model: ModelSpec, records: Sequence[Record]) -> Unknowns:
@@ -41,33 +44,43 @@ class Unknowns:
         params = model.flat_params()
         everything, n_params = joined([params, *x0]), int((~params.fixed).sum())
         free = np.array([~state.fixed for state in x0])
-        all_names = model.flat_names()
-        suffixes = [n[1:] if n == f"x[{i}]" else f".{n}" for i, n in enumerate(model.states)]
-        for record in range(len(x0)):
-            prefix = "x0" if len(x0) == 1 else f"x0[{record}]"
-            all_names += [prefix + suffix for suffix in suffixes]
         return cls(
             params=params,
             x0=x0,
-            all_names=all_names,
             vector=taken(everything, ~everything.fixed),
-            names=list(itertools.compress(all_names, ~everything.fixed)),
             n_params=n_params,
             x0_places=np.where(free, n_params + free.cumsum().reshape(free.shape) - 1, -1),
             free_states=tuple(np.flatnonzero(free.any(axis=0)).tolist()),
+            named_shapes=model.named_shapes(),
+            states=model.states,
         )
+
+    @cached_property
+    def all_names(self) -> list[str]:
+        names, states = flat_names(self.named_shapes), self.states
+        suffixes = [n[1:] if n == f"x[{i}]" else f".{n}" for i, n in enumerate(states)]
+        for record in range(len(self.x0)):
+            prefix = "x0" if len(self.x0) == 1 else f"x0[{record}]"
+            names += [prefix + suffix for suffix in suffixes]
+        return names
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the entries of v."""
+        return list(itertools.compress(self.all_names, ~self.everything().fixed))
 
     @property
     def size(self) -> int:
-        return len(self.names)
+        return self.vector.value.size
 
     def everything(self) -> Param:
         """The entries that `all_names` names."""
         return joined([self.params, *self.x0])
 
     def fixed_values(self) -> tuple[float | None, ...]:
-        pairs = zip(self.params.value.tolist(), self.params.fixed, strict=True)
-        return tuple(value if fixed else None for value, fixed in pairs)
+        values = np.full(self.params.value.size, None)
+        values[self.params.fixed] = self.params.value[self.params.fixed]
+        return tuple(values.tolist())
 
     def all_params(self, v: Array) -> Array:
         """Every entry of the parameters at `v`, fixed ones included."""

@@ -101,7 +101,7 @@ def _fits(node: Node, nodes: list[Node], sizes: list[int]) -> bool:
         return False
     if op == "put":
         return given[0] == given[1] and nodes[node[2]][0] in ("const", "array")
-    return op == "search" or given[0] % count == given[1] % count == 0
+    return op == "search" or given[0] % int(count) == given[1] % int(count) == 0
 
 
 def _read_function(archive: Archive, fields: Any, n_inputs: int, n_outputs: int) -> Function:

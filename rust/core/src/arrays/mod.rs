@@ -35,7 +35,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 enum Step {
-    Fused(Fused),
+    Fused(Box<Fused>),
     Copies(Copies),
     Routine(Routine),
     /// The number of a queue, and the factors of an outer product for it.
@@ -87,7 +87,7 @@ impl Staged {
 
     fn loops(&self) -> impl Iterator<Item = &Fused> {
         let steps = self.setup.iter().chain(&self.turn).chain(&self.finish);
-        steps.filter_map(|step| if let Step::Fused(fused) = step { Some(fused) } else { None })
+        steps.filter_map(|step| if let Step::Fused(fused) = step { Some(&**fused) } else { None })
     }
 
     pub fn place_constants(&self, frame: &mut [f64]) {

@@ -84,7 +84,9 @@ impl Compiler<'_> {
         let (lives, mut steps) = (Lives::of(values, &groups, &is_kept), Vec::new());
         let mut dying = vec![Vec::new(); groups.len()];
         for key in (0..values.len()).filter(|&key| lives.made[key].is_some()) {
-            dying.get_mut(lives.read[key].unwrap_or(usize::MAX)).map(|keys| keys.push(key));
+            if let Some(keys) = lives.read[key].and_then(|step| dying.get_mut(step)) {
+                keys.push(key);
+            }
         }
         for (step, group) in groups.iter().enumerate() {
             let is_stored = |&key: &Key| lives.made[key] == Some(step) && lives.read[key].is_some();
@@ -131,7 +133,7 @@ impl Compiler<'_> {
             }
         };
         self.frames_len += fused.looped.frame_len();
-        Ok(Step::Fused(fused))
+        Ok(Step::Fused(fused.into()))
     }
 
     fn operand(&mut self, view: &View) -> Operand {

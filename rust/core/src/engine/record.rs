@@ -42,7 +42,9 @@ impl Record {
 
     pub(super) fn validate(&self, signature: &Signature, n_unknowns: usize) -> Result<()> {
         let is_free = |(state, place): (usize, &Option<usize>)| {
-            place.is_none_or(|place| place < n_unknowns && signature.free_states.contains(&state))
+            place.is_none_or(|place| {
+                place < n_unknowns && signature.free_states.binary_search(&state).is_ok()
+            })
         };
         ensure!(
             self.blocks.last().is_some_and(|block| block.rows == 1)

@@ -82,6 +82,7 @@ impl Signature {
                 && self.n_squared <= self.n_residuals
                 && self.widths.len() <= DATA_STREAMS
                 && self.columns.iter().all(|&(stream, _)| stream < self.widths.len())
+                && self.free_states.is_sorted()
                 && self.free_states.iter().all(|&state| state < self.n_states),
             "the stage function does not match its signature"
         );

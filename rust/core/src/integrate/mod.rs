@@ -168,7 +168,7 @@ struct Step {
 /// A method, with all that it needs to be written out for one field.
 enum Formula {
     Explicit(fn(&mut Site, &[Id], Span) -> Step),
-    Stiff(Rosenbrock),
+    Stiff(Box<Rosenbrock>),
 }
 
 impl Formula {
@@ -183,7 +183,7 @@ impl Formula {
         let limit = if field.has_array_state() { MAX_ARRAY_OPERATIONS } else { MAX_OPERATIONS };
         let stiff =
             field.linearised(limit).and_then(|known| Rosenbrock::new(tableau, known, limit));
-        stiff.map(Self::Stiff).ok_or_else(|| {
+        stiff.map(Box::new).map(Self::Stiff).ok_or_else(|| {
             Error::Invalid(format!(
                 "the model's Jacobian is too large and too dense for the stiff method: it would \
                  take more than the limit of {} million operations per step",
