@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-import greyfit as gf
 import graph_eval
+import greyfit as gf
 from array_programs import interp
 from greyfit._trace import Graph
 from greyfit._trace.evaluate import evaluate, with_jacobian
@@ -83,7 +83,7 @@ def test_error_control_meets_its_tolerance_across_knots(count, values):
 
 
 def random_graph(rng, n_inputs):
-    """Look-ups into constants, inputs and results, at indices that come straight from the inputs."""
+    """Look-ups into constants, inputs and results, at indices that come straight from inputs."""
     graph = Graph()
     pool = [graph.new_input(n_inputs - 2), graph.new_input(), graph.new_input()]
     pool += [graph.array(rng.integers(-9, 99, size) * 1.0) for size in (1, 2, 7, 70)]

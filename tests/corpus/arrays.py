@@ -60,7 +60,14 @@ def joined(x, u, p, t):
 @traces_long
 def convolutions(x, u, p, t):
     same, valid = np.convolve(x, [1, -2, 1], "same"), np.convolve(x, p.w, mode="valid")
-    return same, valid, np.convolve(p.w, x), np.correlate(x, p.w, "same"), np.correlate(p.w, x)
+    return (
+        same,
+        valid,
+        np.convolve(p.w, x),
+        np.correlate(x, p.w, "same"),
+        np.correlate(p.w, x),
+        np.correlate(p.w, x, "same"),
+    )
 
 
 @traces_long
@@ -208,3 +215,17 @@ def old_matrices(x, u, p, t):
 @refused("np.fft.rfft is not supported")
 def spectral(x, u, p, t):
     return np.fft.irfft(np.fft.rfft(x), 3)  # refused
+
+
+@traces_long
+def truth_stays_truth(x, u, p, t):
+    a, b = x > 0, x > 1
+    return a @ b, a.max() + b.max(), np.minimum(a, b) + a, np.append(a, 1) + np.append(b, True)
+
+
+@traces_long
+def stores_flags(x, u, p, t):
+    is_wet = np.zeros(LONG, dtype=bool)
+    is_wet[1:] = x[1:] > x[:-1]
+    np.putmask(is_wet, Z > 0.9, True)
+    return x * is_wet + x[x > -2].mean()

@@ -210,3 +210,32 @@ def validates(x, u, p, t):
     if x[0] < -10:
         raise ValueError("below the floor")  # refused
     return x
+
+
+@traces
+def singular_matrix(x, u, p, t):
+    try:
+        return np.linalg.solve([[p.k, 1.0], [0.0, int(x[0])]], x[:2])
+    except np.linalg.LinAlgError:
+        return [5.0, 5.0]
+
+
+@traces
+def negative_power_of_zero(x, u, p, t):
+    try:
+        return p.k * float(int(x[1])) ** -1
+    except ZeroDivisionError:
+        return 7.0
+
+
+@refused("left_shift is not supported")
+def swallows_a_shift(x, u, p, t):
+    try:
+        return 1 << int(t) if t > 5 else 0  # refused
+    except TypeError:
+        return 0
+
+
+@refused("cannot be a count")
+def repeats_a_list(x, u, p, t):
+    return len([p.k] * int(t)) if t > 5 else 0  # refused

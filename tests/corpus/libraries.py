@@ -138,3 +138,9 @@ def distribution(x, u, p, t):
 @refused("SciPy|library's function")
 def attitude(x, u, p, t):
     return Rotation.from_euler("xyz", x).as_matrix()  # refused
+
+
+@traces_long
+def assembled_from_sparse_parts(x, u, p, t):
+    line = sp.csr_array(LAPLACIAN)[:12, :12]
+    return sp.kron(sp.eye(10), line) @ x + sp.block_diag([SMALL] * 40) @ x

@@ -1,6 +1,7 @@
 """Functions that keep something between calls. Only those whose result shows it are refused."""
 
 import argparse
+import array
 import collections
 import functools
 import itertools
@@ -344,3 +345,13 @@ CLOCK = {"time": 0.0}
 def own_clock(x, u, p, t):
     CLOCK["time"] += 0.1  # refused
     return x * (CLOCK["time"] > 100)
+
+
+REGISTER = array.array("b", [0])
+
+
+@remembers
+def latch_in_a_register(x, u, p, t):
+    if x[0] > 2.5:
+        REGISTER[0] = 1  # refused
+    return x * REGISTER[0]

@@ -229,3 +229,18 @@ def dispatches_on_type(x, u, p, t):
 def name_of_class(x, u, p, t):
     is_array = x.__class__.__name__ == "ndarray"  # refused
     return x if is_array else 2 * x
+
+
+@traces
+def flag_is_true(x, u, p, t):
+    is_late = t > 5
+    return x if is_late is True else -x
+
+
+@traces
+def matches_a_flag(x, u, p, t):
+    match t > 5:
+        case True:
+            return x
+        case _:
+            return -x

@@ -203,7 +203,7 @@ def process_noise(x, u, p, t):
 @traces
 def integer_arithmetic(x, u, p, t):
     n = int(4 * x[0])
-    return n // 3, n % 3, n / 2, abs(n), n**2, (-1) ** n, 2.0**n, -n, divmod(n, -3)
+    return n // 3, n % 3, n / 2, abs(n), n**2, (-1) ** n, 2.0**n, -n, ~n, divmod(n, -3)
 
 
 @traces

@@ -161,7 +161,7 @@ def falling_knots(x, u, p, t):
     return np.interp(x[0], EVEN[::-1], VALUES)  # refused
 
 
-@refused("library's function|SciPy")
+@refused("library's function")
 def scattered_points(x, u, p, t):
     return SCATTERED(x[0], x[1])  # refused
 
@@ -169,3 +169,16 @@ def scattered_points(x, u, p, t):
 @refused("CubicSpline")
 def spline_with_fitted_knots(x, u, p, t):
     return CubicSpline(p.k * EVEN, VALUES)(x[0])  # refused
+
+
+@traces
+def other_kinds_made_in_the_function(x, u, p, t):
+    sheet = interpolate.RectBivariateSpline(EVEN, UNEVEN, SURFACE, kx=1, ky=2)
+    steps = interpolate.make_interp_spline(UNEVEN, VALUES, k=0)
+    return sheet.ev(x[0], x[1]), interpolate.UnivariateSpline(UNEVEN, VALUES, s=0)(x), steps(x)
+
+
+@traces
+def fitted_coefficients(x, u, p, t):
+    spline = interpolate.BSpline([-3, -3, -3, -3, -1, 1, 3, 3, 3, 3], p.w, 3)
+    return spline(x), spline.derivative()(x[0]), np.polynomial.polynomial.polyval(x, p.w)

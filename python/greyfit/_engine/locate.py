@@ -54,7 +54,7 @@ def _slopes_are_finite(op: str, operands: Array, varies: list[bool]) -> Mask:
 
 
 def _counting(function: Function, values: list[Array], slope: bool) -> list[Mask]:
-    """The elements that reach a result: not a branch that was not taken, nor a harmless infinity."""
+    """The elements that reach a result: no branch that was not taken, nor a harmless infinity."""
     counts = [np.zeros(size, dtype=bool) for size in function.sizes]
     for index in function.outputs:
         counts[index][:] = True

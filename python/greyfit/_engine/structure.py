@@ -18,8 +18,8 @@ _CHOOSING = (("select", 0), ("copysign", 1), ("take", 1))
 
 
 def _dependencies(function: Function, through_jumps: bool, moving: int = 0) -> list[int]:
-    """For each output node, a bit for each input that it depends on. A jump that one of the `moving`
-    inputs sets off is located, so its time has a derivative. An array counts as a whole."""
+    """For each output node, a bit for each input that it depends on. A jump that one of the
+    `moving` inputs sets off is located, so its time has a derivative. An array counts as one."""
     masks: list[int] = []
     located: list[int] = []
     for node in function.nodes:

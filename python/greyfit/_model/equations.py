@@ -96,13 +96,13 @@ def warn_of_signature(function: Any, role: str) -> None:
     names = [argument.name for argument in required_arguments(function) or ()]
     if names[1:2] in (["t"], ["time"]):
         warn(
-            f"{role} takes ({', '.join(names)}), in the order of odeint. Here the second argument is "
-            "the input u, and the time comes last: write (x, u, p, t)"
+            f"{role} takes ({', '.join(names)}), in the order of odeint. Here the second argument "
+            "is the input u, and the time comes last: write (x, u, p, t)"
         )
     elif len(names) == 4 and names[3] in _STEP_NAMES:
         warn(
-            f"the fourth argument of {role} is named {names[3]}, but it gets the time t and not the "
-            "length of a step. Use Model.from_ode, or take the sample time from a constant"
+            f"the fourth argument of {role} is named {names[3]}, but it gets the time t and not "
+            "the length of a step. Use Model.from_ode, or take the sample time from a constant"
         )
 
 
@@ -156,8 +156,9 @@ class Sizes:
         states = inputs[: self.n_states].codes.tobytes()
         if role == "rhs" and not quietly and any(x.codes.tobytes() != states for x, *_ in given):
             warn(
-                "rhs assigns to x, which changes only its own copy and never the state. For a dose or "
-                f"a reset use jump=; to limit a value, give it a new name{quote(definition_of(function))}"
+                "rhs assigns to x, which changes only its own copy and never the state. For a dose "
+                "or a reset use jump=; to limit a value, give it a new name"
+                f"{quote(definition_of(function))}"
             )
         return traced
 
@@ -168,16 +169,20 @@ class Sizes:
 
     def arguments(self, function: Any, point: Any, is_native: bool = True) -> tuple[Any, ...]:
         """For a vector [x, u, p, t], of numbers or traced."""
+        return self._arguments(takes_time(function, "a function"), point, is_native)
+
+    def _arguments(self, is_timed: bool, point: Any, is_native: bool) -> tuple[Any, ...]:
         first = self.n_states + self.n_inputs
         x, u = point[: self.n_states].copy(), point[self.n_states : first].copy()
-        time = [point[-1].item() if is_native else point[-1]] * takes_time(function, "a function")
+        time = [point[-1].item() if is_native else point[-1]] * is_timed
         return x, u, Parameters(self.shapes, point[first:-1], is_native), *time
 
     def check(self, function: Any, traced: Function, points: Array, role: str) -> None:
         """Refuse a graph that differs from its function at the rows [x, u, p, t], or near them."""
         if not isinstance(function, StoredFunction):
             points = np.vstack([points, nearby(points[:: math.ceil(len(points) / MOVED_POINTS)])])
-            check_agreement(function, traced, points, partial(self.arguments, function), role)
+            arguments = partial(self._arguments, takes_time(function, role))
+            check_agreement(function, traced, points, arguments, role)
 
 
 def summed(function: Function, term: Function | None, sizes: Sizes) -> Function:

@@ -79,17 +79,18 @@ def check_agreement(
             faults += [
                 (*place, expected[tuple(place)], is_native) for place in np.argwhere(differ)[:1]
             ]
-            if not differ.any() and not (is_native and np.isnan(expected).any()):
-                if np.isfinite(expected).any() or not faults:
-                    return
+            agrees = not differ.any() and not (is_native and np.isnan(expected).any())
+            if agrees and (np.isfinite(expected).any() or not faults):
+                return
     if not faults:
         return
     point, output, value, is_native = faults[0]
     place = first_difference(function, points[point], lambda vector: make(vector, is_native))
     raise TraceError(
-        f"cannot trace the {role} function: on numbers its value {output} is {value:.8g}, but traced "
-        f"it is {found[point, output]:.8g}. Something here treats traced values otherwise than "
-        "numbers, or depends on more than the arguments. Use plain NumPy arrays, test no types or "
-        f"identities, and keep nothing between calls{quote(place or definition_of(function))}"
+        f"cannot trace the {role} function: on numbers its value {output} is {value:.8g}, but "
+        f"traced it is {found[point, output]:.8g}. Something here treats traced values otherwise "
+        "than numbers, or depends on more than the arguments. Use plain NumPy arrays, test no "
+        "types or identities, and keep nothing between calls"
+        f"{quote(place or definition_of(function))}"
         "\nCode that cannot be changed can still be fitted with Model.from_callbacks."
     )

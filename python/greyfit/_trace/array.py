@@ -80,8 +80,8 @@ class SymbolArray(NDArrayOperatorsMixin):
             return np.bool_(codes) if self.is_mask else codes
         return Symbol(self.graph, node, self.is_mask)
 
-    def copy(self, order: Any = None) -> SymbolArray:
-        return SymbolArray(self.codes.copy(), self.known_graph, self.is_mask)
+    def copy(self, order: Any = "C") -> SymbolArray:
+        return SymbolArray(self.codes.copy(order), self.known_graph, self.is_mask)
 
     def __copy__(self, memo: object = None) -> SymbolArray:
         return self.copy()

@@ -19,7 +19,7 @@ from typing import Any
 
 from greyfit._trace.paths import ACTIVE
 from greyfit._trace.reach import ATOMS, Reach
-from greyfit._trace.rewrite import rewritten
+from greyfit._trace.rewrite import needs_rewriting, rewritten
 from greyfit._trace.rules.native import BUILTINS
 from greyfit._trace.rules.standins import standin
 from greyfit._trace.slots import MAX_KEPT, MISSING, Mention, Slot, Snapshot, Variable
@@ -113,8 +113,9 @@ def lent(function: Callable[..., Any], *, rewrite: bool) -> Iterator[Callable[..
         swaps: dict[Slot, Any] = {}
         if reach.has_imports:
             swaps[Variable.of(nowhere, builtins, "__import__")] = lender.importer(__import__)
-        for each in reach.functions if rewrite else ():
-            swaps[Variable.of(nowhere, each, "__code__")] = rewritten(each.__code__)
+        for each in reach.functions:
+            if rewrite or needs_rewriting(each.__code__):
+                swaps[Variable.of(nowhere, each, "__code__")] = rewritten(each.__code__)
         before = Snapshot(swaps)
         try:
             for slot in reach.slots:

@@ -260,7 +260,7 @@ class Graph:
         return needed
 
     def finish(self, outputs: Sequence[int]) -> Function:
-        """The function that computes `outputs`. It has its inputs first, whenever they were read."""
+        """The function that computes `outputs`. Its inputs come first, whenever they were read."""
         order = sorted(self.needed(outputs))
         inputs = sorted(
             (i for i in order if self.nodes[i][0] == "input"), key=self.nodes.__getitem__

@@ -137,7 +137,7 @@ class _Search:
                 return ahead.codes.reshape(new.shape)
             # An array of integers cannot hold an unknown.
             return new + (new - old) * np.int64(_FAR) if new.dtype.kind in "iu" else new
-        if isinstance(slot, Contents) and isinstance(slot.container, set):
+        if isinstance(slot, Contents) and not slot.takes_symbols:
             return new
         if isinstance(slot, Variable):
             return [self._ahead(old[0], new[0])]

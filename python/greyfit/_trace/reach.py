@@ -7,6 +7,7 @@ class or a module it takes the attributes that their code mentions.
 from __future__ import annotations
 
 import argparse
+import array
 import dis
 import queue
 import sys
@@ -159,7 +160,7 @@ class Reach:
         else:
             self._follow(_parts(value), mention)
             self.has_hidden_state |= isinstance(value, Iterator) or is_random(value)
-            if isinstance(value, list | dict | deque | set):
+            if isinstance(value, list | dict | deque | set | array.array | bytearray):
                 self._add(Contents(mention, value))
             if isinstance(value, _WRAPPERS):
                 self._names |= vars(value).keys()

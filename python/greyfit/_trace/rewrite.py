@@ -13,17 +13,18 @@ import linecache
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import chain, pairwise
 from types import CodeType
 from typing import Any
 
 from greyfit._trace.reach import nested_codes
 from greyfit._trace.regions import merged
 from greyfit._trace.rules.indexing import indexed
-from greyfit._trace.rules.native import is_identical
+from greyfit._trace.rules.native import decided, is_identical
 
 # The name of each function that is added, and the argument of each such lambda.
 _REGION = "_greyfit_region"
-_HOOKS = {f"<greyfit {hook.__name__}>": hook for hook in (merged, indexed, is_identical)}
+_HOOKS = {f"<greyfit {hook.__name__}>": hook for hook in (merged, indexed, is_identical, decided)}
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _BRANCHES = (ast.If, ast.Try, ast.Match)
@@ -168,7 +169,11 @@ class _Function(ast.NodeTransformer):
         self.generic_visit(node)
         return node if leaves else self._as_region([node])
 
-    visit_If = visit_Try = visit_Match = _branching
+    visit_If = visit_Try = _branching
+
+    def visit_Match(self, node: ast.Match) -> Any:
+        node.subject = ast.copy_location(_hook("decided", node.subject), node)
+        return self._branching(node)
 
     def _loop(self, node: ast.For | ast.While) -> Any:
         """A turn is a region if it may `continue`, which then returns, or if its branches may set
@@ -294,6 +299,16 @@ def _versions(file: str, source: str) -> tuple[dict[tuple[int, str], list[CodeTy
             if not _has(_in_scope(body), *_SUSPENSIONS) and names.isdisjoint(_INTROSPECTION):
                 _Function(node, has_own_sum).rewrite(node)
     return plain, _by_place(tree, file)
+
+
+@lru_cache(maxsize=1024)
+def needs_rewriting(code: CodeType) -> bool:
+    """`flag is True` never asks a symbol, and so would be false without any sign."""
+    pairs = (pairwise(dis.get_instructions(nested)) for nested in nested_codes(code))
+    return any(
+        type(first.argval) is bool and first.opname == "LOAD_CONST" and second.opname == "IS_OP"
+        for first, second in chain.from_iterable(pairs)
+    )
 
 
 def rewritten(code: CodeType) -> CodeType:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import array
 import dis
 import operator
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -156,12 +158,13 @@ class Attributes(Slot):
 
 
 class Contents(Slot):
-    """Of a list, a deque, a set or a dict."""
+    """Of a list, a deque, a set, a dict, or one of Python's own arrays."""
 
     def __init__(self, mention: Mention, container: Any) -> None:
         super().__init__(mention)
         self.container = container
-        self.is_lent = len(container) <= MAX_KEPT and not isinstance(container, set)
+        self.takes_symbols = isinstance(container, list | dict | deque)
+        self.is_lent = self.takes_symbols and len(container) <= MAX_KEPT
 
     def get(self) -> Any:
         return dict(self.container) if isinstance(self.container, dict) else list(self.container)
@@ -173,6 +176,8 @@ class Contents(Slot):
         elif isinstance(container, dict) and list(container) == list(state):
             for key, value in state.items():
                 container[key] = value
+        elif isinstance(container, array.array):
+            container[:] = array.array(container.typecode, state)
         else:
             container.clear()
             (container.update if isinstance(container, dict | set) else container.extend)(state)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -113,10 +114,16 @@ def _operator(
     def method(self: Symbol, other: Any) -> Any:
         if not isinstance(other, (Symbol, np.ndarray, list, tuple, complex, *REAL)):
             return NotImplemented
-        a, b = (other, self) if reflected else (self, other)
+        operands: tuple[Any, Any] = (other, self) if reflected else (self, other)
+        a, b = operands
         is_native = self.is_native and is_native_number(other)
         if is_native and ufunc in (np.divide, np.floor_divide, np.remainder):
             raise_if_guarded(lambda: b == 0.0, ZeroDivisionError("division by zero"))
+        if is_native and ufunc is np.power:
+            raise_if_guarded(lambda: (a == 0.0) & (b < 0.0), ZeroDivisionError("division by zero"))
+            raise_if_guarded(lambda: abs(ufunc(a, b)) == math.inf, OverflowError("out of range"))
+        if op == "mul" and isinstance(other, list | tuple) and is_whole_number(self):
+            raise refuse(INDEXING)  # an integer repeats a list
         # NumPy's truth values add and multiply as `or` and `and` do, and Python's as numbers.
         is_logic = self.is_bool and is_condition(other) and not is_native
         if op is not None and isinstance(other, REAL) and not is_logic:
@@ -176,6 +183,8 @@ class Symbol:
     __and__ = __rand__ = _operator(np.bitwise_and)
     __or__ = __ror__ = _operator(np.bitwise_or)
     __xor__ = __rxor__ = _operator(np.bitwise_xor)
+    __lshift__ = __rlshift__ = _operator(np.left_shift)
+    __rshift__ = __rrshift__ = _operator(np.right_shift)
 
     def __neg__(self) -> Symbol:
         return _emit(self.graph, ("neg", self.node), self.is_native)
@@ -187,7 +196,7 @@ class Symbol:
         return _emit(self.graph, ("abs", self.node), self.is_native)
 
     def __invert__(self) -> Any:
-        return np.invert(self)
+        return np.invert(self) if self.is_bool or not is_whole_number(self) else -1 - self
 
     def __round__(self, ndigits: int | None = None) -> Any:
         rounded: Any = np.round(self, ndigits or 0)
@@ -216,7 +225,7 @@ class Symbol:
         raise refuse(message, rewriting_may_help=True)
 
     def __getattr__(self, name: str) -> NoReturn:
-        if not name.startswith("_") and hasattr(np.float64, name):
+        if not name.startswith("_") and (hasattr(np.float64, name) or hasattr(int, name)):
             raise refuse(f"a traced value has no .{name}. Write it with NumPy's functions")
         raise AttributeError(f"a number has no attribute {name!r}")
 

@@ -58,7 +58,7 @@ _GENERIC: dict[Any, Callable[..., Any] | None] = {
     **dict.fromkeys(_named("trapz trapezoid"), stencils.trapezoid),
     np.einsum: stencils.einsum,
     np.convolve: stencils.convolve,
-    np.correlate: lambda a, v, mode="valid": stencils.convolve(a, as_array(v)[::-1], mode),
+    np.correlate: stencils.correlate,
     np.tensordot: stencils.tensordot,
     np.inner: lambda a, b: stencils.tensordot(a, b, (-1, -1) if np.ndim(a) * np.ndim(b) else 0),
 }
@@ -161,16 +161,26 @@ def on_codes(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
             return value
         if value.dtype != float:
             raise refuse("traced values need an array of floats, as from np.zeros(n)")
-        is_mask = bool(arrays) and all(array.is_mask for array in arrays)
-        codes = np.asarray(value)
-        is_mask = is_mask and bool(np.isin(codes[codes == codes], (0, 1)).all())
-        return SymbolArray(codes, common_graph(arrays), is_mask).like(value)
+        return SymbolArray(np.asarray(value), common_graph(arrays), is_mask).like(value)
 
     if function in (np.put, np.fill_diagonal) and type(args[0]) is not SymbolArray:
         store(args[0], args)
     if function is np.insert:
         args = (as_array(args[0]), *args[1:])
-    return decoded(function(*encoded(args), **{k: encoded(v) for k, v in kwargs.items()}))
+    result = function(*encoded(args), **{k: encoded(v) for k, v in kwargs.items()})
+    is_mask = bool(arrays) and all(array.is_mask for array in arrays)
+    if is_mask:  # joined with plain numbers, truth values become numbers
+        sample = function(*_as_false(args), **{k: _as_false(v) for k, v in kwargs.items()})
+        parts = sample if type(sample) in (list, tuple) else [sample]
+        is_mask = all(getattr(part, "dtype", None) == np.dtype(bool) for part in parts)
+    return decoded(result)
+
+
+def _as_false(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_as_false, value))
+    is_traced = type(value) is SymbolArray or holds_symbols(value)
+    return np.zeros(as_array(value).shape, bool) if is_traced else value
 
 
 def _array_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:

@@ -16,7 +16,7 @@ from greyfit._trace.rules import stencils
 from greyfit._trace.rules.linalg import cross, det, inv, matrix_power, norm, solve
 from greyfit._trace.rules.products import dot
 from greyfit._trace.rules.tables import digitize, interp, searchsorted
-from greyfit._trace.rules.ufuncs import call_ufunc
+from greyfit._trace.rules.ufuncs import call_ufunc, unsupported
 from greyfit._trace.symbol import Symbol
 
 # Any, since NumPy's own annotations know nothing of traced arrays.
@@ -48,7 +48,7 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None, order: Any = None) -> 
 
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
-    like = _symbols(a)
+    like = a if type(a) is np.ndarray else _symbols(a)
     return _full(like.shape if shape is None else shape, fill_value, dtype or like.dtype)
 
 
@@ -163,6 +163,12 @@ def _polyval(p: Any, x: Any) -> Any:
     return result
 
 
+def _polyval_rising(x: Any, c: Any) -> Any:
+    if np.ndim(c) != 1:
+        raise unsupported("polyval with several polynomials")
+    return _polyval(_symbols(c)[::-1], x)
+
+
 def _sort(a: Any, axis: int | None = -1) -> Any:
     result = _array(a).ravel() if axis is None else _array(a)
     lines = np.moveaxis(result, axis or 0, 0)
@@ -261,6 +267,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.allclose: lambda *args, **kwargs: np.all(_isclose(*args, **kwargs)),
     np.nan_to_num: _nan_to_num,
     np.polyval: _polyval,
+    np.polynomial.polynomial.polyval: _polyval_rising,
     np.sort: _sort,
     np.median: _median,
     np.argmax: _place_of(_max, np.argmax),

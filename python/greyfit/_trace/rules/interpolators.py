@@ -55,6 +55,8 @@ def _pieces_of(spline: Any) -> Pieces:
     """Of a `PPoly`, a `BPoly` or a `BSpline`."""
     if hasattr(spline, "t"):
         breaks, degree = spline.t[spline.k : len(spline.t) - spline.k], spline.k
+        if breaks[-2] == breaks[-1]:  # a last piece without width goes on beyond the end
+            breaks = np.append(breaks, np.nextafter(breaks[-1], math.inf))
     elif spline.x[0] < spline.x[-1]:
         breaks, degree = spline.x, len(spline.c) - 1
     else:

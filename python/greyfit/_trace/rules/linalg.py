@@ -12,6 +12,7 @@ import numpy as np
 from greyfit._trace.array import Objects, as_array, holds_symbols, lift, objects
 from greyfit._trace.broadcast import elementwise
 from greyfit._trace.graph import LEAST_WHOLE
+from greyfit._trace.raising import raise_if_guarded
 from greyfit._trace.rules.products import is_zero, matmul
 from greyfit._trace.rules.ufuncs import unsupported
 from greyfit._trace.symbol import known, select
@@ -165,10 +166,12 @@ def _solve(rows: _Rows) -> _Rows:
     """The solution for the augmented matrix `rows`."""
     n = len(rows)
     _eliminate(rows, may_be_singular=False)
+    singular = np.linalg.LinAlgError("Singular matrix")
+    raise_if_guarded(lambda: as_array([rows[k][k] for k in range(n)]) == 0.0, singular)
     for k in reversed(range(n)):
         row = rows[k]
         if is_zero(row[k]):
-            raise np.linalg.LinAlgError("Singular matrix")
+            raise singular
         for j in range(n, len(row)):
             for i in range(k + 1, n):
                 row[j] = _minus_product(row[j], row[i], rows[i][j])

@@ -197,6 +197,11 @@ def is_identical(a: Any, b: Any) -> Any:
     return a == b if are_flags else a is b
 
 
+def decided(value: Any) -> Any:
+    """The subject of a `match`, whose `case True` goes by identity."""
+    return bool(value) if _plain_types(value) == [bool] else value
+
+
 def _extremum(builtin: Callable[..., Any], ufunc: np.ufunc, /, *args: Any, **kwargs: Any) -> Any:
     items = list(args[0]) if len(args) == 1 else args
     traced = any(type(item) is Symbol for item in items)

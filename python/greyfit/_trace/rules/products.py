@@ -34,6 +34,8 @@ _SPARSE = 1 / 12
 
 def matmul(a: Any, b: Any) -> Any:
     a, b = as_array(a), as_array(b)
+    if a.is_mask and b.is_mask:
+        return matmul(a * 1.0, b) != 0.0
     if not a.ndim or not b.ndim:
         raise ValueError("matmul: an operand is a scalar; use * instead of @")
     rows = a[None] if a.ndim == 1 else a
@@ -52,6 +54,8 @@ def matmul(a: Any, b: Any) -> Any:
 
 def dot(a: Any, b: Any) -> Any:
     a, b = as_array(a), as_array(b)
+    if a.is_mask and b.is_mask:
+        return dot(a * 1.0, b) != 0.0
     if not a.ndim or not b.ndim:
         return a * b
     columns = b if b.ndim == 1 else b.swapaxes(-1, -2)

@@ -124,6 +124,23 @@ def traceable(value: Any) -> Any:
     return value
 
 
+class _Fitted:
+    """An interpolator whose values are traced."""
+
+    def __init__(self, call: Call) -> None:
+        self._call = call
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with unswallowed("an interpolator"):
+            return as_array(self._call(*args, **kwargs))
+
+    def derivative(self, nu: int = 1) -> Call:
+        return lambda x: self(x, nu=nu)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name) if name[0] == "_" else unsupported(f"an interpolator's .{name}")
+
+
 def _through(name: str, reader: Callable[..., Call], *, is_linear: bool) -> Callable[..., Call]:
     """For an interpolator whose values are traced. SciPy makes one through the columns of the
     identity matrix if it `is_linear` in those, and else through their places."""
@@ -139,8 +156,7 @@ def _through(name: str, reader: Callable[..., Call], *, is_linear: bool) -> Call
         made = constructor(concrete(x), given, *args, **options)
         if is_linear and np.any(constructor(concrete(x), np.zeros(y.size), *args, **options).c):
             raise unsupported(f"{name} with traced values and a slope given at an end")
-        call = reader(made, y, **fill)
-        return lambda *args, **kwargs: as_array(call(*args, **kwargs))
+        return _Fitted(reader(made, y, **fill))
 
     return make
 
@@ -198,10 +214,10 @@ SCIPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "scipy.interpolate.splev": interpolators.splev,
     "scipy.interpolate.interpn": _interpn,
     "scipy.interpolate.RegularGridInterpolator": _regular_grid,
-    "scipy.interpolate.PchipInterpolator": interpolators.pchip,
+    "scipy.interpolate.PchipInterpolator": lambda *a, **k: _Fitted(interpolators.pchip(*a, **k)),
     "scipy.interpolate.interp1d": _through("interp1d", interpolators.of_interp1d, is_linear=False),
     **{
         f"scipy.interpolate.{name}": _through(name, interpolators.of_polynomial, is_linear=True)
-        for name in ("CubicSpline", "make_interp_spline")
+        for name in ("CubicSpline", "make_interp_spline", "BSpline")
     },
 }

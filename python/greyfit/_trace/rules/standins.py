@@ -16,9 +16,9 @@ from greyfit._trace.array import SymbolArray, holds_symbols, lift
 from greyfit._trace.broadcast import elementwise
 from greyfit._trace.paths import ACTIVE, refuse
 from greyfit._trace.rules import native
-from greyfit._trace.rules.dispatch import call_function, on_codes, public_name
+from greyfit._trace.rules.dispatch import call_function, on_codes
 from greyfit._trace.rules.native import BUILTINS, TYPES, Standin
-from greyfit._trace.rules.scipy import SCIPY_FUNCTIONS, traceable
+from greyfit._trace.rules.scipy import traceable
 from greyfit._trace.rules.ufuncs import call_ufunc
 from greyfit._trace.slots import MAX_KEPT
 from greyfit._trace.source import is_random, wrapped_function
@@ -175,8 +175,17 @@ def _quiet(function: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 def _call_library(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     """Its result may be a sparse matrix or a spline."""
-    args = tuple(arg.original if isinstance(arg, _Function) else arg for arg in args)
-    return traceable(call_function(function, *args, **kwargs))
+    options = {name: _original(value) for name, value in kwargs.items()}
+    return traceable(call_function(function, *_original(args), **options))
+
+
+def _original(value: Any) -> Any:
+    """A library needs its own classes and matrices. What it only calls stays a stand-in."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_original, value))
+    if isinstance(value, _Function):
+        return value.original if isinstance(value.original, type) else value
+    return value.original if isinstance(value, Standin) and not callable(value) else value
 
 
 _SPECIAL = {
@@ -241,9 +250,7 @@ def standin(value: Any) -> Any:
     if type(value) is np.vectorize and value.signature is None and not value.excluded:
         return _Function(value, _vectorize(standin(value.pyfunc)))
     if isinstance(value, type):
-        is_known = (
-            _module_of(value).startswith("scipy.sparse") or public_name(value) in SCIPY_FUNCTIONS
-        )
+        is_known = _module_of(value).startswith(("scipy.sparse", "scipy.interpolate"))
         return _Function(value, partial(_call_library, value)) if is_known else value
     if is_random(value):
         return _Stateful(value, _RANDOM)

@@ -94,6 +94,11 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Any:
     return functools.reduce(operator.add, terms)
 
 
+def correlate(a: Any, v: Any, mode: str = "valid") -> Any:
+    """NumPy swaps a shorter first array with the second, which moves the middle of "same"."""
+    return correlate(v, a, mode)[::-1] if len(a) < len(v) else convolve(a, as_array(v)[::-1], mode)
+
+
 def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = as_array(a), as_array(b)
     if isinstance(axes, int):

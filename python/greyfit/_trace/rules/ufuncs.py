@@ -119,13 +119,15 @@ def _accumulated(ufunc: np.ufunc, terms: Any, axis: int = 0) -> Any:
 
 @cache
 def _scalar_rule(ufunc: np.ufunc) -> Callable[..., Any]:
-    rule = RULES[ufunc.__name__]
+    rule, keeps_truth = RULES[ufunc.__name__], "?" * ufunc.nin + "->?" in ufunc.types
 
     def scalar(*values: Any) -> Any:
         for value in values:
             if type(value) is Symbol:
                 graph = value.graph
-                return rule(*[Symbol(graph, node_of(graph, v), is_condition(v)) for v in values])
+                result = rule(*[Symbol(graph, node_of(graph, v), is_condition(v)) for v in values])
+                is_truth = keeps_truth and all(map(is_condition, values))
+                return Symbol(graph, result.node, True) if is_truth else result
         return ufunc(*values).item()
 
     return scalar
