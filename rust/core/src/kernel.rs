@@ -71,6 +71,11 @@ impl Kernel {
         ((1 << 17) / self.work.max(1)).clamp(8, 4096)
     }
 
+    /// Whether its turns share their work with another core.
+    pub fn has_large_products(&self) -> bool {
+        matches!(&self.code, Code::Staged(staged) if staged.has_large_products())
+    }
+
     /// Numbers that each turn writes to output `index`.
     pub fn written(&self, index: usize) -> usize {
         self.strides[READ_STREAMS + index]

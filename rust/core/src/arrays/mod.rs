@@ -85,6 +85,10 @@ impl Staged {
         self.heap_len + self.frames_len
     }
 
+    pub fn has_large_products(&self) -> bool {
+        self.turn.iter().any(|step| matches!(step, Step::Routine(routine) if routine.is_large()))
+    }
+
     fn loops(&self) -> impl Iterator<Item = &Fused> {
         let steps = self.setup.iter().chain(&self.turn).chain(&self.finish);
         steps.filter_map(|step| if let Step::Fused(fused) = step { Some(&**fused) } else { None })

@@ -8,7 +8,7 @@ use crate::graph::data::{Data, Form, Numbers, Product};
 use std::sync::Arc;
 
 /// The terms that wait at most. They are added in order, so their number changes no result.
-const QUEUED: usize = 32;
+const QUEUED: usize = 64;
 
 pub(super) struct OuterProducts {
     /// On the queues.

@@ -1,14 +1,24 @@
 //! Matrix products, in tiles that stay in registers.
 
 use super::routines::by_lane;
+use crate::backend::{vectorised, with_subnormals_as_zero};
 use crate::graph::data::{Form, Product};
+use crate::pool::Partner;
 
-/// Rows of so many columns are still streamed well in two halves.
-const HALVED_COLUMNS: usize = 128;
+/// So many terms take microseconds, and as a matrix they crowd the second-level cache.
+const LARGE: usize = 1 << 15;
 
-/// `out += product`. With `from_end` it starts on the part of `b` that the last product ended on,
-/// which the cache still holds. That changes no sum.
-#[inline(always)]
+/// Twelve vectors of sums, which leaves registers for the factors.
+const TILE_ROWS: usize = 6;
+const TILE_COLUMNS: usize = 8;
+
+pub(super) fn is_large(shape: Product) -> bool {
+    shape.rows * shape.columns * shape.inner >= LARGE
+}
+
+/// `out += product`. A large one is done in halves, which two cores can each keep in their cache.
+/// One core with `from_end` starts on the part of `b` that the last product ended on. Neither
+/// changes any sum.
 pub(super) fn add<const A: usize, const B: usize, const L: usize>(
     shape: Product,
     a: &[[f64; A]],
@@ -17,32 +27,35 @@ pub(super) fn add<const A: usize, const B: usize, const L: usize>(
     from_end: bool,
 ) {
     let Product { form, rows, columns, inner } = shape;
-    let steps = match form {
-        Form::Plain => [inner, 1],
-        Form::LeftTransposed => [1, rows],
-        Form::RightTransposed => {
-            for (a, out) in a.chunks_exact(inner).zip(out.chunks_exact_mut(columns)) {
-                let done = if L == 1 { dots::<A, B, L, 8>(a, b, out, from_end) } else { 0 };
-                dots::<A, B, L, 1>(a, &b[done * inner..], &mut out[done..], from_end);
-            }
-            return;
-        }
-    };
-    let (operands, mut row) = (Operands { a, b, steps, shape }, 0);
-    while L == 1 && row + 6 <= rows {
-        let done = operands.tiles::<L, 6, 8>(row, 0, out);
-        operands.tiles::<L, 6, 1>(row, done, out);
-        row += 6;
+    let steps = if form == Form::LeftTransposed { [1, rows] } else { [inner, 1] };
+    let whole = Operands { a, b, steps, shape, from_end };
+    if !is_large(shape) {
+        return whole.add(out);
     }
-    let middle = if columns < HALVED_COLUMNS { 0 } else { columns / 16 * 8 };
-    for (row, out) in out.chunks_exact_mut(columns).enumerate().skip(row) {
-        let (head, tail) = out.split_at_mut(middle);
-        let mut halves = [(0, head), (middle, tail)];
-        halves.swap(0, usize::from(from_end));
-        for (column, out) in halves.into_iter().filter(|(_, out)| !out.is_empty()) {
-            let done = operands.stream::<L, 4>([row, column], 0, out);
-            operands.stream::<L, 1>([row, column], done, out);
-        }
+    let (mut head, mut tail, mut apart) = (whole, whole, Vec::new());
+    let (first, second) = if rows > 1 {
+        (head.shape.rows, tail.shape.rows) = (rows / 2, rows - rows / 2);
+        tail.a = &a[rows / 2 * steps[0]..];
+        out.split_at_mut(rows / 2 * columns)
+    } else if form == Form::RightTransposed && columns > 1 {
+        (head.shape.columns, tail.shape.columns) = (columns / 2, columns - columns / 2);
+        tail.b = &b[columns / 2 * inner..];
+        out.split_at_mut(columns / 2)
+    } else {
+        (head.shape.inner, tail.shape.inner) = (inner / 2, inner - inner / 2);
+        (tail.a, tail.b) = (&a[inner / 2..], &b[inner / 2 * columns..]);
+        apart.resize(columns, [0.0; L]);
+        (&mut *out, &mut apart[..])
+    };
+    let mut first = || head.add(first);
+    let mut second = || with_subnormals_as_zero(|| tail.add(second));
+    let ((), ()) = match Partner::find() {
+        Some(partner) => partner.join(first, second),
+        None if from_end => (second(), first()),
+        None => (first(), second()),
+    };
+    for (sum, &term) in out.iter_mut().zip(&apart) {
+        by_lane(term, term, sum, |term, _, sum| sum + term);
     }
 }
 
@@ -85,21 +98,47 @@ fn dots<const A: usize, const B: usize, const L: usize, const R: usize>(
     groups.len() * R
 }
 
+#[derive(Clone, Copy)]
 struct Operands<'a, const A: usize, const B: usize> {
     a: &'a [[f64; A]],
     b: &'a [[f64; B]],
     /// In `a`, from one row of the result to the next, and from one term to the next.
     steps: [usize; 2],
     shape: Product,
+    from_end: bool,
 }
 
 impl<const A: usize, const B: usize> Operands<'_, A, B> {
-    /// One row from a column on, to which `K` rows of `b` at a time are added from the row `first` on. So `b` is read
+    fn add<const L: usize>(&self, out: &mut [[f64; L]]) {
+        vectorised(
+            #[inline(always)]
+            || self.add_inline(out),
+        )
+    }
+
+    #[inline(always)]
+    fn add_inline<const L: usize>(&self, out: &mut [[f64; L]]) {
+        let Self { a, b, shape: Product { form, rows, columns, inner }, from_end, .. } = *self;
+        if form == Form::RightTransposed {
+            for (a, out) in a.chunks_exact(inner).zip(out.chunks_exact_mut(columns)) {
+                let done = if L == 1 { dots::<A, B, L, 8>(a, b, out, from_end) } else { 0 };
+                dots::<A, B, L, 1>(a, &b[done * inner..], &mut out[done..], from_end);
+            }
+            return;
+        }
+        let row = if L == 1 && rows >= TILE_ROWS { self.tiles(out) } else { 0 };
+        for (row, out) in out.chunks_exact_mut(columns).enumerate().skip(row) {
+            let done = self.stream::<L, 4>(row, 0, out);
+            self.stream::<L, 1>(row, done, out);
+        }
+    }
+
+    /// One row, to which `K` rows of `b` at a time are added from the row `first` on. So `b` is read
     /// in the order in which it lies. Returns the first row that is left.
     #[inline(always)]
     fn stream<const L: usize, const K: usize>(
         &self,
-        [row, start]: [usize; 2],
+        row: usize,
         mut first: usize,
         out: &mut [[f64; L]],
     ) -> usize {
@@ -107,7 +146,7 @@ impl<const A: usize, const B: usize> Operands<'_, A, B> {
             let (mut a, mut b) = ([[0.0; A]; K], [&self.b[..0]; K]);
             for k in 0..K {
                 a[k] = self.a[row * self.steps[0] + (first + k) * self.steps[1]];
-                b[k] = &self.b[(first + k) * self.shape.columns + start..][..out.len()];
+                b[k] = &self.b[(first + k) * self.shape.columns..][..out.len()];
             }
             for column in 0..out.len() {
                 let mut sum = out[column];
@@ -121,35 +160,61 @@ impl<const A: usize, const B: usize> Operands<'_, A, B> {
         first
     }
 
-    /// `R` rows from `row`, by `C` columns at a time from `column`. Each sum takes its terms in
-    /// order. Returns the first column that is left.
+    /// Whole tiles of rows, in which each sum takes its terms in order. Returns how many rows that
+    /// covers. The factors are first laid out as they are read: a stride of a power of two would
+    /// crowd them into a few sets of the cache.
     #[inline(always)]
-    fn tiles<const L: usize, const R: usize, const C: usize>(
-        &self,
-        row: usize,
-        mut column: usize,
-        out: &mut [[f64; L]],
-    ) -> usize {
-        let Product { columns, inner, .. } = self.shape;
-        while column + C <= columns {
-            let mut tile = [[[0.0; L]; C]; R];
-            for r in 0..R {
-                tile[r].copy_from_slice(&out[(row + r) * columns + column..][..C]);
+    fn tiles<const L: usize>(&self, out: &mut [[f64; L]]) -> usize {
+        let Product { rows, columns, inner, .. } = self.shape;
+        let mut panels = vec![[[0.0; B]; TILE_COLUMNS]; columns.div_ceil(TILE_COLUMNS) * inner];
+        for (k, b) in self.b.chunks_exact(columns).take(inner).enumerate() {
+            let (whole, rest) = b.as_chunks();
+            whole.iter().enumerate().for_each(|(panel, &b)| panels[panel * inner + k] = b);
+            if !rest.is_empty() {
+                panels[whole.len() * inner + k][..rest.len()].copy_from_slice(rest);
             }
-            for k in 0..inner {
-                let b = &self.b[k * columns + column..][..C];
-                for (r, sums) in tile.iter_mut().enumerate() {
-                    let a = self.a[(row + r) * self.steps[0] + k * self.steps[1]];
-                    for c in 0..C {
-                        by_lane(a, b[c], &mut sums[c], f64::mul_add);
-                    }
+        }
+        let mut strip = vec![[[0.0; A]; TILE_ROWS]; inner];
+        for (index, out) in out.chunks_exact_mut(TILE_ROWS * columns).enumerate() {
+            for (k, a) in strip.iter_mut().enumerate() {
+                let first = index * TILE_ROWS * self.steps[0] + k * self.steps[1];
+                *a = std::array::from_fn(|r| self.a[first + r * self.steps[0]]);
+            }
+            for (panel, b) in panels.chunks_exact(inner).enumerate() {
+                let out = &mut out[panel * TILE_COLUMNS..];
+                match columns - panel * TILE_COLUMNS {
+                    TILE_COLUMNS.. => tile(&strip, b, out, columns, TILE_COLUMNS),
+                    width => tile(&strip, b, out, columns, width),
                 }
             }
-            for r in 0..R {
-                out[(row + r) * columns + column..][..C].copy_from_slice(&tile[r]);
-            }
-            column += C;
         }
-        column
+        rows - rows % TILE_ROWS
+    }
+}
+
+/// Adds to the first `width` of each row's `columns`.
+#[inline(always)]
+fn tile<const A: usize, const B: usize, const L: usize>(
+    a: &[[[f64; A]; TILE_ROWS]],
+    b: &[[[f64; B]; TILE_COLUMNS]],
+    out: &mut [[f64; L]],
+    columns: usize,
+    width: usize,
+) {
+    let mut start = [[[0.0; L]; TILE_COLUMNS]; TILE_ROWS];
+    for r in 0..TILE_ROWS {
+        start[r][..width].copy_from_slice(&out[r * columns..][..width]);
+    }
+    let mut sums = start;
+    for (a, b) in a.iter().zip(b) {
+        for r in 0..TILE_ROWS {
+            for c in 0..TILE_COLUMNS {
+                by_lane(a[r], b[c], &mut sums[r][c], f64::mul_add);
+            }
+        }
+    }
+    start = sums;
+    for r in 0..TILE_ROWS {
+        out[r * columns..][..width].copy_from_slice(&start[r][..width]);
     }
 }

@@ -49,9 +49,8 @@ pub(super) fn by_lane<const A: usize, const B: usize, const L: usize>(
 }
 
 impl Routine {
-    /// Whether its second argument crowds the second-level cache.
     pub fn is_large(&self) -> bool {
-        self.args[1].len * self.args[1].width >= (256 << 10) / size_of::<f64>()
+        matches!(self.data, Some(Data::Product(shape)) if products::is_large(shape))
     }
 
     /// For `from_end`, see `products::add`.
@@ -104,9 +103,7 @@ impl Routine {
         }
         match (self.op, &self.data) {
             (_, Some(Data::Map(map))) => vectorised!(collect(map, a, out)),
-            (_, Some(Data::Product(shape))) => {
-                vectorised!(products::add(*shape, a, b, out, from_end))
-            }
+            (_, Some(Data::Product(shape))) => products::add(*shape, a, b, out, from_end),
             (Op::Factor, Some(Data::Factorisation(f))) => {
                 vectorised!(systems::factor(f, a, b[0], out))
             }

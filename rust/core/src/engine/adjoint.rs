@@ -17,6 +17,7 @@ use crate::graph::derive::{self, Care};
 use crate::graph::{Graph, Id, Node};
 use crate::integrate::Part;
 use crate::kernel::{Aligned, Frame, Kernel};
+use crate::pool::Partner;
 use crate::tape::plan::{Port, Source, blocks_of};
 use std::cell::Cell;
 use std::mem::take;
@@ -97,8 +98,9 @@ impl Engine {
             let is_cheap = self.effort.operations * self.width(lanes) < 8 * stride;
             let whole = rows * stride <= if is_cheap { CACHED } else { BUDGET };
             let window = if whole { rows } else { (WINDOW / stride).max(rows.isqrt()) };
-            if trajectory.len() < window * stride {
-                trajectory = Aligned::zeros(window * stride);
+            let len = if whole { rows * stride } else { 2 * window * stride };
+            if trajectory.len() < len {
+                trajectory = Aligned::zeros(len);
             }
             adjoint.both_ways(&mut run, &mut simulator, window, &mut trajectory)
         };
@@ -214,21 +216,39 @@ impl Adjoint {
         let costs = run.costs(simulator);
 
         let mut backward = self.backward_frame(run);
+        let (mut stored, mut spare) = trajectory.split_at_mut(window * stride);
+        let (record, signature, watch) = (run.record, run.signature, run.watch);
         for span in windows.rev() {
-            if let Some(checkpoint) = checkpoints.pop_if(|_| span.end < rows) {
-                checkpoint.restore(simulator);
-                self.store(run, simulator, span.clone(), trajectory)?;
-            }
+            let (earlier, start) = (checkpoints.pop(), span.start);
             let limit = self.backward.piece_rows();
-            let pieces =
-                Vec::from_iter(run.record.pieces(&run.signature.widths, span.clone(), limit));
-            for piece in pieces.into_iter().rev() {
-                let is_long = piece.first > 1 && piece.rows > 1;
-                let stored = &trajectory[(piece.first - span.start) * stride..];
-                self.run_backward(&mut backward, piece.rows, piece, stored);
-                if is_long {
-                    run.watch.check()?;
+            let pieces = Vec::from_iter(record.pieces(&signature.widths, span, limit));
+            let walk_back = |stored: &[f64]| -> Result<()> {
+                for piece in pieces.into_iter().rev() {
+                    let is_long = piece.first > 1 && piece.rows > 1;
+                    let stored = &stored[(piece.first - start) * stride..];
+                    self.run_backward(&mut backward, piece.rows, piece, stored);
+                    if is_long {
+                        watch.check()?;
+                    }
                 }
+                Ok(())
+            };
+            let Some(earlier) = earlier else {
+                walk_back(stored)?;
+                break;
+            };
+            let mut refill = |target: &mut [f64]| {
+                earlier.restore(simulator);
+                self.store(run, simulator, earlier.row..start, target)
+            };
+            // Another core simulates the earlier window meanwhile, unless the products keep it busy.
+            match Partner::find().filter(|_| !self.backward.has_large_products()) {
+                Some(partner) => {
+                    let (walked, refilled) = partner.join(|| walk_back(stored), || refill(spare));
+                    walked.and(refilled)?;
+                    std::mem::swap(&mut stored, &mut spare);
+                }
+                None => walk_back(stored).and_then(|()| refill(stored))?,
             }
         }
         let (lanes, halves) = (self.backward.shape.lanes(), backward.results());

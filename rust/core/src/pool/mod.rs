@@ -1,5 +1,9 @@
 //! Spreads independent jobs over the cores, and lets the caller interrupt them.
 
+mod partner;
+
+pub(crate) use partner::Partner;
+
 use crate::backend::with_subnormals;
 use crate::error::{Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -133,16 +137,6 @@ impl<'a> Watch<'a> {
     }
 }
 
-/// Keeps a worker awake until the next call, if that comes soon, as it does in a fit.
-fn linger(call: usize) -> impl FnOnce() {
-    let until = Instant::now() + LINGER;
-    move || {
-        while CALLS.load(Relaxed) == call && Instant::now() < until {
-            thread::yield_now();
-        }
-    }
-}
-
 /// The results of `job(0..count)`, in order. `work` estimates the operations of them all.
 pub(crate) fn map<T: Send>(
     count: usize,
@@ -191,7 +185,7 @@ pub(crate) fn map<T: Send>(
             }
         }
     });
-    pool.spawn(linger(CALLS.load(Relaxed)));
+    pool.spawn(partner::linger());
     if watch.stopped.load(Relaxed) {
         return Err(Error::Interrupted);
     }
