@@ -19,6 +19,7 @@ from greyfit._model.record import Record
 from greyfit._model.sensors import sensor_readings
 from greyfit._model.spec import ModelSpec
 from greyfit._trace import Graph, SymbolArray, as_nodes, as_vector, call, new_inputs
+from greyfit._trace.agreement import with_nearby
 from greyfit._trace.evaluate import evaluate
 
 SAMPLES, CHECKED_ROWS = 2000, 12
@@ -95,7 +96,7 @@ def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
         if isinstance(form, UserBasis):
             some = rows[:: math.ceil(len(rows) / CHECKED_ROWS)]
             params = np.tile(model.flat_params().value, (len(some), 1))
-            points = np.column_stack([some[:, :-1], params, some[:, -1]])
+            points = with_nearby(np.column_stack([some[:, :-1], params, some[:, -1]]))
             for (name, term), function in zip(terms.items(), functions, strict=True):
                 sizes.check(term, function, points, f"residual term {name!r}")
         for name, values in zip(terms, features, strict=True):

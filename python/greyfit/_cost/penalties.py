@@ -17,6 +17,7 @@ from greyfit._model.equations import ModelFunction
 from greyfit._model.learned import OMEGA
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
+from greyfit._trace.agreement import with_nearby
 
 Places = NDArray[np.intp]
 
@@ -173,7 +174,8 @@ def read_penalties(
             sparse.append(layout.sparsity(penalty))
         else:
             rows.append(Terms(sizes.trace(penalty, "penalty"), False))
-            sizes.check(penalty, rows[-1].function, model.starting_point(n_inputs)[None], "penalty")
+            points = with_nearby(model.starting_point(n_inputs)[None])
+            sizes.check(penalty, rows[-1].function, points, "penalty")
     if len(sparse) > 1:
         raise InputError("penalties can hold only one of L1 and GroupSparsity")
     joined = None

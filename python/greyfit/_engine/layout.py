@@ -55,7 +55,8 @@ class _CoreRecord:
     blocks: list[tuple[int, list[Array]]]
     constants: list[float]
     x0: list[float]
-    x0_places: list[int | None]
+    # -1 for a state that is fixed.
+    x0_places: list[int]
 
 
 def _blocks(
@@ -115,7 +116,6 @@ def attach(
         elif sqrt_weights is not None:
             per_row = np.ascontiguousarray(np.broadcast_to(sqrt_weights[index], data.y.shape))
         constants += stage.tolerances()
-        places = [place if place >= 0 else None for place in unknowns.x0_places[index].tolist()]
-        x0 = unknowns.x0[index].value.tolist()
+        places, x0 = unknowns.x0_places[index].tolist(), unknowns.x0[index].value.tolist()
         laid_out.append(_CoreRecord(_blocks(stage, data, per_row), constants, x0, places))
     return core.Problem(engine, laid_out, unknowns.size), signature

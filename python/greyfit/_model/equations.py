@@ -8,22 +8,20 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from greyfit._base.arrays import Array, unknown_name
 from greyfit._base.errors import InputError, TraceError, warn
 from greyfit._base.signatures import required_arguments
 from greyfit._trace import Function, Graph, as_nodes, as_vector, call, new_inputs, trace
-from greyfit._trace.agreement import check_agreement, nearby
+from greyfit._trace.agreement import MakeArguments, check_agreement
 from greyfit._trace.source import definition_of, quote
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
-# A function of fewer operations is faster written out than in loops over its arrays.
-LEAST_EXTENT = 200
-# The points that are also checked with all their values moved.
-MOVED_POINTS = 3
+# A function is faster written out than in loops, unless its arrays come to so many elements, or its
+# products to so many terms.
+LEAST_ELEMENTS, LEAST_TERMS = 200, 3200
 _STEP_NAMES = ("dt", "delta_t", "h", "Ts", "time_step", "timestep", "step_size")
 
 # f(x, u, p) or f(x, u, p, t).
@@ -130,11 +128,11 @@ class Sizes:
                     f"the data has {self.n_inputs} inputs, but this stored model takes {known}"
                 )
             return function.graphs[self.n_inputs]
-        takes_time(function, role)
+        make = self.maker(function, role)
         try:
-            traced = self._traced(Graph(), function, role)
-            if traced.has_loops and traced.extent < LEAST_EXTENT:
-                return self._traced(Graph(least_whole=math.inf), function, role, quietly=True)
+            traced = self._traced(Graph(), function, make, role)
+            if traced.has_loops and not _gains_from_loops(traced):
+                return self._traced(Graph(least_whole=math.inf), function, make, role, again=True)
         except InputError as error:
             cause = error.__cause__
             if isinstance(cause, IndexError | ValueError) and not isinstance(cause, TraceError):
@@ -144,17 +142,17 @@ class Sizes:
         return traced
 
     def _traced(
-        self, graph: Graph, function: Callable[..., Any], role: str, quietly: bool = False
+        self, graph: Graph, function: Any, make: MakeArguments, role: str, again: bool = False
     ) -> Function:
         inputs, given = self.new_inputs(graph), []
 
         def arguments() -> tuple[Any, ...]:
-            given.append(self.arguments(function, inputs))
+            given.append(make(inputs, True))
             return given[-1]
 
-        traced = graph.finish(trace(graph, function, arguments, role))
+        traced = graph.finish(trace(graph, function, arguments, role, is_vetted=again))
         states = inputs[: self.n_states].codes.tobytes()
-        if role == "rhs" and not quietly and any(x.codes.tobytes() != states for x, *_ in given):
+        if role == "rhs" and not again and any(x.codes.tobytes() != states for x, *_ in given):
             warn(
                 "rhs assigns to x, which changes only its own copy and never the state. For a dose "
                 "or a reset use jump=; to limit a value, give it a new name"
@@ -167,9 +165,9 @@ class Sizes:
         counts = (self.n_states, self.n_inputs, self.n_params, int(with_time))
         return as_vector(graph, [new_inputs(graph, count) for count in counts])
 
-    def arguments(self, function: Any, point: Any, is_native: bool = True) -> tuple[Any, ...]:
-        """For a vector [x, u, p, t], of numbers or traced."""
-        return self._arguments(takes_time(function, "a function"), point, is_native)
+    def maker(self, function: Any, role: str) -> MakeArguments:
+        """Of the function's arguments, from a vector [x, u, p, t] of numbers or traced."""
+        return partial(self._arguments, takes_time(function, role))
 
     def _arguments(self, is_timed: bool, point: Any, is_native: bool) -> tuple[Any, ...]:
         first = self.n_states + self.n_inputs
@@ -178,11 +176,14 @@ class Sizes:
         return x, u, Parameters(self.shapes, point[first:-1], is_native), *time
 
     def check(self, function: Any, traced: Function, points: Array, role: str) -> None:
-        """Refuse a graph that differs from its function at the rows [x, u, p, t], or near them."""
+        """Refuse a graph that differs from its function at the rows [x, u, p, t]."""
         if not isinstance(function, StoredFunction):
-            points = np.vstack([points, nearby(points[:: math.ceil(len(points) / MOVED_POINTS)])])
-            arguments = partial(self._arguments, takes_time(function, role))
-            check_agreement(function, traced, points, arguments, role)
+            check_agreement(function, traced, points, self.maker(function, role), role)
+
+
+def _gains_from_loops(function: Function) -> bool:
+    elements, terms = function.whole_work
+    return elements >= LEAST_ELEMENTS or terms >= LEAST_TERMS
 
 
 def summed(function: Function, term: Function | None, sizes: Sizes) -> Function:

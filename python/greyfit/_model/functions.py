@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ from greyfit._model.equations import (
     whole_state,
 )
 from greyfit._trace import Function
+from greyfit._trace.agreement import with_nearby
 from greyfit._trace.source import quote
 from greyfit._trace.surroundings import Surroundings
 
@@ -47,7 +49,7 @@ class _Watched:
         if self._surroundings is None:
             return
         changed = self._surroundings.changed(
-            lambda: self.function(*sizes.arguments(self.function, start))
+            lambda: self.function(*sizes.maker(self.function, role)(start, True))
         )
         if changed is None:
             return
@@ -66,12 +68,11 @@ class _Watched:
             f"each value, or make it a parameter{quote(changed.place())}"
         )
 
-    def check(self, sizes: Sizes, role: str, start: Array, points: _Points | None) -> None:
+    def check(self, sizes: Sizes, role: str, start: Array, rows: _Points, is_final: bool) -> None:
         self._notice_changes(sizes, role, start)
         if self._surroundings is not None and sizes.n_inputs not in self._checked:
-            rows = start[None] if points is None else points()
-            sizes.check(self.function, self.graphs[sizes.n_inputs], rows, role)
-            if points is not None:
+            sizes.check(self.function, self.graphs[sizes.n_inputs], rows(), role)
+            if is_final:
                 self._checked.add(sizes.n_inputs)
 
 
@@ -109,10 +110,14 @@ class TracedFunctions:
         against the functions at the `points`, or without those at the `start`. Both may have
         parameters that came later."""
         if (equations := self.traced.get(n_inputs)) is not None:
-            own = np.append(np.arange(equations.sizes.time), -1)
-            rows = points and (lambda: points()[:, own])
+            later = np.arange(equations.sizes.time, len(start) - 1)
+
+            def own(rows: Array) -> Array:
+                return np.delete(rows, later, axis=-1) if len(later) else rows
+
+            rows = cache(lambda: with_nearby(own(start[None] if points is None else points())))
             for watched, name in self._with_roles(role):
-                watched.check(equations.sizes, name, start[own], rows)
+                watched.check(equations.sizes, name, own(start), rows, points is not None)
 
     def stored(self) -> TracedFunctions:
         """With the graphs traced so far in place of the functions."""

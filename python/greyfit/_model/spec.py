@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ class ModelSpec:
         """Hold the graphs against the user's functions, at rows [x, u, p, t] or at the start."""
         if isinstance(self.functions, TracedFunctions):
             start = self.starting_point(n_inputs)
-            self.functions.check(n_inputs, self._role, start, points and cache(points))
+            self.functions.check(n_inputs, self._role, start, points)
 
     def equations(self, n_inputs: int) -> Equations:
         """The graphs, with a learned term included. A model of callbacks refuses."""

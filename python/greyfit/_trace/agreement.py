@@ -5,6 +5,7 @@ This is the last guard: whatever made the two differ, it shows here if the point
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -22,7 +23,7 @@ from greyfit._trace.graph import Function, Graph
 from greyfit._trace.source import definition_of, quote
 
 # From the vector of inputs, and whether single numbers are Python's own and not NumPy's.
-MakeArguments = Callable[[Any, bool], Iterable[Any]]
+MakeArguments = Callable[[Any, bool], tuple[Any, ...]]
 
 # Single precision and another algorithm for a spline or a linear system stay within this.
 _RTOL = 1e-6
@@ -31,6 +32,7 @@ _ROUNDINGS = 1e3
 # A point this close to a jump, for its size, may be on either side of it.
 _NUDGE = 1e-12
 _NUDGES = 4
+_MOVED_POINTS = 3
 
 
 def _on_numbers(function: Callable[..., Any], arguments: Iterable[Any], size: int) -> Array:
@@ -43,8 +45,10 @@ def _on_numbers(function: Callable[..., Any], arguments: Iterable[Any], size: in
 
 def _differ(traced: Function, points: Array, found: Array, expected: Array) -> Mask:
     with np.errstate(all="ignore"):
-        allowed = _RTOL * np.abs(expected) + 1e-300
-        differ = np.isfinite(expected) & ~(np.abs(found - expected) <= allowed)
+        allowed, gap = np.abs(expected), found - expected
+        allowed *= _RTOL
+        allowed += 1e-300
+        differ = np.isfinite(expected) & ~(np.abs(gap, out=gap) <= allowed)
         if not differ.any():
             return differ
         noise = np.nan_to_num(evaluate(rounding(traced), points), nan=0.0, posinf=0.0)
@@ -55,13 +59,18 @@ def _differ(traced: Function, points: Array, found: Array, expected: Array) -> M
                 allowed = np.fmax(
                     allowed, 2 * np.abs(evaluate(traced, points * (1 + nudge)) - found)
                 )
-        return np.asarray(differ & ~(np.abs(found - expected) <= allowed))
+        return np.asarray(differ & ~(gap <= allowed))
 
 
-def nearby(points: Array) -> Array:
-    """Each moved a little, so that a term which is zero at the start shows too."""
-    moves = np.random.default_rng(0).uniform(0.0, 0.2, points.shape)
-    return np.where(points == 0, moves, points * (0.9 + moves))
+def with_nearby(points: Array) -> Array:
+    """Followed by a few of them that are moved a little, so that a term which is zero at the start
+    shows too."""
+    chosen, rng = points[:: math.ceil(len(points) / _MOVED_POINTS)], np.random.default_rng(0)
+    both = np.concatenate([points, chosen])
+    for point in both[len(points) :]:
+        moves = rng.uniform(0.0, 0.2, point.shape)
+        point[:] = np.where(point == 0, moves, point * (0.9 + moves))
+    return both
 
 
 def check_agreement(
@@ -72,9 +81,9 @@ def check_agreement(
     with preserved(function):
         # Users call their functions with either kind of number, and either may be the one meant.
         for is_native in (True, False):
-            expected = np.array(
-                [_on_numbers(function, make(p, is_native), found.shape[1]) for p in points]
-            )
+            expected = np.empty_like(found)
+            for row, vector in zip(expected, points, strict=True):
+                row[:] = _on_numbers(function, make(vector, is_native), len(row))
             differ = _differ(traced, points, found, expected)
             faults += [
                 (*place, expected[tuple(place)], is_native) for place in np.argwhere(differ)[:1]

@@ -148,18 +148,23 @@ class Function:
         )
 
     @cached_property
+    def whole_work(self) -> tuple[int, int]:
+        """The elements of its operations on whole arrays, and the terms of its whole products."""
+        elements = terms = 0
+        for node, size in zip(self.nodes, self.sizes, strict=True):
+            if node[0] == "matmul":
+                terms += size * int(self.nodes[node[3]][1])
+            elif node[0] == "put":
+                elements += self.sizes[node[1]]
+            elif size > 1 and node[0] in ARITY and node[0] not in STRUCTURAL:
+                elements += size
+        return elements, terms
+
+    @property
     def extent(self) -> int:
         """Roughly the nodes that it would have with one for each element."""
-
-        def of_node(node: Node, size: int) -> int:
-            if node[0] in ("put", "matmul"):
-                return self.sizes[node[1]] if node[0] == "put" else 2 * size * int(self._last(node))
-            return size if node[0] in ARITY and node[0] not in STRUCTURAL else 1
-
-        return sum(map(of_node, self.nodes, self.sizes))
-
-    def _last(self, node: Node) -> Any:
-        return self.nodes[node[-1]][1]
+        elements, terms = self.whole_work
+        return len(self.nodes) + elements + 2 * terms
 
     def reads(self, position: int) -> bool:
         return any(position in input_range(node) for node in self.nodes)

@@ -40,7 +40,9 @@ def _unmodified(function: Callable[..., Any]) -> Iterator[Callable[..., Any]]:
 class _Attempt:
     """One way to trace a function. It leaves its `result`, or else its `error`."""
 
-    def __init__(self, graph: Graph, arguments: Arguments, lending: _Lending, most: int) -> None:
+    def __init__(
+        self, graph: Graph, arguments: Arguments, lending: _Lending, most: int, is_vetted: bool
+    ) -> None:
         self._graph, self._arguments, self._most = graph, arguments, most
         self.paths = Paths(graph)
         self.result = SymbolArray(np.empty(0))
@@ -48,16 +50,16 @@ class _Attempt:
         try:
             # A branch that is never taken may divide by zero.
             with lending as self._function, np.errstate(all="ignore"):
-                self._trace()
+                start = Snapshot(Reach(self._function).slots)
+                self.result, ends = self._explore(start)
+                if not is_vetted:
+                    self._vet(start, ends)
         except Exception as error:
             self.error = error
 
-    def _trace(self) -> None:
-        start = Snapshot(Reach(self._function).slots)
-        self.result, ends = self._explore(start)
-        if (
-            culprit := remembered(self._graph, self._function, start, ends, self._again)
-        ) is not None:
+    def _vet(self, start: Snapshot, ends: list[Changes]) -> None:
+        culprit = remembered(self._graph, self._function, start, ends, self._again)
+        if culprit is not None:
             self.paths = Paths(self._graph)
             self.paths.refusal = remembering(culprit)
             raise self.paths.refusal.error
@@ -117,15 +119,22 @@ def _merge(fork: Fork, yes: SymbolArray | Exception, no: SymbolArray | Exception
     return both
 
 
-def trace(graph: Graph, function: Callable[..., Any], arguments: Arguments, role: str) -> list[int]:
+def trace(
+    graph: Graph,
+    function: Callable[..., Any],
+    arguments: Arguments,
+    role: str,
+    *,
+    is_vetted: bool = False,
+) -> list[int]:
     """The nodes of `function(*arguments())`, flattened, with its branches made selects.
 
     The arguments are made anew for each run, since functions change them in place. `role` names the
-    function in messages.
+    function in messages. One that `is_vetted` is already known to give the same result each time.
     """
 
     def attempt(lending: _Lending, most: int = MAX_PATHS) -> _Attempt:
-        return _Attempt(graph, arguments, lending, most)
+        return _Attempt(graph, arguments, lending, most, is_vetted)
 
     attempts = [attempt(lent(function, rewrite=False), FEW_PATHS)]
     first: Refusal | None = attempts[0].paths.refusal

@@ -87,7 +87,7 @@ struct PlainRecord<'py> {
     blocks: Vec<(usize, Vec<Array<'py>>)>,
     constants: Vec<f64>,
     x0: Vec<f64>,
-    x0_places: Vec<Option<usize>>,
+    x0_places: Vec<isize>,
 }
 
 impl PlainRecord<'_> {
@@ -97,7 +97,8 @@ impl PlainRecord<'_> {
             Ok(Block { rows: *rows, series: arrays.iter().map(share).collect::<PyResult<_>>()? })
         });
         let blocks = blocks.collect::<PyResult<_>>()?;
-        Ok(Record { blocks, constants: self.constants, x0: self.x0, x0_places: self.x0_places })
+        let x0_places = self.x0_places.into_iter().map(|place| place.try_into().ok()).collect();
+        Ok(Record { blocks, constants: self.constants, x0: self.x0, x0_places })
     }
 }
 

@@ -25,9 +25,6 @@ from greyfit._trace.symbol import Symbol, apply, known, node_of
 
 _Vector = list[int | None]  # nodes, with None for a constant zero
 
-# A dense product stays whole with this many times the terms that another operation has elements.
-# Below that, the core finds its rows in the written-out terms, and keeps them in registers.
-_TERMS_PER_ELEMENT = 80
 # A matrix is sparse if at most this share of it is not zero. Each term then costs that much more.
 _SPARSE = 1 / 12
 
@@ -101,7 +98,7 @@ def _product(rows: Any, columns: Any) -> Any:
             return product if matrix is rows else product.T
     terms = rows.size * len(columns)
     traced = [factor for factor in (rows, columns) if holds_symbols(factor)]
-    if terms >= _TERMS_PER_ELEMENT * graph.least_whole and stays_whole(graph, terms, *traced):
+    if stays_whole(graph, terms, *traced):
         # The core runs along its second factor, so a vector goes first.
         first, second = (columns, rows) if len(columns) == 1 else (rows, columns)
         whole = apply("matmul", as_whole(graph, first), as_whole(graph, second), rows.shape[1])
