@@ -1,6 +1,7 @@
 //! Copies: from the streams, into them, and of views that no loop can follow.
 
 use super::memory::{Memory, Place, Space};
+use super::routines::MAX_ARRAY_LANES;
 use super::view::View;
 use crate::graph::data::Numbers;
 use crate::tape::plan::READ_STREAMS;
@@ -70,12 +71,28 @@ impl Transfer {
         if self.is_dense() {
             return target[..len * to.width].copy_from_slice(&source[..len * to.width]);
         }
+        if from.pitch == 0 && from.width == 1 && to.pitch == to.width {
+            return target[..len * to.width].fill(source[0]);
+        }
+        // With a width that is known here, an element is moved without a call.
+        match to.width {
+            1 => self.by_element::<1>(source, target),
+            2 => self.by_element::<2>(source, target),
+            4 => self.by_element::<4>(source, target),
+            8 => self.by_element::<8>(source, target),
+            _ => self.by_element::<MAX_ARRAY_LANES>(source, target),
+        }
+    }
+
+    fn by_element<const L: usize>(&self, source: &[f64], target: &mut [f64]) {
+        let Self { from, to, len } = *self;
+        assert!(to.width == L, "the lanes are a power of two, up to {MAX_ARRAY_LANES}");
         for element in 0..len {
             let (source, target) =
-                (&source[element * from.pitch..], &mut target[element * to.pitch..]);
-            match from.width == to.width {
-                true => target[..to.width].copy_from_slice(&source[..to.width]),
-                false => target[..to.width].fill(source[0]),
+                (&source[element * from.pitch..], &mut target[element * to.pitch..][..L]);
+            match from.width == L {
+                true => target.copy_from_slice(&source[..L]),
+                false => target.fill(source[0]),
             }
         }
     }

@@ -6,7 +6,7 @@ use crate::graph::map::{Map, Run};
 pub(super) type Key = usize;
 
 /// A call of a loop costs about as much as copying this many elements.
-const SHORT_STRETCH: usize = 8;
+const SHORT_STRETCH: usize = 16;
 /// So many stretches are worth a call each, however short.
 const FEW_STRETCHES: usize = 6;
 
