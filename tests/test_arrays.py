@@ -64,7 +64,9 @@ def test_a_stencil_under_fixed_steps(backend, n):
     check(rk4(bar, 0.1, 2), BAR, profile(n), model=model)
 
 
-def test_a_matrix_of_parameters(backend):
+@pytest.mark.parametrize("rows", [64, 80])
+def test_a_matrix_of_parameters(backend, rows):
+    """The factors of its gradient queue up. With 64 rows, none are left at the end."""
     rng = np.random.default_rng(1)
     params = {"W": rng.normal(size=(70, 30)) / 6, "gain": 0.7}
     readout = rng.normal(size=(30, 70)) / 8
@@ -72,13 +74,34 @@ def test_a_matrix_of_parameters(backend):
     def step(x, u, p):
         return 0.5 * x + readout @ np.tanh(p.W @ x + p.gain * u[0])
 
-    u, y, x0 = forcing(80), rng.normal(size=(80, 30)), rng.normal(size=30)
+    u, y, x0 = forcing(rows), rng.normal(size=(rows, 30)), rng.normal(size=30)
     problem = gf.Problem(gf.Model(step, params=params, x0=gf.Param(x0)), gf.Data(u=u, y=y))
     v, errors = flat(params, x0), errors_of(step, params, u, y)
     gradients = [problem.value_and_grad(v)[1], problem.value_and_grad([v, 2 * v, v])[1][2]]
     for direction in rng.normal(size=(3, len(v))):
         slope = (errors(v + 1e-100j * direction) ** 2).sum().imag * 1e100
         assert_close([gradient @ direction for gradient in gradients], [slope, slope])
+
+
+@pytest.mark.parametrize("shape", [(211, 173, 1), (1, 33_001, 2), (37, 45, 29), (2, 181, 183)])
+def test_a_large_product_is_right_on_any_number_of_threads(shape):
+    rows, inner, columns = shape
+    rng = np.random.default_rng(2)
+    params = {"A": rng.normal(size=(rows, inner)) / inner, "B": rng.normal(size=(inner, columns))}
+
+    def step(x, u, p):
+        return 0.5 * x + np.tanh(p.A @ (p.B * x[0] + u[0])).sum(axis=0)[-1:] + (p.A @ p.B).mean()
+
+    u, y = forcing(70), rng.normal(size=(70, 1))
+    problem = gf.Problem(gf.Model(step, params=params, x0=[0.3]), gf.Data(u=u, y=y))
+    v, found = flat(params, [0.3]), []
+    for threads in (1, 2, 3):
+        gf.set_threads(threads)
+        found += [problem.value_and_grad(v)[1], problem.value_and_grad([2 * v, v])[1][1]]
+    np.testing.assert_array_equal(found, [found[0]] * len(found))
+    direction = rng.normal(size=len(v))
+    errors = errors_of(step, params, u, y)(v + 1e-100j * direction)
+    assert_close(found[0] @ direction, (errors**2).sum().imag * 1e100)
 
 
 def test_a_long_record_is_walked_back_in_windows():
@@ -89,9 +112,13 @@ def test_a_long_record_is_walked_back_in_windows():
     )
     v, direction = flat(BAR, profile(n)), np.random.default_rng(0).normal(size=n + 3)
     errors = rollout(step, *unpack(BAR, v + 1e-100j * direction), u)[:, :1] - y
-    cost, gradient = gf.Problem(model, gf.Data(u=u, y=y, dt=0.1)).value_and_grad(v, "adjoint")
+    problem = gf.Problem(model, gf.Data(u=u, y=y, dt=0.1))
+    gf.set_threads(2)
+    cost, gradient = problem.value_and_grad(v, "adjoint")
     assert_close(cost, (errors**2).sum().real)
     assert_close(gradient @ direction, (errors**2).sum().imag * 1e100)
+    gf.set_threads(1)
+    np.testing.assert_array_equal(problem.value_and_grad(v, "adjoint")[1], gradient)
 
 
 def solved(rhs, params, x0, times):

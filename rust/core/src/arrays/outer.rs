@@ -56,7 +56,9 @@ impl OuterProducts {
 
     pub fn flush(&self, heap: &mut [f64]) {
         let inner = std::mem::take(&mut heap[self.count_at]) as usize;
-        let data = Some(Data::Product(Product { inner, ..self.shape }));
-        Routine { data, ..self.routine }.run(heap, &[], false);
+        if inner > 0 {
+            let data = Some(Data::Product(Product { inner, ..self.shape }));
+            Routine { data, ..self.routine }.run(heap, &[], false);
+        }
     }
 }

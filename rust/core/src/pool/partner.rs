@@ -24,7 +24,8 @@ struct Offer<'a> {
 struct Mailbox {
     offer: AtomicPtr<Offer<'static>>,
     is_done: AtomicBool,
-    /// Whether a worker is looking at it, or has been asked to.
+    /// Whether a worker is looking at it, or has been asked to. If it is wrong, as it may be after
+    /// a fork, offers are only taken back.
     is_attended: AtomicBool,
 }
 
@@ -102,5 +103,38 @@ pub(super) fn linger() -> impl FnOnce() {
             }
         }
         MAILBOX.is_attended.store(false, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn joined<A, B: Send>(first: impl FnOnce() -> A, second: impl FnOnce() -> B + Send) -> (A, B) {
+        Partner(super::super::POOL.lock().unwrap_or_else(|e| e.into_inner())).join(first, second)
+    }
+
+    #[test]
+    fn each_job_runs_once() {
+        let (mut first, mut second) = (0, 0);
+        for turn in 0..20_000 {
+            let work = || (0..turn % 200).for_each(|_| std::hint::spin_loop());
+            joined(|| (work(), first += 1), || second += 1);
+        }
+        assert_eq!((first, second), (20_000, 20_000));
+    }
+
+    #[test]
+    fn a_panic_in_either_job_reaches_the_caller_after_both() {
+        for failing in [0, 1] {
+            let done = [AtomicBool::new(false), AtomicBool::new(false)];
+            let job = |index: usize| {
+                thread::sleep(LINGER);
+                done[index].store(true, Relaxed);
+                assert_ne!(index, failing);
+            };
+            assert!(catch_unwind(|| joined(|| job(0), || job(1))).is_err());
+            assert!(done.iter().all(|is_done| is_done.load(Relaxed)));
+        }
     }
 }
