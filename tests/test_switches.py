@@ -96,6 +96,36 @@ CASES = {
         (1.5, 3.0),
         lambda p, t: t + (p.b - 1) * since(p.a, t),
     ),
+    "a threshold at a saturation": (
+        lambda x, u, p: [p.b if min(x[0], p.a) >= p.a else 1.0],
+        [0],
+        (1.5, 3.0),
+        lambda p, t: t + (p.b - 1) * since(p.a, t),
+    ),
+    "a table of a saturated index": (
+        lambda x, u, p, t: [p.b * np.array([0.0, 0.0, 1.0])[int(np.clip(2 * t / p.a, 0, 2))]],
+        [0],
+        (1.7, 2.0),
+        lambda p, t: p.b * since(p.a, t),
+    ),
+    "the sign of a dead band": (
+        lambda x, u, p, t: [p.b * np.sign(np.interp(t / p.a, [0, 1, 2, 3], [-0.3, 0, 0, 0.7]))],
+        [0],
+        (1.7, 2.0),
+        lambda p, t: p.b * (since(p.a, t) - t + since(2 * p.a, t)),
+    ),
+    "a pump that stops at a level of zero, against an inflow": (
+        lambda x, u, p: [p.a - (p.b if max(x[0], 0) > 0 else 0)],
+        [1],
+        (0.3, 0.9),
+        lambda p, t: 1 - (p.b - p.a) * (t - since(1 / (p.b - p.a), t)),
+    ),
+    "friction on a saturated speed": (
+        lambda v, u, p: -p.a * np.sign(np.clip(v, -1, 1)) - p.b * v,
+        [2],
+        (0.7, 0.4),
+        coasting,
+    ),
     "an end stop": (
         lambda x, u, p: np.where(x < p.a, p.b, 0),
         [0],
@@ -230,6 +260,23 @@ def test_many_rows_and_many_members(name):
             alone = problem.value_and_grad(v, "forward")
             assert cost == alone[0]
             assert_close(gradient, alone[1], 1e-7)
+
+
+def test_an_array_comes_to_rest_on_its_jumps(backend):
+    levels = np.linspace(0.1, 9, 90)
+
+    def pumps(x, u, p):
+        return -p.rate * np.sign(np.concatenate([np.maximum(x[1:], 0), u])[np.arange(-1, 89)])
+
+    model = gf.Model.from_ode(pumps, params={"rate": 1.13}, x0=gf.Param(levels, fixed=True))
+    problem = gf.Problem(model, gf.Data(u=np.zeros(len(T)), y=np.zeros((len(T), 90)), t=T))
+
+    def exact(v):
+        left = levels - v[0] * np.outer(T, levels > levels[0])
+        return np.where(left.real > 0, left, 0).ravel()
+
+    assert_close(problem.residuals(problem.start), exact(problem.start), 1e-6)
+    assert_close(problem.jacobian(problem.start), complex_step(exact, problem.start), 1e-6)
 
 
 def test_a_jump_on_the_very_row():

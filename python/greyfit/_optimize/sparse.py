@@ -54,7 +54,7 @@ def _group_lasso(hessian: Array, linear: Array, start: Array, sparsity: GroupPen
                 z[g] = moved * max(1 - weight / (curvature * float(moved @ moved) ** 0.5), 0.0)
         norms = sparsity.norms(z)
         step = z - start
-        change = (
+        change = float(
             step @ (linear + hessian @ (start + step / 2))
             + weight * (norms - sparsity.norms(start)).sum()
         )

@@ -77,13 +77,13 @@ def _accumulation(ufunc: np.ufunc) -> Callable[..., Any]:
     return function
 
 
-def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False) -> Any:
     a = _symbols(a)
     total = np.sum(a, axis=axis, keepdims=keepdims)
     return total / (a.size // total.size)
 
 
-def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: Any = False) -> Any:
     a = _symbols(a)
     total = np.sum((a - _mean(a, axis, keepdims=True)) ** 2, axis=axis, keepdims=keepdims)
     return total / (a.size // total.size - ddof)

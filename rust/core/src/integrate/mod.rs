@@ -21,7 +21,7 @@ use crate::graph::{Function, Graph, Id, Node};
 use field::{Field, Site};
 use rosenbrock::Rosenbrock;
 use std::sync::OnceLock;
-use switches::Switches;
+use switches::{Switches, without_plateaus};
 
 /// The most that a Jacobian, or its factorisation, may take. As arrays it is only a list of places,
 /// and not code.
@@ -234,7 +234,7 @@ impl Dynamics {
         let n_blocks = n_states / sizes[0];
         let outputs = graph.inline(field, &inputs);
         let outputs = graph.regrouped(&outputs, 0, &[&sizes[..n_blocks], &[1]].concat());
-        let field = graph.finish(&outputs);
+        let mut field = graph.finish(&outputs);
         let is_fixed =
             |id| matches!(graph.node(id), Node::Input(i) if paces.get(i) == Some(&Pace::Run));
         let changing = Vec::from_iter(inputs.iter().copied().filter(|&id| !is_fixed(id)));
@@ -246,6 +246,7 @@ impl Dynamics {
                 let n_fixed = paces.iter().filter(|&&pace| pace == Pace::Run).count();
                 let n_tolerances = 1 + usize::from(*has_atol) * n_states;
                 ensure!(n_fixed >= n_params + n_tolerances, "the constants lack the tolerances");
+                field = without_plateaus(&field, n_states);
                 Switches::of(&field, n_states, n_params)
             }
         };

@@ -1,6 +1,9 @@
 //! The places where a right-hand side is not smooth, and that function with each locked to one side.
 
+mod plateaus;
 mod search;
+
+pub(super) use plateaus::without_plateaus;
 
 use crate::graph::map::Map;
 use crate::graph::{Function, Graph, Id, Op};
