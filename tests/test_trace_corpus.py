@@ -50,6 +50,8 @@ def contents(value, seen):
     if isinstance(value, np.ndarray):
         parts = [contents(part, seen) for part in value.flat] if value.dtype == object else []
         return id(value), value.tobytes(), value.flags.writeable, parts
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_csv"):
+        return id(value), value.to_csv()
     if isinstance(value, dict):
         parts = [part for item in value.items() if item[0] != "__builtins__" for part in item]
     elif isinstance(value, list | tuple | deque | set):

@@ -91,7 +91,7 @@ CASES = [
     (lambda x: x[x[0]], r"must be whole. Write int\(value\)"),
     (lambda x: [1, 2][x[0]], "must be whole"),
     (lambda x: np.arange(3)[x[0]], "must be whole"),
-    (lambda x: x[0] in {0, 1}, "dict, set or cache"),
+    (lambda x: len({x[0], 1}), "dict, set or cache"),
     (lambda x: np.linalg.eigvals(np.diag(x)), "np.linalg.eigvals is not supported"),
     (lambda x: scipy.linalg.expm(np.diag(x)), "scipy.linalg.expm is not supported"),
     (lambda x: scipy.special.gamma(x), "gamma is not supported"),

@@ -92,6 +92,15 @@ def test_a_change_afterwards_is_named_once(doubling):
     assert last(model) == 2.0**3
 
 
+def test_a_change_within_a_frame():
+    constants = pytest.importorskip("pandas").DataFrame({"gain": [2.0]})
+    model = model_of(lambda x, u, p: constants.loc[0, "gain"] * x)
+    last(model)
+    constants.loc[0, "gain"] = 3.0
+    with pytest.warns(RuntimeWarning, match=r"^constants has changed"):
+        last(model)
+
+
 def test_models_made_in_a_loop_share_its_variable():
     models = [model_of(lambda x, u, p: rate * x) for rate in (1.0, 2.0)]  # noqa: B023
     with pytest.warns(RuntimeWarning, match=r"^rate has changed"):

@@ -166,7 +166,7 @@ def swallows_a_refusal(x, u, p, t):
         return 0.0
 
 
-@refused("plain number")
+@refused("read back from text")
 def swallows_a_late_failure(x, u, p, t):
     if t < 5:
         return 0.0

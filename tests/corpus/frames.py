@@ -24,3 +24,29 @@ def indexes_a_column(x, u, p, t):
 @refused("pandas cannot take traced values")
 def indexes_the_frame(x, u, p, t):
     return WEATHER["sun"].iloc[int(t)]  # refused
+
+
+RELAY = pd.Series({"on": 0.0})
+DOSES = pd.DataFrame({"given": [0.0, 0.0]})
+LOG = pd.DataFrame(columns=["time", "level"])
+
+
+@refused("remember earlier calls, through RELAY")
+def latches_in_a_series(x, u, p, t):
+    if t > 5:
+        RELAY["on"] = 1.0  # refused
+    return x + RELAY["on"]
+
+
+@refused("remember earlier calls, through DOSES")
+def latches_in_a_frame(x, u, p, t):
+    given = DOSES.loc[0, "given"]  # refused
+    if x[0] > 1:
+        DOSES.loc[0, "given"] = 1.0
+    return x + given
+
+
+@traces
+def logs_to_a_frame(x, u, p, t):
+    LOG.loc[len(LOG) % 4] = [t, x[0]]
+    return p.k * x

@@ -136,3 +136,9 @@ def forgets_int(x, u, p, t):
 @refused("cannot be a count")
 def rolls_by_the_time(x, u, p, t):
     return np.roll(x, int(t))  # refused
+
+
+@refused("use np.searchsorted")
+def takes_the_last_event(x, u, p, t):
+    events = np.array([0.0, 2.0, 5.0])
+    return events[np.where(events <= t)[0][-1]]  # refused

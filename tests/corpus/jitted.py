@@ -59,3 +59,13 @@ def writes_its_argument(x, u, p, t):
     out = np.zeros(30)
     drain(x, out)
     return out
+
+
+@njit
+def count_above(x, level):
+    return (x[0] > level) + (x[1] > level), (x > level) + (x[::-1] > level)
+
+
+@traces
+def counts_truth_values(x, u, p, t):
+    return count_above(x, 1.0)

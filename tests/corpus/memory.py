@@ -203,8 +203,8 @@ def next_sample(x, u, p, t):
 
 @refused("dict, set or cache")
 def cache_by_time(x, u, p, t):
-    if t not in CACHE:  # refused
-        CACHE[t] = math.sin(t)
+    if t not in CACHE:
+        CACHE[t] = math.sin(t)  # refused
     return CACHE[t]
 
 

@@ -6,7 +6,7 @@ from math import cos, exp, pi, sin, sqrt
 import numpy as np
 from scipy import constants
 
-from corpus import refused, traces
+from corpus import refused, traces, traces_long
 
 g, L = 9.81, 0.7
 
@@ -269,3 +269,27 @@ def writes_into_a_quotient_of_integers(x, u, p, t):
     thirds = np.arange(3) / 3
     thirds[0] = x[2]  # refused
     return thirds
+
+
+HOLIDAYS = {2, 5, 6}
+
+
+@traces
+def formats_with_percent(x, u, p, t):
+    message = "level %.2f at step %d" % (x[0], t)  # noqa: UP031
+    return x * bool(message)
+
+
+@traces
+def looks_in_sets(x, u, p, t):
+    return (int(t) in {1, 3}) + 2 * (int(t) not in HOLIDAYS) + 4 * (round(x[0]) in {1: "on"})
+
+
+@traces
+def fitted_polynomial(x, u, p, t):
+    return np.poly1d(p.w)(x[0]), np.poly1d([1.0, 2.0])(x)
+
+
+@traces_long
+def sorts_long_arrays(x, u, p, t):
+    return np.sort(x), np.median(x[:77]), np.sort(x.reshape(8, 15), axis=0), np.sort(x[:5])

@@ -182,3 +182,25 @@ def other_kinds_made_in_the_function(x, u, p, t):
 def fitted_coefficients(x, u, p, t):
     spline = interpolate.BSpline([-3, -3, -3, -3, -1, 1, 3, 3, 3, 3], p.w, 3)
     return spline(x), spline.derivative()(x[0]), np.polynomial.polynomial.polyval(x, p.w)
+
+
+@traces
+def extrapolates_fitted_values(x, u, p, t):
+    knots = np.linspace(-1, 1, 6)
+    kinds = ("linear", "nearest", "nearest-up", "zero", "slinear", "quadratic", "cubic")
+    return (
+        [interp1d(knots, p.w, kind, fill_value="extrapolate")(x) for kind in kinds],
+        interp1d(knots, p.w, "previous", fill_value="extrapolate")(abs(x)),
+        interp1d(knots, p.w, "next", fill_value="extrapolate")(-abs(x)),
+    )
+
+
+@traces
+def fitted_splines_with_end_conditions(x, u, p, t):
+    knots = np.linspace(-2, 2, 6)
+    return (
+        CubicSpline(knots, p.w, bc_type=((1, 0.0), (2, p.k)))(x),
+        CubicSpline(knots, p.w, bc_type=("natural", (1, 0.7)))(x),
+        CubicSpline(knots, np.r_[p.w[:5], p.w[0]], bc_type="periodic")(x),
+        interpolate.make_interp_spline(knots, p.w, bc_type=([(1, p.c)], [(2, 0.0)]))(x),
+    )

@@ -22,7 +22,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 # A function is faster written out than in loops, unless its arrays come to so many elements, or its
 # products to so many terms.
 LEAST_ELEMENTS, LEAST_TERMS = 200, 3200
-_STEP_NAMES = ("dt", "delta_t", "h", "Ts", "time_step", "timestep", "step_size")
+_STEP_NAMES = ("dt", "deltat", "h", "ts", "step", "timestep", "stepsize")
 
 # f(x, u, p) or f(x, u, p, t).
 ModelFunction: TypeAlias = Callable[..., ArrayLike]
@@ -97,7 +97,7 @@ def warn_of_signature(function: Any, role: str) -> None:
             f"{role} takes ({', '.join(names)}), in the order of odeint. Here the second argument "
             "is the input u, and the time comes last: write (x, u, p, t)"
         )
-    elif len(names) == 4 and names[3] in _STEP_NAMES:
+    elif len(names) == 4 and names[3].lower().replace("_", "") in _STEP_NAMES:
         warn(
             f"the fourth argument of {role} is named {names[3]}, but it gets the time t and not "
             "the length of a step. Use Model.from_ode, or take the sample time from a constant"

@@ -37,6 +37,7 @@ from greyfit._trace.slots import (
     ArraySlot,
     Attributes,
     Contents,
+    Frame,
     Mention,
     Namespace,
     Slot,
@@ -150,6 +151,8 @@ class Reach:
             self.slots.append(ArraySlot(mention, value))
             if value.dtype == object and value.size <= MAX_KEPT:
                 self._follow(value.flat, mention)
+        elif _is_frame(value) and value.size <= MAX_KEPT:
+            self.slots.append(Frame(mention, value))
         elif isinstance(value, ModuleType):
             if self._is_users_module(value):
                 self._add(Attributes(mention, value))
@@ -224,6 +227,11 @@ class Reach:
             for name, member in vars(base).items():
                 if isinstance(member, MemberDescriptorType):
                     self._add(Variable.in_slot(mention.then(name), instance, member))
+
+
+def _is_frame(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return type(value) in (getattr(pandas, "Series", None), getattr(pandas, "DataFrame", None))
 
 
 def _parts(value: Any) -> Iterable[Any]:

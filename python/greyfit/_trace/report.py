@@ -16,6 +16,10 @@ _RAISES = (
     "Remove the check: bound parameters with Param(min=, max=) and states with np.clip"
 )
 _UNSET = "Every branch is traced, so each must set this variable. Is an `else` missing?"
+_NO_ELEMENT = (
+    "Every branch is traced, whether the data reach it or not, so each must find its element. To "
+    "look for a value among rising ones, use np.searchsorted"
+)
 _SCIPY = (
     "This routine of SciPy's cannot take traced values. Write it with NumPy's functions, or "
     "tabulate it beforehand and use np.interp or a spline"
@@ -55,6 +59,8 @@ def explain(error: Exception, paths: Paths, role: str, definition: Place | None)
         message, ending = f"{original}. {_RAISES}", branch + _LAST_RESORT
     elif branch and isinstance(error, UnboundLocalError):
         message, ending = f"{original}. {_UNSET}", branch
+    elif branch and isinstance(error, IndexError):
+        message, ending = f"{original}. {_NO_ELEMENT}", branch
     elif own and (library := installed_package(_file(own[-1]))) and place != _place(own[-1]):
         message = f"{original}. {library} cannot take traced values: use NumPy arrays and functions"
     else:

@@ -20,11 +20,14 @@ from typing import Any
 from greyfit._trace.reach import nested_codes
 from greyfit._trace.regions import merged
 from greyfit._trace.rules.indexing import indexed
-from greyfit._trace.rules.native import decided, is_identical
+from greyfit._trace.rules.native import decided, formatted, is_identical
 
 # The name of each function that is added, and the argument of each such lambda.
 _REGION = "_greyfit_region"
-_HOOKS = {f"<greyfit {hook.__name__}>": hook for hook in (merged, indexed, is_identical, decided)}
+_HOOKS = {
+    f"<greyfit {hook.__name__}>": hook
+    for hook in (merged, indexed, is_identical, decided, formatted)
+}
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _BRANCHES = (ast.If, ast.Try, ast.Match)
@@ -212,6 +215,8 @@ class _Function(ast.NodeTransformer):
         return self._choice(node) if isinstance(node.op, ast.Not) else self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> Any:
+        if len(node.ops) == 1 and _has(node.ops, ast.In, ast.NotIn):
+            node.comparators = [ast.copy_location(_hook("indexed", *node.comparators), node)]
         if len(node.ops) > 1 or _has(node.ops, ast.In, ast.NotIn):
             return self._choice(node)
         self.generic_visit(node)
@@ -220,6 +225,13 @@ class _Function(ast.NodeTransformer):
         same = _hook("is_identical", node.left, *node.comparators)
         wanted = ast.Constant(_has(node.ops, ast.Is))
         return ast.copy_location(ast.Compare(same, [ast.Eq()], [wanted]), node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        self.generic_visit(node)
+        is_text = isinstance(node.left, ast.Constant) and isinstance(node.left.value, str)
+        if is_text and isinstance(node.op, ast.Mod):
+            return ast.copy_location(_hook("formatted", node.left, node.right), node)
+        return node
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         self.generic_visit(node)

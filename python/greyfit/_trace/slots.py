@@ -233,6 +233,33 @@ class ArraySlot(Slot):
         return 0
 
 
+class Frame(Slot):
+    """A series or a frame of pandas, as a list of one copy."""
+
+    is_lent = False
+
+    def __init__(self, mention: Mention, frame: Any) -> None:
+        super().__init__(mention)
+        self._frame = frame
+
+    def get(self) -> list[Any]:
+        return [self._frame.copy()]
+
+    def set(self, state: list[Any]) -> None:
+        self._frame.__setstate__(state[0].copy().__getstate__())
+
+    def values(self, state: Any) -> Iterable[Any]:
+        return ()
+
+    def mapped(self, state: Any, change: Callable[[Any], Any]) -> Any:
+        return state
+
+    def holds(self, state: Any) -> bool:
+        with suppress(Exception):
+            return bool(self._frame.equals(state[0]))
+        return False
+
+
 class Snapshot:
     def __init__(self, slots: Iterable[Slot]) -> None:
         self.states = {slot: slot.get() for slot in slots}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,6 +23,8 @@ _KEEP_WHOLE = {
     "select": (1, 3),
 }
 
+IN_NUMBA: ContextVar[bool] = ContextVar("greyfit_numba", default=False)
+
 SHOWN = "<traced value"
 INDEXING = (
     "a traced value cannot be a count, the end of a slice, or an index into this. Index an array "
@@ -29,8 +32,8 @@ INDEXING = (
 )
 PLAIN_FLOAT = (
     "a traced value cannot become a plain number here. An array that is to hold traced values must "
-    "be made as one of floats, by np.zeros(n) or np.array(a, float); a library's function must be "
-    "replaced by NumPy's"
+    "be made as one of floats, by np.zeros(n) or np.array(a, float); a library's function or "
+    "container must be replaced by NumPy's"
 )
 LEAKED = (
     "a traced value from another trace was used. The function must not keep values between "
@@ -124,8 +127,8 @@ def _operator(
             raise_if_guarded(lambda: abs(ufunc(a, b)) == math.inf, OverflowError("out of range"))
         if op == "mul" and isinstance(other, list | tuple) and is_whole_number(self):
             raise refuse(INDEXING)  # an integer repeats a list
-        # NumPy's truth values add and multiply as `or` and `and` do, and Python's as numbers.
-        is_logic = self.is_bool and is_condition(other) and not is_native
+        # NumPy's truth values add and multiply as `or` and `and` do, and others as numbers.
+        is_logic = self.is_bool and is_condition(other) and not (is_native or IN_NUMBA.get())
         if op is not None and isinstance(other, REAL) and not is_logic:
             return _emit(
                 self.graph, (op, node_of(self.graph, a), node_of(self.graph, b)), is_native
@@ -211,10 +214,9 @@ class Symbol:
         return paths.decide((self if is_test else self != 0.0).node)
 
     def __float__(self) -> NoReturn:
-        raise refuse(PLAIN_FLOAT)
+        raise refuse(PLAIN_FLOAT, rewriting_may_help=True)
 
-    def __int__(self) -> NoReturn:
-        raise refuse(PLAIN_FLOAT)
+    __int__ = __float__
 
     def __index__(self) -> NoReturn:
         raise refuse(INDEXING, rewriting_may_help=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -172,12 +172,27 @@ def _polyval_rising(x: Any, c: Any) -> Any:
 def _sort(a: Any, axis: int | None = -1) -> Any:
     result = _array(a).ravel() if axis is None else _array(a)
     lines = np.moveaxis(result, axis or 0, 0)
-    for end in range(1, len(lines)):
-        for i in range(end, 0, -1):
-            first, second = lines[i - 1], lines[i]
-            swap = second < first
-            lines[i - 1], lines[i] = _where(swap, second, first), _where(swap, first, second)
+    for low, high in _merge_exchanges(len(lines)):
+        first, second = lines[low], lines[high]
+        # NaN goes last.
+        swap = (second < first) | (first != first)
+        lines[low], lines[high] = _where(swap, second, first), _where(swap, first, second)
     return result
+
+
+def _merge_exchanges(count: int) -> Iterator[tuple[Any, Any]]:
+    """The rounds of Batcher's sorting network, each as the places of the pairs that it compares."""
+    run = 1
+    while run < count:
+        distance = run
+        while distance:
+            low = np.arange(distance % run, count - distance)
+            low = low[(low - distance % run) // distance % 2 == 0]
+            low = low[low // (2 * run) == (low + distance) // (2 * run)]
+            if len(low):
+                yield low, low + distance
+            distance //= 2
+        run *= 2
 
 
 def _median(a: Any, axis: int | None = None) -> Any:

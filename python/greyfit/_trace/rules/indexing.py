@@ -176,12 +176,21 @@ class _Indexed:
         else:
             container[_place_in(container, key)] = value
 
+    def __contains__(self, key: Any) -> bool:
+        if type(key) is Symbol and isinstance(self._container, dict | set | frozenset):
+            return any(isinstance(each, REAL) and key == each for each in self._container)
+        return key in self._container
+
     def get(self, key: Any, *default: Any, **options: Any) -> Any:
         place = _place_in(self._container, key) if type(key) is Symbol else key
         return self._container.get(place, *default, **options)
 
 
 def indexed(container: Any) -> Any:
-    """What rewritten code takes items from, or stores them in."""
-    is_plain = isinstance(container, list | tuple | range | deque | dict | np.ndarray)
-    return _Indexed(container) if is_plain and ACTIVE.get() is not None else container
+    """What rewritten code takes items from, looks for them in, or stores them in."""
+    kinds = (list, tuple, range, deque, dict, set, frozenset, np.ndarray)
+    return (
+        _Indexed(container)
+        if isinstance(container, kinds) and ACTIVE.get() is not None
+        else container
+    )

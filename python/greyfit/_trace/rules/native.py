@@ -197,6 +197,12 @@ def is_identical(a: Any, b: Any) -> Any:
     return a == b if are_flags else a is b
 
 
+def formatted(template: str, values: Any) -> str:
+    """`template % values`, so that a message left in from debugging does no harm."""
+    is_traced = holds_symbols(list(values.values()) if isinstance(values, dict) else values)
+    return f"{SHOWN}s> {template}" if is_traced else template % values
+
+
 def decided(value: Any) -> Any:
     """The subject of a `match`, whose `case True` goes by identity."""
     return bool(value) if _plain_types(value) == [bool] else value

@@ -141,27 +141,59 @@ class _Fitted:
         raise AttributeError(name) if name[0] == "_" else unsupported(f"an interpolator's .{name}")
 
 
-def _through(name: str, reader: Callable[..., Call], *, is_linear: bool) -> Callable[..., Call]:
-    """For an interpolator whose values are traced. SciPy makes one through the columns of the
-    identity matrix if it `is_linear` in those, and else through their places."""
+def _constructor(name: str) -> Any:
+    return getattr(importlib.import_module("scipy.interpolate"), name)
+
+
+def _through_places(name: str, reader: Callable[..., Call]) -> Callable[..., Call]:
+    """For an interpolator whose values are traced. SciPy makes one through their places."""
 
     def make(x: Any, y: Any = None, *args: Any, **options: Any) -> Call:
-        y = as_array(options.pop("values", y))
-        fill = {"fill": options["fill_value"]} if holds_symbols(options.get("fill_value")) else {}
-        options |= {"fill_value": 0.0} if fill else {}
-        if holds_symbols((x, *args, *options.values())) or (is_linear and y.ndim > 1):
-            raise unsupported(f"{name} with more than a vector of its values traced")
-        given = np.eye(y.size) if is_linear else np.arange(float(y.size)).reshape(y.shape)
-        constructor = getattr(importlib.import_module("scipy.interpolate"), name)
-        made = constructor(concrete(x), given, *args, **options)
-        if is_linear and np.any(constructor(concrete(x), np.zeros(y.size), *args, **options).c):
-            raise unsupported(f"{name} with traced values and a slope given at an end")
-        return _Fitted(reader(made, y, **fill))
+        y, fill = as_array(options.pop("values", y)), None
+        if holds_symbols(options.get("fill_value")):
+            fill, options["fill_value"] = options["fill_value"], 0.0
+        if holds_symbols((x, *args, *options.values())):
+            raise unsupported(f"{name} with more than its values traced")
+        # To extrapolate steps, SciPy would fill in with a place.
+        if "extrapolate" in (each for each in (*args, *options.values()) if isinstance(each, str)):
+            fill = "extrapolate"
+        places = np.arange(float(y.size)).reshape(y.shape)
+        return _Fitted(reader(_constructor(name)(concrete(x), places, *args, **options), y, fill))
 
     return make
 
 
-_regular_grid = _through("RegularGridInterpolator", interpolators.of_regular_grid, is_linear=False)
+def _with_slopes(ends: Any, change: Callable[[Any], Any]) -> Any:
+    """A spline's `bc_type`, in which each pair (order, value) has a changed value."""
+    if not isinstance(ends, list | tuple):
+        return ends
+    if len(ends) == 2 and isinstance(ends[0], int):
+        return ends[0], change(ends[1])
+    return type(ends)(_with_slopes(end, change) for end in ends)
+
+
+def _through_units(name: str) -> Callable[..., Call]:
+    """For a spline, which is linear in its values and in the derivatives given at its ends. SciPy
+    makes one for each of those."""
+
+    def make(x: Any, y: Any, *args: Any, **options: Any) -> Call:
+        y, ends, slopes = as_array(y), options.pop("bc_type", None), list[Any]()
+        _with_slopes(ends, slopes.append)
+        if holds_symbols((x, *args, *options.values())) or y.ndim != 1:
+            raise unsupported(f"{name} with more than a vector of its values traced")
+        units = np.eye(len(y) + len(slopes))
+        given, rest = units[: len(y)], iter(units[len(y) :])
+        if ends == "periodic" and y.codes[:1].tobytes() == y.codes[-1:].tobytes():
+            given[-1] = given[0]
+        if ends is not None:
+            options["bc_type"] = _with_slopes(ends, lambda _: next(rest))
+        made = _constructor(name)(concrete(x), given, *args, **options)
+        return _Fitted(interpolators.of_polynomial(made, np.concatenate([y, as_array(slopes)])))
+
+    return make
+
+
+_regular_grid = _through_places("RegularGridInterpolator", interpolators.of_regular_grid)
 
 
 def _interpn(points: Any, values: Any, xi: Any, *args: Any, **options: Any) -> Any:
@@ -215,9 +247,9 @@ SCIPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "scipy.interpolate.interpn": _interpn,
     "scipy.interpolate.RegularGridInterpolator": _regular_grid,
     "scipy.interpolate.PchipInterpolator": lambda *a, **k: _Fitted(interpolators.pchip(*a, **k)),
-    "scipy.interpolate.interp1d": _through("interp1d", interpolators.of_interp1d, is_linear=False),
+    "scipy.interpolate.interp1d": _through_places("interp1d", interpolators.of_interp1d),
     **{
-        f"scipy.interpolate.{name}": _through(name, interpolators.of_polynomial, is_linear=True)
+        f"scipy.interpolate.{name}": _through_units(name)
         for name in ("CubicSpline", "make_interp_spline", "BSpline")
     },
 }

@@ -22,6 +22,7 @@ from greyfit._trace.rules.scipy import traceable
 from greyfit._trace.rules.ufuncs import call_ufunc
 from greyfit._trace.slots import MAX_KEPT
 from greyfit._trace.source import is_random, wrapped_function
+from greyfit._trace.symbol import IN_NUMBA
 
 _LIBRARIES = ("numpy", "scipy", "math", "random", "bisect", "numba")
 _UFUNC_METHODS = ("reduce", "accumulate", "reduceat", "outer", "at")
@@ -72,7 +73,14 @@ class _Unwrapped(_Function):
                 results[key] = function(*args, **kwargs)
             return results[key]
 
-        rule = _vectorize(function) if hasattr(original, "nin") else function
+        def jitted(*args: Any, **kwargs: Any) -> Any:
+            token = IN_NUMBA.set(True)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                IN_NUMBA.reset(token)
+
+        rule = _vectorize(jitted) if hasattr(original, "nin") else jitted
         super().__init__(original, cached if is_cache else rule)
         self.reaches = function, results
 
@@ -164,6 +172,12 @@ def _fromiter(iter: Any, dtype: Any, count: int = -1) -> Any:
     return call_function(np.array, items if count < 0 else items[:count], dtype)
 
 
+def _poly1d(c_or_r: Any, *args: Any, **kwargs: Any) -> Any:
+    if args or kwargs or not holds_symbols(c_or_r):
+        return call_function(np.poly1d, c_or_r, *args, **kwargs)
+    return partial(call_function, np.polyval, c_or_r)
+
+
 def _quiet(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     if "raise" in (*args, *kwargs.values()):
         raise refuse(
@@ -195,6 +209,7 @@ _SPECIAL = {
     id(np.c_): _Concatenator(np.c_),
     id(np.vectorize): _Function(np.vectorize, _vectorize),
     **{id(each): _Function(each, partial(_quiet, each)) for each in (np.errstate, np.seterr)},
+    id(np.poly1d): _Function(np.poly1d, _poly1d),
     id(np.fromiter): _Function(np.fromiter, _fromiter),
 }
 
