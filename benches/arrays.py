@@ -4,7 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from benches import gradients, report, tabulate
 from benches.array_models import (
@@ -46,8 +46,9 @@ class Readiness:
     """From the model's definition to its first gradient, in a fresh process."""
 
     seconds: float
-    # By how much the process's peak grows.
-    megabytes: float
+    # In megabytes: by how much the process's peak grows, and that peak.
+    added: float
+    peak: float
 
 
 Growth = dict[str, tuple[Readiness, Readiness]]
@@ -83,11 +84,12 @@ def markdown(results: Results, growth: Growth) -> str:
         [
             f"{name}, {PAIRS[name][1]} and {PAIRS[name][2]}",
             *(number(1e3 * each.seconds) for each in pair),
-            *(number(each.megabytes) for each in pair),
+            *(number(each.added) for each in pair),
+            *(number(each.peak) for each in pair),
         ]
         for name, pair in growth.items()
     ]
-    sizes_header = ["model", "ready, ms", "larger", "memory, MB", "larger"]
+    sizes_header = ["model", "ready, ms", "larger", "added, MB", "larger", "process, MB", "larger"]
     return "\n\n".join([
         tabulate.section(f"Array models, T = {STEPS}", header, [row(name) for name in results]),
         tabulate.section("At ten times the elements", sizes_header, sizes),
@@ -109,9 +111,8 @@ def _get_ready(name: str, size: int) -> Readiness:
         peak.write("5")
     before, start = _status("VmRSS"), time.perf_counter()
     define(case).value_and_grad(case.point)
-    return Readiness(time.perf_counter() - start, _status("VmHWM") - before)
+    return Readiness(time.perf_counter() - start, _status("VmHWM") - before, _status("VmHWM"))
 
 
 if __name__ == "__main__":
-    found = _get_ready(sys.argv[1], int(sys.argv[2]))
-    print(json.dumps([found.seconds, found.megabytes]))
+    print(json.dumps(astuple(_get_ready(sys.argv[1], int(sys.argv[2])))))

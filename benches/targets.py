@@ -121,7 +121,8 @@ def of_arrays(results: Results, growth: arrays.Growth) -> Iterator[Verdict]:
                 average >= mean and found[worst] >= least,
                 not _covers(judged, JUDGED, JAX),
             )
-    for measure, field in (("time to get ready", "seconds"), ("memory", "megabytes")):
+    fields = {"time to get ready": "seconds", "added memory": "added", "process's memory": "peak"}
+    for measure, field in fields.items():
         rises = {k: getattr(b, field) / getattr(a, field) for k, (a, b) in growth.items()}
         worst = max(rises, key=rises.__getitem__)
         measured = f"worst {number(rises[worst])}× ({worst})"

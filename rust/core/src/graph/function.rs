@@ -61,18 +61,6 @@ impl Function {
         })
     }
 
-    /// The sizes of blocks for all inputs, of which each array that it reads is one.
-    pub(crate) fn input_sizes(&self) -> Vec<usize> {
-        let (mut arrays, mut sizes, mut end) = (Vec::from_iter(self.input_arrays()), Vec::new(), 0);
-        arrays.sort_by_key(|array| array.start);
-        for array in arrays {
-            sizes.extend((end..array.start).map(|_| 1).chain([array.len()]));
-            end = array.end;
-        }
-        sizes.extend((end..self.n_inputs).map(|_| 1));
-        sizes
-    }
-
     /// A graph with the same inputs, in which `rewrite` makes each node as for `Graph::copy_with`.
     /// Also returns the outputs.
     pub(crate) fn rebuilt(
