@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 import os
+import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -33,7 +34,8 @@ def as_floats(value: Any, name: str) -> Array:
             array = np.require(array, np.float64, ["C", "A"])
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be real numbers in a regular array: {error}") from None
-    if isinstance(value, np.ma.MaskedArray):
+    # Importing it takes as long as a small fit, and whoever has a masked array has done so.
+    if "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, array)
     return array
 

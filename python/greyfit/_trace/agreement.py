@@ -33,6 +33,7 @@ _ROUNDINGS = 1e3
 _NUDGE = 1e-12
 _NUDGES = 4
 _MOVED_POINTS = 3
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def _on_numbers(function: Callable[..., Any], arguments: Iterable[Any], size: int) -> Array:
@@ -65,10 +66,11 @@ def _differ(traced: Function, points: Array, found: Array, expected: Array) -> M
 def with_nearby(points: Array) -> Array:
     """Followed by a few of them that are moved a little, so that a term which is zero at the start
     shows too."""
-    chosen, rng = points[:: math.ceil(len(points) / _MOVED_POINTS)], np.random.default_rng(0)
-    both = np.concatenate([points, chosen])
-    for point in both[len(points) :]:
-        moves = rng.uniform(0.0, 0.2, point.shape)
+    both = np.concatenate([points, points[:: math.ceil(len(points) / _MOVED_POINTS)]])
+    for number, point in enumerate(both[len(points) :], 1):
+        # Irregular enough, and NumPy's generators take longer to import than a small fit takes.
+        turns = np.arange(1.0, len(point) + 1) ** 2 * (number * _GOLDEN)
+        moves = 0.2 * (turns - np.floor(turns))
         point[:] = np.where(point == 0, moves, point * (0.9 + moves))
     return both
 
