@@ -37,7 +37,10 @@ fn jumps(op: Op) -> bool {
 pub(crate) fn without_plateaus(field: &Function, n_states: usize) -> Function {
     let mut is_watched = vec![false; field.nodes().len()];
     for (id, node) in field.nodes().iter().enumerate().rev() {
-        let is_continuous = matches!(*node, Node::Apply(Op::Search, [.., smoothness]) if field.nodes()[smoothness] != Node::Const(0));
+        let is_continuous = match *node {
+            Node::Apply(Op::Search, [.., order]) => field.nodes()[order] != Node::Const(0),
+            _ => false,
+        };
         if is_watched[id] || node.op().is_some_and(jumps) && !is_continuous {
             is_watched[id] = true;
             node.args().iter().for_each(|&arg| is_watched[arg] = true);
@@ -114,6 +117,9 @@ impl Rewriter {
             _ if op.rearranges() => rearranged(graph, op, args, &courses),
             _ => combined(graph, value, op, args, &courses),
         };
+        if course.never_rests(graph) {
+            course = Course::plain(graph, value, true);
+        }
         if jumps(op) && !course.never_moves(graph) {
             value = graph.select(course.moves, course.moving, course.resting);
             self.splits.insert(course.moves);
@@ -205,11 +211,12 @@ fn product(graph: &mut Graph, value: Id, op: Op, args: &[Id], courses: &[Course]
 fn rearranged(graph: &mut Graph, op: Op, args: &[Id], courses: &[Course]) -> Course {
     let sources = if op == Op::Join { 2 } else { 1 };
     let mut apply = |part: fn(&Course) -> Id| {
-        let rest = courses[sources..].iter().map(|course| course.resting);
-        graph.apply(op, &Vec::from_iter(courses[..sources].iter().map(part).chain(rest)))
+        let parts = courses[..sources].iter().map(part);
+        graph.apply(op, &Vec::from_iter(parts.chain(args[sources..].iter().copied())))
     };
     let [moves, moving, resting] = [apply(|c| c.moves), apply(|c| c.moving), apply(|c| c.resting)];
     let (value, is_sum) = (graph.apply(op, args), matches!(op, Op::Collect | Op::Put));
+    // The holes of a slice that moves are not worth a plateau.
     if courses[..sources].iter().all(|course| course.never_rests(graph)) {
         return Course::plain(graph, value, true);
     }
