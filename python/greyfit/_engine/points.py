@@ -39,6 +39,7 @@ def starting_points(
         states = simulated(affordable)
     states = states[: max(int(np.isfinite(states).all(axis=1).cumprod().sum()), 1)]
     spread = np.linspace(0, len(record) - 1, SPREAD_ROWS).astype(int)
+    # np.union1d would import numpy.ma, which takes as long as a small fit.
     rows = np.array(sorted({*range(min(FIRST_ROWS, len(record))), *spread.tolist()}))
     times = rows * (record.dt or 1.0) if record.times is None else record.times[rows]
     params = np.broadcast_to(unknowns.params.value, (len(rows), unknowns.params.value.size))

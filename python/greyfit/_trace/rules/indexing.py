@@ -26,6 +26,8 @@ from greyfit._trace.slots import MAX_KEPT
 from greyfit._trace.symbol import INDEXING, REAL, Symbol, is_native_number, is_whole_number, select
 
 _NO_KEY = object()
+_HASHED = (dict, set, frozenset)
+_CONTAINERS = (list, tuple, range, deque, np.ndarray, *_HASHED)
 _TOO_LARGE = (
     f"an array from outside the function with more than {MAX_KEPT:,} elements is too large to be "
     "changed and put back. Make it within the function"
@@ -129,7 +131,7 @@ def put(array: SymbolArray, key: Any, value: Any) -> None:
 
 def _place_in(container: Any, key: Symbol) -> Any:
     """The plain key or index, by a branch for each. Beyond the ends, the function has no value."""
-    if isinstance(container, dict):
+    if isinstance(container, _HASHED):
         known = (each for each in container if isinstance(each, REAL) and key == each)
         return next(known, _NO_KEY)
     place = _flat_index((len(container),), [Symbol(key.graph, key.node)])
@@ -177,8 +179,8 @@ class _Indexed:
             container[_place_in(container, key)] = value
 
     def __contains__(self, key: Any) -> bool:
-        if type(key) is Symbol and isinstance(self._container, dict | set | frozenset):
-            return any(isinstance(each, REAL) and key == each for each in self._container)
+        if type(key) is Symbol and isinstance(self._container, _HASHED):
+            return _place_in(self._container, key) is not _NO_KEY
         return key in self._container
 
     def get(self, key: Any, *default: Any, **options: Any) -> Any:
@@ -188,9 +190,5 @@ class _Indexed:
 
 def indexed(container: Any) -> Any:
     """What rewritten code takes items from, looks for them in, or stores them in."""
-    kinds = (list, tuple, range, deque, dict, set, frozenset, np.ndarray)
-    return (
-        _Indexed(container)
-        if isinstance(container, kinds) and ACTIVE.get() is not None
-        else container
-    )
+    is_plain = isinstance(container, _CONTAINERS)
+    return _Indexed(container) if is_plain and ACTIVE.get() is not None else container

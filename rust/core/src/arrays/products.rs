@@ -205,6 +205,7 @@ fn tile<const A: usize, const B: usize, const L: usize>(
     for r in 0..TILE_ROWS {
         start[r][..width].copy_from_slice(&out[r * columns..][..width]);
     }
+    // A copy that is only indexed by constants can stay in registers.
     let mut sums = start;
     for (a, b) in a.iter().zip(b) {
         for r in 0..TILE_ROWS {

@@ -218,9 +218,9 @@ impl Adjoint {
         let mut backward = self.backward_frame(run);
         let (mut stored, mut spare) = trajectory.split_at_mut(window * stride);
         let (record, signature, watch) = (run.record, run.signature, run.watch);
+        let (limit, may_share) = (self.backward.piece_rows(), !self.backward.has_large_products());
         for span in windows.rev() {
             let (earlier, start) = (checkpoints.pop(), span.start);
-            let limit = self.backward.piece_rows();
             let pieces = Vec::from_iter(record.pieces(&signature.widths, span, limit));
             let walk_back = |stored: &[f64]| -> Result<()> {
                 for piece in pieces.into_iter().rev() {
@@ -242,7 +242,7 @@ impl Adjoint {
                 self.store(run, simulator, earlier.row..start, target)
             };
             // Another core simulates the earlier window meanwhile, unless the products keep it busy.
-            match Partner::find().filter(|_| !self.backward.has_large_products()) {
+            match may_share.then(Partner::find).flatten() {
                 Some(partner) => {
                     let (walked, refilled) = partner.join(|| walk_back(stored), || refill(spare));
                     walked.and(refilled)?;

@@ -5,7 +5,7 @@ use super::jacobian::sparse_jacobian;
 use super::map::Map;
 use super::rounding::rounding_errors;
 use super::written::MAX_SIZE;
-use super::{Graph, Id, Node, Op, Store};
+use super::{Graph, Id, Node, Op, Store, ancestors};
 use crate::error::{Error, Result, ensure};
 use std::ops::Range;
 
@@ -36,6 +36,11 @@ impl Function {
 
     pub(crate) fn size(&self, id: Id) -> usize {
         self.store.sizes[id]
+    }
+
+    /// Marks the nodes that `roots` need.
+    pub(crate) fn needed(&self, roots: impl IntoIterator<Item = Id>) -> Vec<bool> {
+        ancestors(self.nodes(), roots, |_| false)
     }
 
     /// The elements of all nodes that compute something, or the terms of their sums.

@@ -35,17 +35,12 @@ fn jumps(op: Op) -> bool {
 
 /// The inputs of `field` start with the states, and end with the two fractions of the interval.
 pub(crate) fn without_plateaus(field: &Function, n_states: usize) -> Function {
-    let mut is_watched = vec![false; field.nodes().len()];
-    for (id, node) in field.nodes().iter().enumerate().rev() {
-        let is_continuous = match *node {
-            Node::Apply(Op::Search, [.., order]) => field.nodes()[order] != Node::Const(0),
-            _ => false,
-        };
-        if is_watched[id] || node.op().is_some_and(jumps) && !is_continuous {
-            is_watched[id] = true;
-            node.args().iter().for_each(|&arg| is_watched[arg] = true);
-        }
-    }
+    let nodes = field.nodes();
+    let is_jump = |&id: &Id| match nodes[id] {
+        Node::Apply(Op::Search, [.., smoothness]) => nodes[smoothness] == Node::Const(0),
+        node => node.op().is_some_and(jumps),
+    };
+    let is_watched = field.needed((0..nodes.len()).filter(is_jump));
     let mut rewriter = Rewriter { n_states, n_inputs: field.n_inputs(), ..Rewriter::default() };
     let (graph, outputs) = field.rebuilt(|graph, id, op, args| match op {
         _ if !is_watched[id] => rewriter.lifted(graph, op, args),
