@@ -4,6 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from greyfit import Param
+from greyfit._solve.objective import SingleShooting
+
 
 def complex_step(function, v):
     """The Jacobian of `function` at `v`, with one column per entry, free of cancellation."""
@@ -66,6 +69,13 @@ def assert_close(actual, expected, tolerance=1e-10):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
+def normal_equations(problem, v):
+    """The cost, its gradient and the dense JᵀJ, as Levenberg-Marquardt gets them."""
+    inner, size = problem._problem, len(v)
+    model = SingleShooting(inner, Param(v)).quadratic(np.asarray(v, dtype=float))
+    return model.cost, model.gradient, model.times(np.eye(size)) / 2
+
+
 def assert_gradients(problem, v, errors, tolerance=1e-10):
     """Every way of getting the problem's derivatives agrees with the complex step on `errors`."""
     v = np.asarray(v, dtype=float)
@@ -75,7 +85,7 @@ def assert_gradients(problem, v, errors, tolerance=1e-10):
     assert_close(problem.residuals(v), residuals, tolerance)
     assert_close(problem.jacobian(v), jacobian, tolerance)
     for actual, expected in zip(
-        problem._problem.normal_equations(v), (cost, gradient, jacobian.T @ jacobian), strict=True
+        normal_equations(problem, v), (cost, gradient, jacobian.T @ jacobian), strict=True
     ):
         assert_close(actual, expected, tolerance)
     batch = np.tile(v * 1.001, (11, 1))

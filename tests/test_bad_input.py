@@ -40,7 +40,7 @@ def problem(step=lambda x, u, p: x, make=gf.Model, **options):
         (lambda: gf.Data(y=Y, u=spoiled(U, np.inf)), "u has inf at row 3"),
         (lambda: gf.Data(y=spoiled(Y, -np.inf)), "y has -inf at row 3"),
         (lambda: gf.Data(y=Y, t=spoiled(range(10), np.nan)), "t has NaN at row 3"),
-        (lambda: gf.Data(y=Y, t=spoiled(range(10), 2)), "increasing, but row 3"),
+        (lambda: gf.Data(y=Y, t=spoiled(range(10), 1)), "not decrease, but row 3"),
         (lambda: gf.Data(y=Y, dt=0), "dt must be one positive"),
         (lambda: gf.Data(y=Y, dt=np.nan), "dt must be one positive"),
         (lambda: gf.Data(y=Y, dt=1, t=range(10)), "not both"),

@@ -16,6 +16,7 @@ import pytest
 import greyfit as gf
 from conftest import ROOT
 from models import duffing, duffing_data, duffing_model
+from reference import normal_equations
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals and forks")
 
@@ -273,7 +274,7 @@ def test_one_problem_from_many_threads():
         return (
             problem.value_and_grad(v),
             problem.value_and_grad(np.tile(v, (40, 1))),
-            problem._problem.normal_equations(v),
+            normal_equations(problem, v),
         )
 
     with ThreadPoolExecutor(6) as pool:

@@ -9,7 +9,15 @@ from greyfit import _core
 from greyfit._trace import Function
 from greyfit._trace.evaluate import evaluate
 from models import DT, DUFFING, build, duffing, duffing_data, duffing_model, forcing, layered
-from reference import assert_close, assert_gradients, errors_of, rk4, rollout, unpack
+from reference import (
+    assert_close,
+    assert_gradients,
+    errors_of,
+    normal_equations,
+    rk4,
+    rollout,
+    unpack,
+)
 
 TINY = np.finfo(float).tiny
 
@@ -147,7 +155,7 @@ def test_a_long_record_split_over_cores(backend, x0, residual):
         found.append((problem.value_and_grad(v, "forward"), problem._problem.engine.normals(v)))
     np.testing.assert_equal(found[1:], found[:1] * 2)
     jacobian, residuals = problem.jacobian(v), problem.residuals(v)
-    cost, gradient, gram = problem._problem.normal_equations(v)
+    cost, gradient, gram = normal_equations(problem, v)
     assert cost == problem.value(v)
     assert_close(gradient, 2 * residuals @ jacobian)
     assert_close(found[0][0][1], gradient)

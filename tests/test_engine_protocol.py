@@ -58,7 +58,7 @@ QUESTIONS = {
     "trajectory": lambda p, v: p.engine.trajectory(v, 1),
     "simulate": lambda p, v: p.engine.simulate(p.model, p.records, p.unknowns, v[None])[1],
     "residuals": lambda p, v: [p.engine.residuals(v, 0), p.engine.jacobian(v, 0)],
-    "normals": lambda p, v: p.normal_equations(v),
+    "normals": lambda p, v: p.normals(v)[:3],
     "segments": segments,
     "segment outputs": lambda p, v: [p.engine.segment_outputs(v, 0, HORIZON, STARTS[:4])],
     "stability": stability,

@@ -11,7 +11,7 @@ import greyfit as gf
 from greyfit import _core
 from greyfit._engine.stage import compile_stage
 from models import CATALOGUE, DT, build, duffing_data, forcing, step_counts
-from reference import assert_close, central_differences, namespace
+from reference import assert_close, central_differences, namespace, normal_equations
 
 RTOL = 1e-6
 
@@ -192,7 +192,7 @@ def test_every_derivative_is_that_of_the_steps_taken(backend, k, hold):
     jacobian, residuals = problem.jacobian(v), problem.residuals(v)
     scales = np.abs(v)
     assert_close(jacobian * scales, central_differences(problem.residuals, v) * scales, 1e-7)
-    cost, gradient, gram = problem._problem.normal_equations(v)
+    cost, gradient, gram = normal_equations(problem, v)
     assert cost == pytest.approx(residuals @ residuals, rel=1e-13)
     assert_close(gram, jacobian.T @ jacobian)
     others = [problem.value_and_grad(v, mode)[1] for mode in ("forward", "adjoint")]

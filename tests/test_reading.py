@@ -118,7 +118,7 @@ DAYS = with_times(*(f"0{day}/02/2025" for day in (1, 2, 3, 5)))
         (CLEAN.replace("-2", ""), "row 3, column 'heater': it is empty"),
         (CLEAN.replace("21.5", "inf"), "row 4, column 'température': it is inf"),
         (CLEAN.replace("21.5", "2_1"), "not a number"),
-        (CLEAN.replace("2.25", "1"), "row 5, column 'time': times must increase"),
+        (CLEAN.replace("2.25", "0.9"), "row 5, column 'time': times must increase"),
         (CLEAN.replace(".", ","), "row 2.*5 cells and the header 3"),
         (CLEAN.replace(",", " "), "row 3.*2 cells and the header 3"),
         (

@@ -4,6 +4,7 @@ from greyfit import designs, losses, optimizers, penalties, residuals
 from greyfit._api.data import Data
 from greyfit._api.diagnose import Diagnosis, diagnose
 from greyfit._api.fit import fit, fit_each
+from greyfit._api.initial_state import Steady
 from greyfit._api.learned_term import LearnedTerm
 from greyfit._api.load import load
 from greyfit._api.model import Model
@@ -35,6 +36,7 @@ __all__ = [
     "Problem",
     "Profile",
     "Result",
+    "Steady",
     "Sweep",
     "TraceError",
     "Trajectory",

@@ -166,7 +166,7 @@ def _read_arguments(
         spec_of(model), records, as_loss(loss), given, as_penalties(penalties)
     )
     method = (
-        default_optimizer(definition.model, definition.terms)
+        default_optimizer(definition.unknowns, definition.terms)
         if optimizer is None
         else as_optimizer(optimizer)
     )

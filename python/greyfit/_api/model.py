@@ -22,15 +22,17 @@ from typing import (
 from numpy.typing import ArrayLike
 
 from greyfit._api.data import Data, as_records
+from greyfit._api.initial_state import InitialState, as_x0
 from greyfit._api.residuals import ResidualLike, as_residual
 from greyfit._api.trajectory import Trajectory, as_trajectory
 from greyfit._base.arrays import as_count
 from greyfit._base.errors import InputError
 from greyfit._io.control import Linearization, linearize, to_control
-from greyfit._io.symbolic import by_name, from_sympy
+from greyfit._io.symbolic import by_name, delay_by_name, from_sympy
+from greyfit._model.delay import DelayLike, read_delay
 from greyfit._model.equations import ModelFunction, takes_time, warn_of_signature, whole_state
 from greyfit._model.functions import CallbackFunctions, JacobianFunction, TracedFunctions
-from greyfit._model.initial_state import InitialState, read_x0
+from greyfit._model.initial_state import read_x0
 from greyfit._model.integrators import DEFAULT_RTOL, Scheme, Tolerance
 from greyfit._model.learned import OMEGA
 from greyfit._model.param import Param, ParamLike, read_params
@@ -54,15 +56,24 @@ class OdeOptions(TypedDict, total=False):
     hold: str
     rtol: float
     atol: AbsoluteTolerance
+    delay: DelayLike
+    jump: ModelFunction | Mapping[sympy.Expr | str, sympy.Expr | float] | None
 
 
 class Model:
     """A model in discrete time: x[k+1] = step(x[k], u[k], p) and z[k] = output(x[k], u[k], p).
 
     A function that declares a fourth argument also gets the time. `params` maps names to starting
-    values or `Param`s. `x0` is a list, a dict that also names the states, or one `Param` for the
-    whole vector. Without `output`, the whole state is measured. `residual` adds a black-box term
-    from `greyfit.residuals`, or a function of your own, to the step.
+    values or `Param`s. Without `output`, the whole state is measured. `residual` adds a black-box
+    term from `greyfit.residuals`, or a function of your own, to the step.
+
+    `x0` is a list, a dict that also names the states, or one `Param` for the whole vector. A plain
+    number in it is a guess, which is estimated; `Param(value, fixed=True)` holds it. A function of
+    `p`, for an entry or for the whole, makes it follow from the parameters, and so does `Steady`.
+
+    `delay` is the dead time of the inputs, in units of time: a number, a parameter's name, or a
+    list with one of those for each input. A fraction of a sample mixes the two nearest samples.
+    Before the record, an input has its first value.
 
     The functions are traced when the model first meets data, and checked on numbers along the
     starting trajectory. A fit or a simulation does not call them.
@@ -76,8 +87,10 @@ class Model:
         x0: InitialState,
         output: ModelFunction | None = None,
         residual: ResidualLike | None = None,
+        delay: DelayLike = None,
     ) -> None:
-        values, (start, states) = read_params(params), read_x0(x0)
+        delays, values = read_delay(delay, read_params(params))
+        start, states = read_x0(as_x0(x0), values)
         black_box, term = as_residual(residual)
         if black_box is not None and OMEGA in values:
             raise InputError(f"the name {OMEGA!r} is kept for the residual's weights")
@@ -89,7 +102,13 @@ class Model:
             warn_of_signature(function, f"the model's {'function' if role == 'step' else role}")
         functions = TracedFunctions(step, whole_state if output is None else output, term)
         self._spec = ModelSpec(
-            functions, values, start, states, has_output=output is not None, black_box=black_box
+            functions,
+            values,
+            start,
+            states,
+            has_output=output is not None,
+            black_box=black_box,
+            delay=delays,
         )
 
     @classmethod
@@ -106,6 +125,8 @@ class Model:
         hold: str = "zero",
         rtol: float = DEFAULT_RTOL,
         atol: AbsoluteTolerance = None,
+        delay: DelayLike = None,
+        jump: ModelFunction | None = None,
     ) -> Self:
         """A model in continuous time: dx/dt = rhs(x, u, p).
 
@@ -118,11 +139,21 @@ class Model:
         takes so many equal steps in every interval, with no check, by RK4 unless a method is named.
         `hold` fills in the input between samples: "zero", "linear" or "cubic". Gradients are exact
         for the steps taken.
+
+        `delay` shifts the held inputs by that much time. `jump(x, u, p)` is the state just after
+        each row has been measured: a dose, a refill, or a counter that starts again. A state whose
+        jump reads a delayed input jumps when that input arrives.
         """
         takes_time(rhs, "rhs")
-        model = Model(rhs, params=params, x0=x0, output=output, residual=residual)
-        tolerance = Tolerance.checked(rtol, atol, model.states)
-        return _changed(model, cls, scheme=Scheme.checked(method, substeps, hold, tolerance))
+        model = Model(rhs, params=params, x0=x0, output=output, residual=residual, delay=delay)
+        scheme = Scheme.checked(method, substeps, hold, Tolerance.checked(rtol, atol, model.states))
+        functions = spec_of(model).functions
+        if jump is not None:
+            takes_time(jump, "jump")
+            warn_of_signature(jump, "the model's jump")
+            assert isinstance(functions, TracedFunctions)
+            functions.add_jump(jump)
+        return _changed(model, cls, scheme=scheme)
 
     @classmethod
     def from_callbacks(
@@ -166,8 +197,17 @@ class Model:
         """A model from a dict of state → SymPy expression for its rate, or if `discrete` for its
         next value. `params`, `x0` and `atol` may be keyed by symbols. `inputs` lists the input
         symbols, `output` the measured expressions, and `time` is the symbol for time. Other
-        `options` go to `from_ode`."""
-        numeric = from_sympy(equations, params, x0, inputs, output, time)
+        `options` go to `from_ode`. An entry of `x0` may be an expression in the parameters, `delay`
+        may be a parameter's symbol, and `jump` a dict of state → expression."""
+        numeric = from_sympy(
+            equations, params, as_x0(x0), inputs, output, time, options.get("jump")
+        )
+        if numeric.jump is not None:
+            if discrete:
+                raise InputError("jump is for continuous time; in a map, make it part of the step")
+            options["jump"] = numeric.jump
+        if "delay" in options:
+            options["delay"] = delay_by_name(options["delay"])
         if isinstance(atol := options.get("atol"), Mapping):
             options["atol"] = Tolerance.checked(DEFAULT_RTOL, by_name(atol), numeric.states).atol
         make: Callable[..., Model] = cls if discrete else cls.from_ode
@@ -202,8 +242,8 @@ class Model:
 
     @property
     def x0(self) -> Param:
-        """The initial state, as one vector."""
-        return self._spec.x0
+        """The initial state, as one vector. What follows from the parameters shows as fixed."""
+        return self._spec.x0.values
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -231,9 +271,10 @@ class Model:
     ) -> Trajectory | list[Trajectory]:
         """Run the model on a record's inputs and times, or on each of a list of records.
 
-        `warmup=n` estimates the initial state from the first `n` rows of outputs, and leaves them
-        out of `.rmse`. `params` runs a batch: it maps names of parameters or states to B values
-        each, and the trajectory gets a leading axis of length B.
+        `warmup=n` estimates the initial state, and the parameters that are per record, from the
+        first `n` rows of outputs, and leaves those out of `.rmse`. `params` runs a batch: it maps
+        names of parameters or states to B values each, and the trajectory gets a leading axis of
+        length B.
         """
         if params is None:
             runs = simulate(self._spec, as_records(data), as_count(warmup, "warmup", 0))
@@ -267,6 +308,6 @@ def spec_of(model: object) -> ModelSpec:
 
 def as_model(spec: ModelSpec, like: Model | None) -> Model:
     """A model that holds `spec`. It keeps the class of `like`, which may be one of the user's."""
-    model = Model(whole_state, params={}, x0=spec.x0) if like is None else copy.copy(like)
+    model = Model(whole_state, params={}, x0=spec.x0.values) if like is None else copy.copy(like)
     model._spec = spec
     return model

@@ -57,6 +57,10 @@ class Ridge:
 class Prior:
     """Σ ((value - mean) / deviation)², from a dict of name → (mean, deviation).
 
+    A name is that of a parameter, of a state for its initial value, "x0", or one of
+    `Problem.names`. The prior holds in every record, unless its arrays have a leading axis of
+    records.
+
     This is a Gaussian prior when the errors are weighted by one over the noise variance.
     """
 

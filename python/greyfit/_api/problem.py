@@ -31,9 +31,10 @@ class Problem:
     """The cost as a function of one vector `v`, in the model's own units.
 
     `v` holds the free parameters in declared order, then the weights of a black-box term, then each
-    record's free initial state. The default cost is the sum of squared errors over every measured
-    value, row 0 included. `weights` multiply the squared errors: one for all, one per output, one
-    per row or one per value. For `loss` and `penalties`, see the modules of those names.
+    record's free initial state. A parameter that is per record counts as an array over the records.
+    The default cost is the sum of squared errors over every measured value, row 0 included.
+    `weights` multiply the squared errors: one for all, one per output, one per row or one per
+    value. For `loss` and `penalties`, see the modules of those names.
     """
 
     def __init__(
@@ -78,7 +79,8 @@ class Problem:
 
     def value(self, v: ArrayLike) -> Any:
         """The cost at `v`, or at each row of `v`. It is infinite if the simulation diverges, with a
-        warning if that is because the integrator cannot meet its tolerance."""
+        warning if that is because the integrator cannot meet its tolerance, or `Steady` finds no
+        equilibrium."""
         if self._engine_suffices and is_vector(v, self._size):
             cost = self._problem.engine.cost(v)
             if cost < math.inf:
@@ -130,7 +132,8 @@ class Problem:
 
     def _warn_of_shortfall(self, v: ArrayLike, found: Any) -> None:
         """Of a batch, only the first member for which `found` is not finite is looked into."""
-        if self._problem.model.tolerance is None or (is_finite := np.isfinite(found)).all():
+        may_fall_short = self._problem.model.tolerance or self._problem.unknowns.rules
+        if not may_fall_short or (is_finite := np.isfinite(found)).all():
             return
         members = np.atleast_2d(as_vector(self._problem, v, batch=True))
         lost = members[is_finite.reshape(len(members), -1).all(axis=1).argmin()]

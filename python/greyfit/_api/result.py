@@ -38,27 +38,32 @@ if TYPE_CHECKING:
 class Result:
     """The outcome of `fit`. Print it for a report.
 
-    - `params`: each parameter's estimate by name, fixed ones included
+    - `params`: each parameter's estimate by name, fixed ones included. One that is per record has
+      a leading axis of records, as it has in `stderr`
     - `x0`: the initial states, records × states
     - `cost`, `success` and `message`: where the search ended, and why
     - `horizon`: the steps of free simulation that the cost belongs to
     - `residual`: the learned black-box term, or None
     - `history`: an entry for each iteration, the start included
     - `minima`: the distinct minima that the starts found, the best first
-    - `model`: the model with the fitted values, and the first record's initial state
+    - `model`: the model with the fitted values, and the first record's initial state. A parameter
+      that is per record has its mean there
     - `names`: the free unknowns, in the order of `cov` and `corr`
     """
 
     def __init__(self, outcome: FitOutcome, given_model: Model | None) -> None:
         """Results come from `fit`, `fit_each` and `load`."""
-        spec, summary = outcome.model, outcome.summary
+        spec, summary, unknowns = outcome.model, outcome.summary, outcome.unknowns
         # The two lists are kept once, as attributes, so that clearing one frees it.
         self._outcome = replace(outcome, history=[], minima=[])
-        self.model, self.params = as_model(spec, given_model), spec.values_by_name()
+        self.model, self.params = (
+            as_model(spec, given_model),
+            unknowns.by_name(unknowns.params.value),
+        )
         self.history, self.minima = outcome.history, outcome.minima
         self.cost, self.success, self.message = summary.cost, summary.success, summary.message
-        self.horizon, self.names = summary.horizon, list(outcome.unknowns.names)
-        self.x0: Array = np.array([state.value for state in outcome.unknowns.x0])
+        self.horizon, self.names = summary.horizon, list(unknowns.names)
+        self.x0: Array = unknowns.x0.value.copy()
         self.residual = None if spec.learned is None else LearnedTerm(spec)
 
     def _current(self) -> FitOutcome:
@@ -82,7 +87,7 @@ class Result:
     @property
     def stderr(self) -> dict[str, Any]:
         """Each parameter's standard error by name: zero if it is fixed, and else as in `cov`."""
-        return self._outcome.model.values_by_name(self._outcome.standard_errors())
+        return self._outcome.unknowns.by_name(self._outcome.standard_errors())
 
     @property
     def noise(self) -> Array:
@@ -151,8 +156,10 @@ class Result:
         """Run the fitted model on a record, or on each of a list of records.
 
         A record of the fit starts from its fitted initial state; another from its own `x0`, or else
-        from the first record's. `warmup=n` estimates the initial state from the first `n` rows of
-        outputs instead, and leaves them out of `.rmse`.
+        from the first record's. Likewise it has its fitted values of the parameters that are per
+        record; another has those in its own `params`, or else the mean of the fitted ones.
+        `warmup=n` estimates both from the first `n` rows of outputs instead, and leaves those out
+        of `.rmse`.
         """
         runs = simulate_fitted(self._current(), as_records(data), as_count(warmup, "warmup", 0))
         return as_trajectory(runs[0]) if isinstance(data, Data) else list(map(as_trajectory, runs))

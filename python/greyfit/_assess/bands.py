@@ -5,65 +5,89 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from greyfit._assess.simulation import Simulation
 from greyfit._assess.uncertainty import Uncertainty
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices
 from greyfit._base.statistics import t_quantile
 from greyfit._cost.define import define_problem
-from greyfit._model.param import replaced
-from greyfit._model.record import Record
-from greyfit._model.spec import ModelSpec
+from greyfit._cost.problem import FitProblem
+from greyfit._model.unknowns import Unknowns
+
+
+def _linearised(run: Simulation, n_outputs: int) -> tuple[Unknowns, Array]:
+    """The run's unknowns, with every state that no rule gives, and the outputs' derivatives."""
+    record = run.started or run.record
+    definition = define_problem(run.model, [replace(record, y=np.zeros((len(record), n_outputs)))])
+    unknowns = definition.unknowns
+    unknowns = unknowns.freed(
+        np.append(np.zeros(unknowns.params.value.size, bool), ~unknowns.derived)
+    )
+    problem = FitProblem.of(definition.model, definition.records, definition.terms, unknowns)
+    return unknowns, problem.engine.jacobian(problem.start, 0)
+
+
+def _after_warm_up(run: Simulation, noise: Array, shared: Array, own: Array) -> tuple[Array, Array]:
+    """The record's own values are a least-squares estimate themselves: they follow the shared
+    parameters and the noise. Returns the derivatives for the former, and the variance from the
+    latter."""
+    present = np.isfinite(run.record.y[: run.warmup])
+    weights = np.broadcast_to(1 / np.maximum(noise, 1e-300), present.shape)[present, None]
+    weights = weights / weights.max()
+    seen = weights * own[: run.warmup][present]
+    if not np.isfinite(seen).all():
+        return shared, np.full(shared.shape[:2], np.nan)
+    sizes = np.maximum(np.linalg.norm(seen, axis=0), 1e-300)
+    gain = np.linalg.pinv(seen / sizes, 1e-8) / sizes[:, None]
+    shared = shared - own @ (gain @ (weights * shared[: run.warmup][present]))
+    return shared, _variance(own, gain @ gain.T * noise[present.any(axis=0)].min() ** 2)
+
+
+def _between_records(fitted: Unknowns, entries: Indices) -> Array:
+    """The covariance of a new record's own parameters about the mean of the fitted ones."""
+    values, places = fitted.param_table(entries)
+    counts = (places >= 0).sum(axis=0)
+    means = np.sum(values, axis=0, where=places >= 0) / np.maximum(counts, 1)
+    deviations = np.where(places >= 0, values - means, 0.0)
+    deviations *= np.sqrt((1 + 1 / np.maximum(counts, 1)) / np.maximum(counts - 1, 1))
+    return np.asarray(deviations.T @ deviations)
+
+
+def _variance(jacobian: Array, covariance: Array) -> Array:
+    return np.asarray(np.sum(jacobian @ covariance * jacobian, axis=2))
 
 
 def half_widths(
-    model: ModelSpec,
-    data: Record,
-    x0: Array,
+    run: Simulation,
+    fitted: Unknowns,
     uncertainty: Uncertainty,
-    x0_places: NDArray[np.intp] | None,
-    warmup: int,
+    number: int | None,
     level: float,
-    noise: bool,
-    record: int | None = None,
+    noise: Array,
 ) -> Array:
-    """`x0_places` says where in v the initial state is, if the record was part of the fit.
-    Otherwise that state is taken as exact, unless a warm-up estimated it. `record` is its
-    number in a fit with weights by row."""
-    covariance, n_outputs = uncertainty.covariance, len(uncertainty.noise)
-    start = replaced(model.x0, value=x0, min=None, max=None, fixed=False, log=False)
-    blank = replace(data, y=np.zeros((len(data), n_outputs)), x0=start)
-    problem = define_problem(model, [blank]).compile()
-    n = problem.unknowns.n_params
-    by_params, by_x0 = np.split(problem.engine.jacobian(problem.start, 0), [n], axis=2)
-    places = np.arange(n)
-    levels = uncertainty.noise if record is None else uncertainty.row_noise[record]
-    variance = np.zeros((len(data), n_outputs)) + (levels**2 if noise else 0.0)
+    """`number` says which record of the fit the run starts as, if any. Otherwise its initial state
+    is taken as exact, unless a warm-up estimated it. `noise` is the deviation to add."""
+    covariance, variance = uncertainty.covariance, noise**2
+    unknowns, jacobian = _linearised(run, len(uncertainty.noise))
+    entries, n_shared = unknowns.varied, unknowns.n_shared
+    places = fitted.all_places[fitted.sources(entries, number or 0)]
+    places = np.append(places, fitted.x0_places[number or 0, list(unknowns.free_states)])
     with np.errstate(all="ignore"):
-        if warmup:
-            # The state is a least-squares estimate itself: it follows the parameters and the noise.
-            present = np.isfinite(data.y[:warmup])
-            weights = np.broadcast_to(1 / np.maximum(uncertainty.noise, 1e-300), present.shape)[
-                present, None
-            ]
-            weights = weights / weights.max()
-            seen = weights * by_x0[:warmup][present]
-            if not np.isfinite(seen).all():
-                return np.full(variance.shape, np.nan)
-            sizes = np.maximum(np.linalg.norm(seen, axis=0), 1e-300)
-            gain = np.linalg.pinv(seen / sizes, 1e-8) / sizes[:, None]
-            by_params = by_params - by_x0 @ (gain @ (weights * by_params[:warmup][present]))
-            spread = gain @ gain.T * uncertainty.noise[present.any(axis=0)].min() ** 2
-            variance += np.sum(by_x0 @ spread * by_x0, axis=2)
-        elif x0_places is not None:
-            by_params = np.concatenate([by_params, by_x0[..., x0_places >= 0]], axis=2)
-            places = np.append(places, x0_places[x0_places >= 0])
-        variance += np.sum(
-            by_params @ covariance.finite[np.ix_(places, places)] * by_params, axis=2
-        )
+        shared, own = np.split(jacobian, [n_shared], axis=2)
+        if run.warmup:
+            jacobian, added = _after_warm_up(run, uncertainty.noise, shared, own)
+            places, variance = places[:n_shared], variance + added
+        elif number is None:
+            spread = _between_records(fitted, entries[n_shared:])
+            jacobian, places = shared, places[:n_shared]
+            variance = variance + _variance(own[..., : len(spread)], spread)
+        jacobian, places = jacobian[..., places >= 0], places[places >= 0]
+        variance = variance + _variance(jacobian, covariance.finite.part(places))
         # What depends on a direction that the fit could not determine is not predicted at all.
-        null = covariance.null[places]
-        largest = (np.abs(by_params) @ np.abs(null)).max(axis=0)
-        exposed = (np.abs(by_params @ null) > 1e-4 * largest).any(axis=2)
+        null = covariance.null.columns[places]
+        if number is not None and covariance.null.local.size:
+            null = covariance.null.of_record(number, places)
+        largest = (np.abs(jacobian) @ np.abs(null)).max(axis=0)
+        exposed = (np.abs(jacobian @ null) > 1e-4 * largest).any(axis=2)
         quantile = t_quantile(level, covariance.degrees_of_freedom)
         return quantile * np.where(exposed, np.inf, np.sqrt(variance))

@@ -54,7 +54,7 @@ def _resampled(rng: np.random.Generator, errors: Array, block: int) -> Array:
 
 def _refit_samples(shared: _Resampling, samples: range) -> list[Array]:
     problem, point, found = shared.problem, shared.point, []
-    optimizer = default_optimizer(problem.model, problem.terms)
+    optimizer = default_optimizer(problem.unknowns, problem.terms)
     # Fitted errors are smaller than the noise, by the freedom that the fit used up.
     inflation = math.sqrt(problem.count_measured() / max(point.degrees_of_freedom(problem), 1))
     sqrt_weights = problem.terms.sqrt_weights or [np.ones(1)] * len(shared.errors)
@@ -82,7 +82,11 @@ def bootstrap(
     if not math.isfinite(point.cost):
         raise InputError("a fit with an infinite cost has no residuals to resample")
     errors, model = point.errors(problem), problem.model
-    block = 1 if look_white(errors) else math.ceil(BLOCK_TIMES * correlation_time(errors))
+    block = (
+        1
+        if look_white(errors, problem.unknowns.n_own)
+        else math.ceil(BLOCK_TIMES * correlation_time(errors))
+    )
     tasks = [
         range(start, min(start + SAMPLES_PER_TASK, count))
         for start in range(0, count, SAMPLES_PER_TASK)
@@ -92,5 +96,5 @@ def bootstrap(
     parts = run_in_order(
         _refit_samples, shared, tasks, executor, shared.monitor.halt, progress, unit
     )
-    values = [model.values_by_name(flat) for part in parts for flat in part]
+    values = [problem.unknowns.by_name(flat) for part in parts for flat in part]
     return {name: np.array([sample[name] for sample in values]) for name in model.physical_params}

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from greyfit._assess.factored import MAX_DENSE, Basis, FactoredMatrix
+from greyfit._assess.information import directions, information, kept_places
 from greyfit._assess.sandwich import (
     Moments,
     by_output,
@@ -19,14 +21,7 @@ from greyfit._base.arrays import Array, Mask
 from greyfit._cost.problem import FitProblem
 from greyfit._model.param import bound_sides, replaced
 from greyfit._solve.point import Point
-from greyfit._solve.shooting import MultipleShooting
 
-# An eigenvalue of JᵀJ with unit diagonal that is below this is rounding error.
-NULL_EIGENVALUE = 1e-12
-# An unknown with this much of a null direction in it is not determined.
-NULL_SHARE = 1e-4
-# With more unknowns than this, the initial states are eliminated and get no covariance.
-MAX_KEPT = 600
 # The most entries of a record's Jacobian that are formed to give each output its own variance.
 MAX_JACOBIAN = 20_000_000
 # Variances differ if their ratio is above this, and three standard errors from 1.
@@ -38,7 +33,7 @@ NO_CURVATURE = (
 )
 OWN_LOSS = (
     "There are no standard errors for a loss of your own on segments, or with more than "
-    f"{MAX_KEPT} unknowns. Use one of gf.losses, or result.profile(name)."
+    f"{MAX_DENSE} shared parameters or states. Use one of gf.losses, or result.profile(name)."
 )
 UNEVEN = (
     "The outputs' weighted errors differ in size. The standard errors take the largest for all, "
@@ -51,9 +46,9 @@ class Covariance:
     """Over v, in the model's units."""
 
     # Within the determined directions, and zero for unknowns that are not free.
-    finite: Array
-    # Columns that span the directions that are not determined.
-    null: Array
+    finite: FactoredMatrix
+    # The directions that are not determined.
+    null: Basis
     undetermined: Mask
     # Unknowns with no variance to give: at a bound, or left out.
     unknown: Mask
@@ -61,9 +56,17 @@ class Covariance:
     cost_increases: Array
     degrees_of_freedom: float
 
+    def variances(self) -> Array:
+        """Infinite for what is not determined, and NaN for what is unknown."""
+        known = np.where(self.unknown, np.nan, self.finite.diagonal())
+        return np.where(self.undetermined, np.inf, known)
+
     def matrix(self) -> Array:
-        """With an infinite variance for what is not determined, and NaN for what is unknown."""
-        matrix, blank = self.finite.copy(), self.undetermined | self.unknown
+        """With those on its diagonal."""
+        matrix, blank = (
+            self.finite.part(np.arange(self.finite.size)),
+            self.undetermined | self.unknown,
+        )
         matrix[blank] = matrix[:, blank] = np.nan
         matrix[self.undetermined, self.undetermined] = np.inf
         return matrix
@@ -75,24 +78,6 @@ def at_bounds(problem: FitProblem, point: Point) -> Mask:
     )
 
 
-def _information(problem: FitProblem, point: Point, kept: Mask, free: Mask) -> tuple[Array, Array]:
-    """JᵀJ of the `kept` entries of v with all else that is free eliminated, and its diagonal
-    before the elimination."""
-    objective = point.objective(problem)
-    w, model = objective.start, objective.quadratic(objective.start)
-    places = objective.v_places if isinstance(objective, MultipleShooting) else np.arange(len(w))
-    others = (objective.lower < objective.upper) & (model.diagonal() > 0)
-    others[places] &= free & ~kept
-    basis = np.zeros((len(w), int(kept.sum())))
-    basis[places[kept], np.arange(basis.shape[1])] = (
-        1 / objective.slopes(objective.decode(w))[places[kept]]
-    )
-    diagonal = model.diagonal() @ basis**2
-    if others.any():
-        basis = model.eliminated(basis, np.where(others, 1e-14 * model.diagonal(), 1.0), others)
-    return basis.T @ model.times(basis) / 2, diagonal / 2
-
-
 def _uneven(variances: Array, counts: Array) -> bool:
     """Whether any two differ clearly. The logarithm of each has a variance of 2 / count."""
     logs, spreads = np.log(variances), 2 / counts
@@ -100,71 +85,76 @@ def _uneven(variances: Array, counts: Array) -> bool:
     return bool((logs - logs[:, None] > limits).any())
 
 
-def _scaled(problem: FitProblem, bread: Array, sums: Moments, time: float) -> tuple[Array, str]:
+def _scaled(
+    problem: FitProblem, basis: Basis, sums: Moments, time: float
+) -> tuple[FactoredMatrix | None, str]:
     """The covariance as a multiple of Gauss-Newton's inverse, and its caveat. `time` rows count
     as one."""
     if not problem.terms.loss.squared:
-        return np.full(bread.shape, np.nan), OWN_LOSS
+        return None, OWN_LOSS
     if not (sums.curvature > 0)[sums.count > 0].all():
-        return np.full(bread.shape, np.nan), NO_CURVATURE
+        return None, NO_CURVATURE
     # E[ψ²] / E[ψ']² belongs to the squared loss's JᵀJ, of which this one is a share E[ψ² / L].
     scales = sums.score_squares * sums.gauss_newton / sums.curvature**2
     uneven = _uneven(scales, sums.count)
     scale = time * (
         np.nanmax(scales) if uneven else np.nansum(scales * sums.count) / sums.count.sum()
     )
-    finite = scale * bread
+    spread = basis.zeros().identity() * scale
     if problem.terms.quadratic and (time > 1 or not problem.terms.loss.is_plain()):
-        share = bread * problem.terms.quadratic.curvature(len(bread)) @ bread
-        finite += (sums.variance(problem) - scale) * share
-    return finite, UNEVEN if uneven else ""
+        share = basis.of_diagonal(problem.terms.quadratic.curvature(len(basis.columns)))
+        spread += share * (sums.variance(problem) - scale)
+    return basis.in_v(spread), UNEVEN if uneven else ""
+
+
+def _spread(
+    problem: FitProblem, point: Point, basis: Basis, whole: bool, robust: bool
+) -> tuple[FactoredMatrix | None, Array, str]:
+    """The covariance, the cost's increases at one standard error, and the caveat. `whole` says that
+    the basis has all that moves the records' outputs."""
+    plain = problem.terms.loss.is_plain()
+    if whole and (robust or not plain):
+        if (found := sandwich(problem, point.v, basis, robust)) is None:
+            return None, np.full(len(point.v), np.nan), NO_CURVATURE
+        return found[1], found[1].diagonal() / found[0].diagonal(), ""
+    errors = point.errors(problem)
+    sums = moments(problem, point.v, errors)
+    time = correlation_time(weighted_errors(problem, errors)) if robust else 1.0
+    finite, caveat = _scaled(problem, basis, sums, time)
+    width = problem.unknowns.places.shape[1]
+    if caveat == UNEVEN and whole and max(e.size for e in errors) * width <= MAX_JACOBIAN:
+        finite, caveat = by_output(problem, point.v, basis, sums), ""
+    if finite is not None and (plain or caveat == UNEVEN):
+        return finite, finite.diagonal() / basis.in_v(basis.zeros().identity()).diagonal(), caveat
+    return finite, np.full(len(point.v), time * sums.cost_increase()), caveat
 
 
 def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Covariance, str]:
     """Also why the variances are missing or only upper bounds, if they are. With `robust`, the
     errors may be correlated in time."""
     n, bound = len(point.v), at_bounds(problem, point)
-    free = ~point.pinned & ~bound
-    kept = free & (np.arange(n) < (n if n <= MAX_KEPT else problem.unknowns.n_params))
-    finite, increases, undetermined = np.zeros((n, n)), np.full(n, np.nan), np.zeros(n, dtype=bool)
-    freedom = point.degrees_of_freedom(problem)
-    nothing = Covariance(finite, np.zeros((n, 0)), undetermined, ~point.pinned, increases, freedom)
-    if not math.isfinite(point.cost) or not kept.any():
+    free, freedom = ~point.pinned & ~bound, point.degrees_of_freedom(problem)
+    kept = kept_places(problem, free)
+    is_kept = kept.joined(np.ones(kept.shared.shape), np.ones(kept.own.shape)) > 0
+    none = Basis(np.zeros((n, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0), np.intp))
+    zero, increases = none.in_v(none.zeros()), np.full(n, np.nan)
+    nothing = Covariance(zero, none, np.zeros(n, dtype=bool), ~point.pinned, increases, freedom)
+    if not math.isfinite(point.cost) or not is_kept.any():
         return nothing, ""
-    information, diagonal = _information(problem, point, kept, free)
-    if not np.isfinite(information).all():
+    matrix, diagonal = information(problem, point, kept, free)
+    if not matrix.is_finite():
         return nothing, ""
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    eigenvalues, vectors = np.linalg.eigh(information * scale * scale[:, None])
-    determined = eigenvalues > NULL_EIGENVALUE
-    null = np.zeros((n, int((~determined).sum())))
-    null[kept] = scale[:, None] * vectors[:, ~determined]
-    undetermined[kept] = np.linalg.norm(vectors[:, ~determined], axis=1) > NULL_SHARE
-    # Along these columns the information is the identity.
-    whitened = np.zeros((n, int(determined.sum())))
-    whitened[kept] = scale[:, None] * vectors[:, determined] / np.sqrt(eigenvalues[determined])
-    freedom = freedom + int(bound.sum()) + null.shape[1]
+    found = directions(matrix, diagonal, kept)
+    null, undetermined, freedom = found.null, found.undetermined, freedom + found.n_null
+    freedom += int(bound.sum())
     if freedom < 1:
         unknown = ~point.pinned & ~undetermined
-        return Covariance(finite, null, undetermined, unknown, increases, freedom), ""
+        return Covariance(zero, null, undetermined, unknown, increases, freedom), ""
 
-    plain, whole = problem.terms.loss.is_plain(), not point.is_segmented() and n <= MAX_KEPT
-    inflation = problem.count_measured() / freedom
-    if whole and (robust or not plain):
-        bread, finite = sandwich(problem, point.v, whitened, robust)
-        caveat = NO_CURVATURE if np.isnan(bread).all() else ""
-        increases = finite.diagonal() / bread.diagonal()
-    else:
-        errors, bread = point.errors(problem), whitened @ whitened.T
-        sums = moments(problem, errors)
-        time = correlation_time(weighted_errors(problem, errors)) if robust else 1.0
-        finite, caveat = _scaled(problem, bread, sums, time)
-        width = problem.unknowns.n_params + len(problem.unknowns.free_states)
-        if caveat == UNEVEN and whole and max(e.size for e in errors) * width <= MAX_JACOBIAN:
-            finite, caveat = by_output(problem, point.v, whitened, sums), ""
-        if plain or caveat == UNEVEN:
-            increases = finite.diagonal() / bread.diagonal()
-        else:
-            increases = np.full(n, time * sums.cost_increase())
-    finite, increases = inflation * finite, inflation * increases
-    return Covariance(finite, null, undetermined, ~point.pinned & ~kept, increases, freedom), caveat
+    whole = not point.is_segmented() and len(kept.shared) <= MAX_DENSE and is_kept[free].all()
+    finite, increases, caveat = _spread(problem, point, found.whitened, bool(whole), robust)
+    inflation, unknown = problem.count_measured() / freedom, ~point.pinned & ~is_kept
+    if finite is None:
+        finite = replace(zero, core=np.full((1, 1), np.nan), loading=np.ones((n, 1)))
+    finite = replace(finite, core=inflation * finite.core, blocks=inflation * finite.blocks)
+    return Covariance(finite, null, undetermined, unknown, inflation * increases, freedom), caveat

@@ -82,13 +82,18 @@ def undetermined_combinations(
     problem: FitProblem, point: Point, covariance: Covariance
 ) -> list[str]:
     """A sentence for each. Redundancy within a black-box term is no news, and is left out."""
-    null = covariance.null * covariance.undetermined[:, None]
+    # Of the records' own directions, a few will do for the sentences.
+    basis, records = covariance.null, np.flatnonzero(covariance.null.local.any(axis=(1, 2)))
+    everything, count = np.arange(len(point.v)), basis.columns.shape[1]
+    local = [basis.of_record(record, everything)[:, count:] for record in records[:MAX_NAMED]]
+    null = np.hstack([basis.columns, *(part[:, part.any(axis=0)] for part in local)])
+    null, left_out = null * covariance.undetermined[:, None], basis.local[records[MAX_NAMED:]]
     black_box = np.zeros(len(point.v), dtype=bool)
     black_box[: problem.unknowns.n_params] = np.isfinite(problem.typical_sizes())
     if not (covariance.undetermined & ~black_box).any():
         return []
     directions = [d for d in _sparse_directions(null) if d[~black_box].any()]
     sentences = [_describe(problem, point, direction) for direction in directions[:MAX_NAMED]]
-    if len(directions) > MAX_NAMED:
-        sentences.append(f"{len(directions) - MAX_NAMED} more combinations are not determined.")
+    if more := len(directions) - len(sentences) + int(left_out.any(axis=1).sum()):
+        sentences.append(f"{more} more combinations are not determined.")
     return sentences

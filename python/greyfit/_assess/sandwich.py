@@ -1,6 +1,7 @@
 """The covariance A⁻¹ B A⁻¹ of a fit under any loss, and with errors that are correlated in time.
 
 A is the curvature of the cost, Σ Jᵀ L'' J. B is the covariance of its gradient, Σ Jᵀ L'.
+For a loss that takes parameters, those count among its predictions.
 A penalty counts in both, as a measurement with the noise of the weighted errors.
 """
 
@@ -8,15 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from greyfit._base.arrays import Array
+from greyfit._assess.factored import Basis, FactoredMatrix
+from greyfit._base.arrays import Array, Indices
 from greyfit._base.statistics import autocorrelation, centred
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import outputs_only
-from greyfit._engine.row_cost import RowCost
-from greyfit._trace import Graph, as_nodes, new_inputs
+from greyfit._engine.row_cost import RowCost, Terms
+from greyfit._optimize.arrow import over_records
+from greyfit._trace import Function, Graph, SymbolArray, as_nodes, new_inputs
 from greyfit._trace.evaluate import evaluate, with_jacobian
 
 # The lag window is this many correlation times wide. Parzen's then loses a few percent.
@@ -37,20 +41,37 @@ def correlation_time(errors: Sequence[Array]) -> float:
     return max(times)
 
 
-def _loss_derivatives(problem: FitProblem, record: int, outputs: Array) -> tuple[Array, Array]:
-    """Half of L' (rows × outputs) and of L'' (rows × outputs × outputs), for the predictions."""
-    y, count = problem.records[record].y, outputs.shape[1]
-    graph = Graph()
-    z, measured, sqrt_weights = (new_inputs(graph, count) for _ in range(3))
-    residuals, n_squared, rest = RowCost(problem.terms.loss, (), True).build(
-        graph, [], z, measured, sqrt_weights
+@lru_cache(maxsize=4)
+def _twice_differentiated(loss: Terms, n_outputs: int) -> tuple[Function, Indices]:
+    """Of [predictions, the parameters that the loss reads, y, √weights]. Also those entries."""
+    graph, cost = Graph(), RowCost(loss, (), True)
+    entries = np.array(cost.loss_params(n_outputs), dtype=np.intp)
+    z, read, y, sqrt_weights = (
+        new_inputs(graph, n) for n in (n_outputs, len(entries), *[n_outputs] * 2)
     )
+    p = SymbolArray(np.zeros(max(loss.function.n_inputs - 2 * n_outputs, 0)))
+    p[entries] = read
+    weights = (
+        sqrt_weights
+        if loss.function.n_outputs == n_outputs or loss.function.n_inputs == n_outputs
+        else None
+    )
+    residuals, n_squared, rest = cost.build(graph, [[], [], p], z, y, weights)
     function = graph.finish(as_nodes(graph, [(rest + np.sum(residuals[:n_squared] ** 2)) / 2]))
-    twice = with_jacobian(with_jacobian(function, count, guarded=False), count)
-    weights = np.broadcast_to(
-        1.0 if problem.terms.sqrt_weights is None else problem.terms.sqrt_weights[record], y.shape
-    )
-    values = evaluate(twice, np.column_stack([outputs, y, weights]))
+    count = n_outputs + len(entries)
+    return with_jacobian(with_jacobian(function, count, guarded=False), count), entries
+
+
+def _loss_derivatives(
+    problem: FitProblem, v: Array, record: int, outputs: Array
+) -> tuple[Array, Array]:
+    """Half of L' and of L'' at each row, for the predictions and then the loss's parameters."""
+    y, given = problem.records[record].y, problem.terms.sqrt_weights
+    twice, entries = _twice_differentiated(problem.terms.loss, y.shape[1])
+    weights = np.broadcast_to(1.0 if given is None else given[record], y.shape)
+    params = problem.unknowns.record_params(v, record)[entries] if len(entries) else np.empty(0)
+    values = evaluate(twice, np.column_stack([outputs, np.tile(params, (len(y), 1)), y, weights]))
+    count = y.shape[1] + len(entries)
     return values[:, 1 : 1 + count], values[:, 1 + 2 * count :].reshape(-1, count, count)
 
 
@@ -85,7 +106,10 @@ class Moments:
 
 
 def moments(
-    problem: FitProblem, errors: list[Array], derivatives: list[tuple[Array, Array]] | None = None
+    problem: FitProblem,
+    v: Array,
+    errors: list[Array],
+    derivatives: list[tuple[Array, Array]] | None = None,
 ) -> Moments:
     """`errors` are prediction minus measurement."""
     loss, weighted = problem.terms.loss, np.concatenate(weighted_errors(problem, errors))
@@ -94,14 +118,17 @@ def moments(
     if loss.is_plain():
         return Moments(count, np.einsum("ka,ka->a", weighted, weighted), count, count)
     derivatives = derivatives or [
-        _loss_derivatives(problem, record, part + problem.records[record].y)
+        _loss_derivatives(problem, v, record, part + problem.records[record].y)
         for record, part in enumerate(errors)
     ]
     weights = (
         np.concatenate(weighted_errors(problem, [np.ones(part.shape) for part in errors])) ** 2
     )
-    score_squares = np.concatenate([first for first, _ in derivatives]) ** 2 / weights
-    curvature = np.concatenate([np.einsum("kaa->ka", second) for _, second in derivatives])
+    outputs = slice(len(count))
+    score_squares = np.concatenate([first[:, outputs] for first, _ in derivatives]) ** 2 / weights
+    curvature = np.concatenate(
+        [np.einsum("kaa->ka", second)[:, outputs] for _, second in derivatives]
+    )
     values = (
         evaluate(loss.function, weighted) ** 2 if loss.squared else np.zeros(score_squares.shape)
     )
@@ -109,29 +136,28 @@ def moments(
     return Moments(count, *(np.sum(term, axis=0, where=present) for term in terms))
 
 
-def _penalties_share(problem: FitProblem, measured: Array) -> Array:
-    """Of a JᵀJ that is the identity, given the share of the measurements."""
-    if problem.terms.quadratic or problem.terms.row_penalties:
-        return np.asarray(np.eye(len(measured)) - measured)
-    return np.zeros(measured.shape)
+def _has_penalties(problem: FitProblem) -> bool:
+    return bool(problem.terms.quadratic or problem.terms.row_penalties)
 
 
-def by_output(problem: FitProblem, v: Array, basis: Array, sums: Moments) -> Array:
+def by_output(problem: FitProblem, v: Array, basis: Basis, sums: Moments) -> FactoredMatrix:
     """The covariance under the squared loss with a variance for each output: B = Σ σ² JᵀJ."""
-    measured, meat = np.zeros((2, basis.shape[1], basis.shape[1]))
+    measured, meat = basis.zeros(), basis.zeros()
     variances = sums.score_squares / np.maximum(sums.count, 1)
     for record in range(len(problem.records)):
         directions, places = problem.unknowns.directions(record)
-        jacobian = problem.engine.jacobian(v, record)
+        jacobian, local = problem.engine.jacobian(v, record), basis.of_record(record, places)
         grams = np.zeros((2, len(places), len(places)))
         for output, variance in enumerate(variances):
             rows = jacobian[:, output, directions]
             grams += np.multiply.outer([1.0, variance], rows.T @ rows)
-        plain, scaled = basis[places].T @ grams @ basis[places]
-        measured += plain
-        meat += scaled
-    meat += sums.cost_increase() * _penalties_share(problem, measured)
-    return np.asarray(basis @ ((meat + meat.T) / 2) @ basis.T)
+        plain, scaled = local.T @ grams @ local
+        measured.add_record(record, plain)
+        meat.add_record(record, scaled)
+    if _has_penalties(problem):
+        # JᵀJ is the identity, and what the measurements leave of it is the penalties' share.
+        meat += (measured.identity() - measured) * sums.cost_increase()
+    return basis.in_v(meat)
 
 
 def _lagged(scores: Array, jacobian: Array, present: Array, lags: int) -> Array:
@@ -146,47 +172,53 @@ def _lagged(scores: Array, jacobian: Array, present: Array, lags: int) -> Array:
     spread = np.fft.irfft(smoothed @ np.fft.rfft(jacobian, size, axis=0), size, axis=0)[
         : len(scores)
     ]
-    return np.asarray(np.tensordot(jacobian, spread, ((0, 1), (0, 1))))
+    return over_records(jacobian, spread)
 
 
-def sandwich(problem: FitProblem, v: Array, basis: Array, lagged: bool) -> tuple[Array, Array]:
+def _lagged_meat(problem: FitProblem, record: int, scores: Array, jacobian: Array) -> Array:
+    present, given = np.isfinite(problem.records[record].y), problem.terms.sqrt_weights
+    if given is not None:
+        present &= given[record] > 0
+    any_output = np.tile(present.any(axis=1, keepdims=True), scores.shape[1] - present.shape[1])
+    present = np.hstack([present, any_output])
+    time = correlation_time([np.where(present, scores, np.nan)])
+    lags = min(int(WINDOW_TIMES * time), len(scores) // 2)
+    return _lagged(scores, jacobian, present.astype(float), lags)
+
+
+def sandwich(
+    problem: FitProblem, v: Array, basis: Basis, lagged: bool
+) -> tuple[FactoredMatrix, FactoredMatrix] | None:
     """A⁻¹ and the covariance, within the span of `basis`, along which Gauss-Newton's JᵀJ is the
-    identity. Both are NaN if the loss has no curvature."""
-    size = basis.shape[1]
-    curvature, measured, meat = np.zeros((3, size, size))
+    identity. None if the loss has no curvature."""
+    unknowns, (curvature, measured, meat) = problem.unknowns, (basis.zeros() for _ in range(3))
     bare, errors, derivatives = outputs_only(problem), [], []
+    _, entries = _twice_differentiated(problem.terms.loss, problem.records[0].n_outputs)
+    loss_places = unknowns.param_table(entries)[1]
     for record, data in enumerate(problem.records):
-        directions, places = problem.unknowns.directions(record)
-        jacobian = bare.engine.jacobian(v, record)[..., directions] @ basis[places]
-        outputs = bare.engine.residuals(v, record)
-        scores, second = _loss_derivatives(problem, record, outputs)
+        directions, places = unknowns.directions(record)
+        local, outputs = basis.of_record(record, places), bare.engine.residuals(v, record)
+        of_params = np.tile(loss_places[record][:, None] == places, (len(data), 1, 1))
+        of_outputs = bare.engine.jacobian(v, record)[..., directions]
+        jacobian = np.concatenate([of_outputs, of_params], axis=1) @ local
+        scores, second = _loss_derivatives(problem, v, record, outputs)
         errors.append(outputs - data.y)
         derivatives.append((scores, second))
         # The loss's true curvature replaces its share of Gauss-Newton's; the penalties keep theirs.
         own = (
             problem.engine.jacobian(v, record)[:, problem.terms.loss_residuals(), directions]
-            @ basis[places]
+            @ local
         )
-        curvature += np.tensordot(jacobian, second @ jacobian, ((0, 1), (0, 1)))
-        measured += np.tensordot(own, own, ((0, 1), (0, 1)))
+        curvature.add_record(record, over_records(jacobian, second @ jacobian))
+        measured.add_record(record, over_records(own, own))
         if lagged:
-            present = np.isfinite(data.y)
-            if problem.terms.sqrt_weights is not None:
-                present &= problem.terms.sqrt_weights[record] > 0
-            time = correlation_time([np.where(present, scores, np.nan)])
-            meat += _lagged(
-                scores,
-                jacobian,
-                present.astype(float),
-                min(int(WINDOW_TIMES * time), len(data) // 2),
-            )
+            meat.add_record(record, _lagged_meat(problem, record, scores, jacobian))
         else:
             rows = np.einsum("ka,kai->ki", scores, jacobian)
-            meat += rows.T @ rows
-    curvature += np.eye(size) - measured
-    if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature).min(initial=1) < 1e-8:
-        return np.full((2, len(v), len(v)), np.nan)  # type: ignore[return-value]
-    if (share := _penalties_share(problem, measured)).any():
-        meat += moments(problem, errors, derivatives).variance(problem) * share
-    inverse = np.linalg.solve(curvature, basis.T)
-    return basis @ inverse, inverse.T @ ((meat + meat.T) / 2) @ inverse
+            meat.add_record(record, rows.T @ rows)
+    rest = measured.identity() - measured
+    curvature += rest
+    if _has_penalties(problem):
+        meat += rest * moments(problem, v, errors, derivatives).variance(problem)
+    bread, finite = (basis.sandwiched(curvature, each, 1e-8) for each in (curvature, meat))
+    return None if bread is None or finite is None else (bread, finite)

@@ -24,6 +24,8 @@ class Simulation:
     outputs: Array
     # The rows that went into the initial state, and so are not scored.
     warmup: int = 0
+    # The record with the initial state and the parameters of its own that the run had.
+    started: Record | None = None
     # Of a band, from a level and whether to count the noise. Only a fit knows them.
     half_widths: Callable[[float, bool], Array] | None = None
 

@@ -89,6 +89,8 @@ class _RecordDiagnosis:
     def trouble(self) -> str:
         record = f" of record {self.record}"
         if (end := self.breakdown) is not None:
+            if missing := self.problem.engine.starts.failure(self.v, self.record):
+                return missing
             verb = "escapes" if end.is_the_models else "is lost"
             return f"The trajectory {verb} at step {end.row}{record}. {end.message}"
         if self.escape is not None:

@@ -71,7 +71,7 @@ def assess(problem: FitProblem, point: Point, *, robust: bool = False) -> Uncert
     if caveat and (noisy.any() or caveat != UNEVEN):
         warnings.append(caveat)
     errors = [part[:, noisy] for part in errors]
-    if noisy.any() and not robust and not look_white(errors):
+    if noisy.any() and not robust and not look_white(errors, problem.unknowns.n_own):
         warnings.append(
             f"The residuals are autocorrelated, over about {correlation_time(errors):.0f} rows, so "
             "the standard errors may be far too small. result.robust() allows for that."

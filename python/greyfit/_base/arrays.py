@@ -18,6 +18,7 @@ from greyfit._base.errors import InputError
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 
 # Long records are scanned in pieces, so that a check allocates next to nothing.
 CHUNK_ROWS = 1 << 16

@@ -27,19 +27,25 @@ def autocorrelation(column: Array) -> Array:
     return np.asarray(sums / (sums[0] or 1.0))
 
 
-def ljung_box(errors: Sequence[Array]) -> tuple[Array, int]:
-    """Each output's statistic over the records' measured values, and its degrees of freedom."""
+def ljung_box(errors: Sequence[Array], fitted: int = 0) -> tuple[Array, int]:
+    """Each output's statistic over the records' measured values, and its degrees of freedom.
+
+    Taking out a record's mean, and fitting so many values to it alone, each correlates its errors
+    by about -1 / its length. Over many records that is no longer lost in the noise, so it is
+    allowed for.
+    """
     counts = np.sum([np.isfinite(part).sum(axis=0) for part in errors], axis=0)
     lags = int(min(MAX_LAGS, max(max(len(part) for part in errors) // 5, 1)))
     statistics = np.full(len(counts), np.nan)
     for output in np.flatnonzero(counts > lags + 1):
         columns = [part[:, output][np.isfinite(part[:, output])] for part in errors]
-        columns = [column - column.mean() for column in columns if len(column)]
-        sums = np.sum(
-            [[dot(c[lag:], c[: max(len(c) - lag, 0)]) for lag in range(lags + 1)] for c in columns],
-            axis=0,
-        )
-        n, correlations = counts[output], sums[1:] / (sums[0] or 1.0)
+        # With zeros between the records, no lag reaches from one into the next.
+        gap = np.zeros(lags)
+        parts = [part for c in columns if len(c) for part in (c - c.sum() / len(c), gap)]
+        series, n = np.concatenate(parts), counts[output]
+        sums = np.array([dot(series[lag:], series[: len(series) - lag]) for lag in range(lags + 1)])
+        allowance = (1 + fitted) * (len(parts) // 2 - 1) / n
+        correlations = np.maximum(np.abs(sums[1:]) / (sums[0] or 1.0) - allowance, 0)
         statistics[output] = n * (n + 2) * np.sum(correlations**2 / (n - np.arange(1, lags + 1)))
     return statistics, lags
 
@@ -52,11 +58,11 @@ def whiteness(errors: Sequence[Array]) -> Array:
     return np.asarray(chdtrc(lags, statistics))
 
 
-def look_white(errors: Sequence[Array]) -> bool:
+def look_white(errors: Sequence[Array], fitted: int = 0) -> bool:
     """Whether the outputs pass a test that white noise fails about once in 10⁴, however many they
     are. SciPy takes longer to import than most fits to run, so the quantile is Wilson and
     Hilferty's approximation, with the variance that Ljung and Box give for a short series."""
-    statistics, lags = ljung_box(errors)
+    statistics, lags = ljung_box(errors, fitted)
     counts = np.sum([np.isfinite(part).sum(axis=0) for part in errors], axis=0)
     spread = 2 / (9 * lags) * (1 + max(2 * lags - 5, 0) / np.maximum(counts, 1))
     normal = -NormalDist().inv_cdf(1e-4 / len(statistics))

@@ -42,7 +42,9 @@ def _typical_rows(model: ModelSpec, records: Sequence[Record]) -> tuple[Array, A
             if (known := ~np.isnan(readings)).any():
                 states[:, state] = np.interp(data.t, data.t[known], readings[known])
         steps = np.diff(data.t)[:, None] if model.scheme is not None else 1.0
-        changes.append(np.diff(states, axis=0) / steps)
+        changes.append(
+            (np.diff(states, axis=0) / np.where(steps, steps, np.inf))[np.diff(data.t) > 0]
+        )
         rows.append(np.column_stack([states, data.u, data.t]))
     table = np.concatenate(rows)
     rates = _rms(np.concatenate(changes))
@@ -95,7 +97,7 @@ def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
         features = [call(graph, function, known) for function in functions]
         if isinstance(form, UserBasis):
             some = rows[:: math.ceil(len(rows) / CHECKED_ROWS)]
-            params = np.tile(model.flat_params().value, (len(some), 1))
+            params = np.tile(model.record_values(records[0]), (len(some), 1))
             points = with_nearby(np.column_stack([some[:, :-1], params, some[:, -1]]))
             for (name, term), function in zip(terms.items(), functions, strict=True):
                 sizes.check(term, function, points, f"residual term {name!r}")
@@ -105,7 +107,9 @@ def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
                     f"the residual term {name!r} returned {len(values)} values, not one"
                 )
         basis = graph.finish(as_nodes(graph, features))
-        fixed = np.tile(np.append(model.flat_params().value, np.zeros(omega.size)), (len(rows), 1))
+        fixed = np.tile(
+            np.append(model.record_values(records[0]), np.zeros(omega.size)), (len(rows), 1)
+        )
         typical = _rms(evaluate(basis, np.column_stack([rows[:, :-1], fixed, rows[:, -1]])))
         added = omega @ as_vector(graph, features)
         start, scales = np.zeros(omega.size), np.outer(rates[equations], 1 / typical).ravel()

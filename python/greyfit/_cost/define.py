@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from greyfit._base.arrays import Array
 from greyfit._cost.black_box import bind_black_box
 from greyfit._cost.checks import check_inputs, check_measured, check_outputs
 from greyfit._cost.losses import SQUARED, LeastSquaresLoss, LossFunction, trace_loss
-from greyfit._cost.penalties import PenaltySpec, read_penalties
+from greyfit._cost.penalties import PenaltySpec, VectorPenalty, row_penalties, vector_penalties
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
 from greyfit._cost.weights import read_sqrt_weights
 from greyfit._engine.choice import engine_type
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +26,26 @@ class ProblemDefinition:
     model: ModelSpec
     records: Sequence[Record]
     terms: CostTerms
+    unknowns: Unknowns
+    # Their places in v depend on the records.
+    on_vector: Sequence[VectorPenalty]
 
     def compile(self) -> FitProblem:
-        return FitProblem.of(self.model, self.records, self.terms)
+        return FitProblem.of(self.model, self.records, self.terms, self.unknowns)
+
+
+def definition_on(
+    model: ModelSpec,
+    records: Sequence[Record],
+    terms: CostTerms,
+    on_vector: Sequence[VectorPenalty],
+    sqrt_weights: list[Array] | None,
+) -> ProblemDefinition:
+    """Of the `terms`, only those on the rows count."""
+    unknowns = Unknowns.of(model, records)
+    quadratic, sparsity = vector_penalties(on_vector, model, unknowns)
+    terms = replace(terms, sqrt_weights=sqrt_weights, quadratic=quadratic, sparsity=sparsity)
+    return ProblemDefinition(model, records, terms, unknowns, on_vector)
 
 
 def define_problem(
@@ -43,6 +62,7 @@ def define_problem(
     model = bind_black_box(model, records)
     model = replace(model, input_names=first.input_names, output_names=first.output_names)
     sqrt_weights = read_sqrt_weights(weights, records)
-    on_rows, quadratic, sparsity = read_penalties(penalties, model, first.n_inputs)
-    terms = CostTerms(trace_loss(loss, first.n_outputs), on_rows, sqrt_weights, quadratic, sparsity)
-    return ProblemDefinition(model, records, terms)
+    on_rows = row_penalties(penalties, model, first)
+    terms = CostTerms(trace_loss(loss, first.n_outputs, model.physical_params), on_rows)
+    on_vector = [penalty for penalty in penalties if isinstance(penalty, VectorPenalty)]
+    return definition_on(model, records, terms, on_vector, sqrt_weights)

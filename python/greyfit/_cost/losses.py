@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from greyfit._base.errors import InputError
 from greyfit._base.signatures import required_arguments
 from greyfit._engine.row_cost import Terms
+from greyfit._model.equations import Parameters, shapes_of
+from greyfit._model.param import Param, joined
 from greyfit._trace import Graph, as_nodes, as_vector, new_inputs, trace
 from greyfit._trace.agreement import check_agreement
 
-# f(error) or f(predicted, measured), of one row.
+# f(error), f(predicted, measured) or f(predicted, measured, p), of one row.
 LossFunction: TypeAlias = Callable[..., ArrayLike]
 
 
@@ -43,23 +45,30 @@ CHECKED_POINTS = 12
 SQUARED = LeastSquaresLoss(plain_residual)
 
 
-def trace_loss(loss: LeastSquaresLoss | LossFunction, n_outputs: int) -> Terms:
-    """The loss as a function of the errors, or of the predictions and then the measurements."""
+def trace_loss(
+    loss: LeastSquaresLoss | LossFunction, n_outputs: int, params: Mapping[str, Param]
+) -> Terms:
+    """The loss as a function of the errors; or of the predictions, the measurements and, if it
+    takes them, the parameters."""
     graph = Graph()
     if isinstance(loss, LeastSquaresLoss):
         residuals = loss.residual(new_inputs(graph, n_outputs))
         return Terms(graph.finish(as_nodes(graph, residuals)), squared=True)
     declared = required_arguments(loss) if callable(loss) else []
     count = 1 if declared is None else len(declared)
-    if count not in (1, 2):
+    if count not in (1, 2, 3):
         raise InputError(
-            "loss must be a name, one of greyfit.losses, or a function of (error) or of "
-            f"(predicted, measured), got {loss!r}"
+            "loss must be a name, one of greyfit.losses, or a function of (error), of (predicted, "
+            f"measured) or of (predicted, measured, p), got {loss!r}"
         )
-    inputs = as_vector(graph, [new_inputs(graph, n_outputs) for _ in range(count)])
+    values = joined(params.values() if count == 3 else ()).value
+    sizes = [n_outputs] * min(count, 2)
+    inputs = as_vector(graph, [new_inputs(graph, size) for size in (*sizes, len(values))])
 
     def arguments(point: Any, is_native: bool = True) -> Any:
-        return point.copy().reshape(count, n_outputs)
+        rows = point[: sum(sizes)].copy().reshape(len(sizes), n_outputs)
+        p = [Parameters(shapes_of(params), point[sum(sizes) :], is_native)] if count == 3 else []
+        return [*rows, *p]
 
     traced = graph.finish(trace(graph, loss, lambda: arguments(inputs), "loss"))
     if traced.n_outputs not in (1, n_outputs):
@@ -68,7 +77,8 @@ def trace_loss(loss: LeastSquaresLoss | LossFunction, n_outputs: int) -> Terms:
             f"{n_outputs} outputs"
         )
     # Errors of either sign, or else positive values, over several decades.
-    rng, shape = np.random.default_rng(0), (CHECKED_POINTS, len(inputs))
+    rng, shape = np.random.default_rng(0), (CHECKED_POINTS, sum(sizes))
     points = 10 ** rng.uniform(-2, 2, shape) * (rng.choice([-1, 1], shape) if count == 1 else 1)
+    points = np.column_stack([points, values * rng.uniform(0.9, 1.0, (len(points), len(values)))])
     check_agreement(loss, traced, points, arguments, "loss")
     return Terms(traced, squared=False)

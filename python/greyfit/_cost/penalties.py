@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from greyfit._base.arrays import Array, unknown_name
+from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._cost.barrier import BarrierSpec
 from greyfit._engine.row_cost import Terms
@@ -17,6 +17,7 @@ from greyfit._model.equations import ModelFunction
 from greyfit._model.learned import OMEGA
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
 from greyfit._trace.agreement import with_nearby
 
 Places = NDArray[np.intp]
@@ -30,7 +31,7 @@ class RidgeSpec:
 
 @dataclass(frozen=True, eq=False)
 class PriorSpec:
-    # Each parameter's mean and standard deviation.
+    # Each parameter's or initial state's mean and standard deviation.
     beliefs: dict[str, list[Array]]
 
 
@@ -44,7 +45,8 @@ class SparsitySpec:
     validation: list[Record] | None
 
 
-PenaltySpec: TypeAlias = BarrierSpec | RidgeSpec | PriorSpec | SparsitySpec | ModelFunction
+VectorPenalty: TypeAlias = RidgeSpec | PriorSpec | SparsitySpec
+PenaltySpec: TypeAlias = BarrierSpec | VectorPenalty | ModelFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,43 +105,49 @@ class Sparsity:
 
 
 class _Layout:
-    """Finds parameters in v."""
+    """Finds parameters and initial states in v."""
 
-    def __init__(self, model: ModelSpec) -> None:
-        self.model, self.flat = model, model.flat_params()
-        self.places = np.where(self.flat.fixed, -1, np.cumsum(~self.flat.fixed) - 1)
-        self.sizes = np.nan_to_num(model.typical_sizes(), nan=1.0)
+    def __init__(self, model: ModelSpec, unknowns: Unknowns) -> None:
+        self.model, self.unknowns, self.flat = model, unknowns, unknowns.everything
+        self.places = unknowns.all_places
+        sizes = np.nan_to_num(unknowns.typical_sizes(), nan=1.0)
+        self.sizes = np.append(sizes, np.ones(unknowns.x0.value.size))
 
     def entries(self, name: str) -> Places:
-        """The indices of a parameter among all entries."""
-        start = 0
-        for known, param in self.model.params.items():
-            if known == name:
-                return np.arange(start, start + param.value.size)
-            start += param.value.size
-        raise InputError(
-            f"in a penalty, {unknown_name(name, 'parameter', self.model.physical_params)}"
-        )
+        """Their indices among all, in their own shape."""
+        try:
+            at = self.unknowns.entries(name, "parameter")
+        except InputError as error:
+            raise InputError(f"in a penalty, {error}") from None
+        states = np.ravel(at) - self.unknowns.params.value.size
+        if states.size and states.min() >= 0 and self.unknowns.derived.ravel()[states].all():
+            raise InputError(
+                f"a penalty cannot act on {name!r}, since that initial state follows from the "
+                "parameters; put it on those"
+            )
+        return at
 
     def quadratic(self, penalty: RidgeSpec | PriorSpec) -> list[tuple[Any, Any, Any]]:
         """(entries, √weights, means) for each parameter."""
         if isinstance(penalty, RidgeSpec):
             default = [OMEGA] if self.model.learned else list(self.model.physical_params)
-            chosen = [self.entries(name) for name in penalty.params or default]
+            chosen = [self.entries(name).ravel() for name in penalty.params or default]
             return [(at, penalty.weight**0.5 / self.sizes[at], 0.0 * at) for at in chosen]
         found = []
         for name, pair in penalty.beliefs.items():
-            at, shape = self.entries(name), self.model.params[name].value.shape
+            at = self.entries(name)
             try:
-                mean, deviation = (np.broadcast_to(part, shape).ravel() for part in pair)
+                mean, deviation = (np.broadcast_to(part, at.shape).ravel() for part in pair)
             except ValueError:
-                raise InputError(f"the prior of {name!r} does not fit its shape {shape}") from None
-            found.append((at, 1 / deviation, mean))
+                raise InputError(
+                    f"the prior of {name!r} does not fit its shape {at.shape}"
+                ) from None
+            found.append((at.ravel(), 1 / deviation, mean))
         return found
 
     def sparsity(self, penalty: SparsitySpec) -> Sparsity | None:
         if penalty.params is not None:
-            groups = [self.entries(name) for name in dict.fromkeys(penalty.params)]
+            groups = [self.entries(name).ravel() for name in dict.fromkeys(penalty.params)]
         elif self.model.learned is not None:
             groups = [self.entries(OMEGA)[list(group)] for group in self.model.learned.groups]
         else:
@@ -147,35 +155,44 @@ class _Layout:
                 "a sparsity penalty needs a model with a residual, or params= to act on"
             )
         if not penalty.grouped:
-            groups = [entry[None] for group in groups for entry in group]
+            groups = [entry for group in groups for entry in group[:, None]]
         groups = [free for group in groups if len(free := group[self.places[group] >= 0])]
         if not groups:
             return None
         at = np.concatenate(groups)
+        if at.max() >= self.unknowns.params.value.size:
+            raise InputError("a sparsity penalty acts on parameters, and not on an initial state")
         if (self.flat.log | (self.flat.min > -np.inf) | (self.flat.max < np.inf))[at].any():
             raise InputError("a sparsity penalty cannot act on a parameter with bounds or log=True")
         numbers = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         return Sparsity(penalty, penalty.weight or 0.0, self.places[at], self.sizes[at], numbers)
 
 
-def read_penalties(
-    penalties: Sequence[PenaltySpec], model: ModelSpec, n_inputs: int
-) -> tuple[tuple[Terms, ...], QuadraticPenalty | None, Sparsity | None]:
-    if not penalties:
-        return (), None, None
-    layout, sizes = _Layout(model), model.sizes(n_inputs)
-    rows, quadratic, sparse = [], [], []
+def row_penalties(
+    penalties: Sequence[PenaltySpec], model: ModelSpec, first: Record
+) -> tuple[Terms, ...]:
+    rows, sizes = [], model.sizes(first.n_inputs)
     for penalty in penalties:
         if isinstance(penalty, BarrierSpec):
             rows.append(Terms(sizes.trace(penalty.residuals(model.states), "barrier"), True))
-        elif isinstance(penalty, RidgeSpec | PriorSpec):
-            quadratic += layout.quadratic(penalty)
-        elif isinstance(penalty, SparsitySpec):
+        elif not isinstance(penalty, VectorPenalty):
+            rows.append(Terms(sizes.trace(penalty, "penalty"), False))
+            points = with_nearby(model.starting_point(first.n_inputs)[None])
+            sizes.check(penalty, rows[-1].function, points, "penalty")
+    return tuple(rows)
+
+
+def vector_penalties(
+    penalties: Sequence[VectorPenalty], model: ModelSpec, unknowns: Unknowns
+) -> tuple[QuadraticPenalty | None, Sparsity | None]:
+    if not penalties:
+        return None, None
+    layout, quadratic, sparse = _Layout(model, unknowns), [], []
+    for penalty in penalties:
+        if isinstance(penalty, SparsitySpec):
             sparse.append(layout.sparsity(penalty))
         else:
-            rows.append(Terms(sizes.trace(penalty, "penalty"), False))
-            points = with_nearby(model.starting_point(n_inputs)[None])
-            sizes.check(penalty, rows[-1].function, points, "penalty")
+            quadratic += layout.quadratic(penalty)
     if len(sparse) > 1:
         raise InputError("penalties can hold only one of L1 and GroupSparsity")
     joined = None
@@ -183,4 +200,4 @@ def read_penalties(
         at, sqrt_weights, means = map(np.concatenate, zip(*quadratic, strict=True))
         free = layout.places[at] >= 0
         joined = QuadraticPenalty(layout.places[at][free], sqrt_weights[free], means[free])
-    return tuple(rows), joined, sparse[0] if sparse else None
+    return joined, sparse[0] if sparse else None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from greyfit._model.unknowns import Unknowns
 class _LastNormals:
     """A fit asks for its last point again, to check the tolerance and for the covariance."""
 
-    entry: tuple[Array, list[Normals]] | None = None
+    entry: tuple[Array, Normals] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +73,11 @@ class FitProblem:
         return sum(int((np.isfinite(data.y) & (weights > 0)).sum()) for data, weights in pairs)
 
     def typical_sizes(self) -> Array:
-        """For each free parameter, as `ModelSpec.typical_sizes` gives them."""
-        return self.model.typical_sizes()[~self.unknowns.params.fixed]
+        """For each free parameter, as `Unknowns.typical_sizes` gives them."""
+        return self.unknowns.typical_sizes()[~self.unknowns.params.fixed]
 
-    def fitted(self, v: Array) -> tuple[ModelSpec, list[Record]]:
-        """The model and the records, with the values of `v`."""
-        unknowns = self.unknowns
-        records = [replace(d, x0=unknowns.fitted_x0(v, i)) for i, d in enumerate(self.records)]
-        return self.model.with_values(unknowns.all_params(v)), records
+    def unknowns_at(self, v: Array) -> Unknowns:
+        return self.unknowns.at(v, self.engine.starts.at(v)[0])
 
     def value(self, v: Array) -> Any:
         """The cost at `v`, or at each row of `v`."""
@@ -111,45 +109,39 @@ class FitProblem:
 
     def wide_gradient(self, v: Array, truncate: int | None = None) -> WideVector:
         """The gradient, however large; NaN if a step has no derivative."""
-        total = WideVector(np.zeros(len(v)))
-        self.penalised(v, 0.0, total.values)
-        n_params = self.unknowns.n_params
-        for record, places in enumerate(self.unknowns.x0_places):
+        penalties, unknowns = np.zeros(len(v)), self.unknowns
+        self.penalised(v, 0.0, penalties)
+        places = np.column_stack([unknowns.places[:, : len(unknowns.varied)], unknowns.x0_places])
+        parts: list[tuple[float, int]] = []
+        for record, data in enumerate(self.records):
             rows, slopes, _ = self.engine.stability(v, record, truncate, [], np.empty(0))
-            if rows < len(self.records[record]):
+            if rows < len(data):
                 return WideVector(np.full(len(v), np.nan))
-            parts = slopes[:n_params] + [(0.0, 0)] * (len(v) - n_params)
-            for place, slope in zip(places, slopes[n_params:], strict=True):
-                if place >= 0:
-                    parts[place] = slope
-            total += WideVector.of(parts)
-        return total
+            parts += itertools.compress(slopes, places[record] >= 0)
+        wide = WideVector.of(parts)
+        summed = np.bincount(places[places >= 0], wide.values, len(v)).astype(float)
+        return WideVector(penalties) + WideVector(summed, wide.exponent)
 
-    def _normals(self, v: Array) -> list[Normals]:
-        """For each record."""
+    def normals(self, v: Array) -> Normals:
+        """Shaped by records and directions, and zero in those that a record does not have. They
+        lack the penalties on `v`."""
         last = self.last_normals.entry
         if last is None or not np.array_equal(last[0], v):
-            last = self.last_normals.entry = v.copy(), self.engine.normals(v)
+            costs, gradients, grams, is_eventful = self.engine.normals(v)
+            has = self.unknowns.places >= 0
+            gradients, grams = gradients.reshape(has.shape), grams.reshape(*has.shape, has.shape[1])
+            if not has.all():
+                gradients = np.where(has, gradients, 0.0)
+                grams = np.where(has[:, None] & has[..., None], grams, 0.0)
+            last = self.last_normals.entry = v.copy(), Normals(costs, gradients, grams, is_eventful)
         return last[1]
 
     def effects(self, v: Array) -> Array:
         """For each parameter, how far the residuals would move if it doubled, to first order."""
-        n = self.unknowns.n_params
-        squares = [gram[:: len(slopes) + 1][:n] for _, slopes, gram, _ in self._normals(v)]
-        return np.asarray(np.sqrt(np.sum(squares, axis=0)) * np.abs(v[:n]))
+        n, places = self.unknowns.n_params, self.unknowns.places
+        squares = self.normals(v).grams.diagonal(axis1=1, axis2=2)[places >= 0]
+        return np.sqrt(np.bincount(places[places >= 0], squares, len(v))[:n]) * np.abs(v[:n])
 
     def may_hide_events(self, v: Array) -> bool:
         """Whether something fast may happen between two rows, by the steps that they take."""
-        return any(is_eventful for *_, is_eventful in self._normals(v))
-
-    def normal_equations(self, v: Array) -> tuple[float, Array, Array]:
-        """The cost, its gradient and JᵀJ, without the penalties on `v`."""
-        total, gradient, gram = 0.0, np.zeros(len(v)), np.zeros((len(v), len(v)))
-        with np.errstate(all="ignore"):
-            for record, (cost, slopes, products, _) in enumerate(self._normals(v)):
-                directions, places = self.unknowns.directions(record)
-                products = products.reshape(len(slopes), len(slopes))
-                total += cost
-                gradient[places] += slopes[directions]
-                gram[np.ix_(places, places)] += products[np.ix_(directions, directions)]
-        return total, gradient, gram
+        return self.normals(v).is_eventful

@@ -18,7 +18,7 @@ from greyfit._engine.row_cost import weights_of_rows
 from greyfit._model.integrators import Tolerance
 from greyfit._model.param import Param
 from greyfit._model.record import Record
-from greyfit._model.varied import freed
+from greyfit._model.unknowns import Unknowns
 
 
 def with_tolerance(problem: FitProblem, tolerance: Tolerance) -> FitProblem:
@@ -48,21 +48,21 @@ def without_quadratic_penalty(problem: FitProblem) -> FitProblem:
 def outputs_only(problem: FitProblem) -> FitProblem:
     """A problem whose residuals are the model's outputs."""
     records = [replace(data, y=np.zeros(data.y.shape)) for data in problem.records]
-    terms = CostTerms(trace_loss(SQUARED, records[0].n_outputs))
+    terms = CostTerms(trace_loss(SQUARED, records[0].n_outputs, {}))
     return FitProblem.of(problem.model, records, terms, problem.unknowns)
 
 
 def with_freed(problem: FitProblem, free: Mask) -> FitProblem:
     """The same cost, with the marked ones of `Unknowns.all_names` no longer fixed."""
-    model, records = freed(problem.model, problem.records, problem.unknowns, free)
-    moved = (np.cumsum(~model.flat_params().fixed) - 1)[~problem.unknowns.params.fixed]
+    unknowns = problem.unknowns.freed(free)
+    moved = unknowns.all_places[~problem.unknowns.everything.fixed]
     quadratic, sparsity = problem.terms.quadratic, problem.terms.sparsity
     terms = replace(
         problem.terms,
         quadratic=quadratic and replace(quadratic, places=moved[quadratic.places]),
         sparsity=sparsity and replace(sparsity, places=moved[sparsity.places]),
     )
-    return FitProblem.of(model, records, terms)
+    return FitProblem.of(problem.model, problem.records, terms, unknowns)
 
 
 def on_other_records(problem: FitProblem, records: Sequence[Record]) -> FitProblem:
@@ -79,9 +79,12 @@ def on_other_records(problem: FitProblem, records: Sequence[Record]) -> FitProbl
 
 def on_rows(problem: FitProblem, spans: Sequence[tuple[int, int, Param | None]]) -> FitProblem:
     """The problem on the rows (start, stop, x0) of each record, as `Record.rows` takes them."""
-    records = [data.rows(*span) for data, span in zip(problem.records, spans, strict=True)]
+    records = [data.continued(*span) for data, span in zip(problem.records, spans, strict=True)]
     terms = problem.terms
     if terms.sqrt_weights is not None:
         pairs = zip(terms.sqrt_weights, spans, strict=True)
         terms = replace(terms, sqrt_weights=[weights_of_rows(w, a, b) for w, (a, b, _) in pairs])
-    return FitProblem.of(problem.model, records, terms)
+    # The parameters stay as the whole records have them.
+    starts = Unknowns.of(problem.model, records)
+    unknowns = replace(problem.unknowns, x0=starts.x0, rules=starts.rules)
+    return FitProblem.of(problem.model, records, terms, unknowns)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 import greyfit._core as core
 from greyfit._base.arrays import Array, first_where, not_finite
-from greyfit._engine.layout import attach, plan_stage
+from greyfit._engine.layout import attach, core_vector, plan_stage
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.stage import Stage
+from greyfit._engine.start import InitialStates
 from greyfit._model.integrators import Tolerance
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -29,8 +33,9 @@ _SHORTFALLS = {
 # The causes with which the model's own solution ends.
 _THE_MODELS = ("blow-up", "not finite")
 
-# The cause, the row that was left, the fraction of the way to the next, a state and its value.
-_Failure = tuple[str, int, float, int, float]
+# The cause, the row that was left, the fraction of the way to the next, on a timeline the time, a
+# state and its value.
+_Failure = tuple[str, int, float, float | None, int, float]
 
 
 class StepCounts(NamedTuple):
@@ -58,24 +63,40 @@ class Breakdown:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A model in continuous time on some records, at the values `v`."""
+    """A model on some records, at the values `v`."""
 
     model: ModelSpec
     records: Sequence[Record]
     unknowns: Unknowns
     v: Array
 
+    @cached_property
+    def _starts(self) -> InitialStates:
+        return InitialStates(self.model, self.records, self.unknowns)
+
+    @cached_property
+    def _vector(self) -> Array:
+        return core_vector(self._starts, self.v)
+
+    def missing_start(self) -> str:
+        """Words for it, if an initial state that follows from the parameters has no value."""
+        if not self.unknowns.rules or not np.isfinite(self.v).all():
+            return ""
+        lost = first_where(self._starts.at(self.v)[0], not_finite)
+        return "" if lost is None else self._starts.failure(self.v, lost[0])
+
     def _compiled(self, model: ModelSpec) -> tuple[Stage, core.Problem]:
         stage = plan_stage(model, self.records, self.unknowns)
         return stage, attach(stage, self.records, self.unknowns)[0]
 
     def shortfall(self) -> str:
-        """Words for it, if error control gives up on a record whose true solution may go on."""
-        if self.model.tolerance is None:
-            return ""
+        """Words for it, if a run ends whose true solution may go on: for want of a start, or
+        because error control gives up."""
+        if (missing := self.missing_start()) or self.model.tolerance is None:
+            return missing
         _, kernels = self._compiled(self.model)
         for record in range(len(self.records)):
-            _, failure = kernels.account(record, self.v) or (None, None)
+            _, failure = kernels.account(record, self._vector) or (None, None)
             if failure is not None and failure[0] not in _THE_MODELS:
                 return self._shortfall_message(record, failure)
         return ""
@@ -84,13 +105,15 @@ class Run:
         """`states` are the record's, as simulated. None if they are finite, or if fixed steps
         escape where the model does too."""
         scheme, escape = self.model.scheme, first_where(states, not_finite)
+        if escape is not None and (missing := self._starts.failure(self.v, record)):
+            return Breakdown(0, escape[1], False, missing)
         if scheme is None or escape is None:
             return None
         if scheme.tolerance is not None:
             return self._under_error_control(record, states)
         controlled = replace(scheme, method="auto", substeps=Tolerance())
         _, kernels = self._compiled(replace(self.model, scheme=controlled))
-        account, (row, state) = kernels.account(record, self.v), escape
+        account, (row, state) = kernels.account(record, self._vector), escape
         if account is None or (account[1] is not None and account[1][1] <= row):
             return None
         advice = "Leave out substeps and method, or take more substeps."
@@ -107,10 +130,10 @@ class Run:
 
     def _under_error_control(self, record: int, states: Array) -> Breakdown | None:
         stage, kernels = self._compiled(self.model)
-        account = kernels.account(record, self.v)
+        account = kernels.account(record, self._vector)
         if account is None or account[1] is None:
             return None
-        cause, row, _, state, _ = failure = account[1]
+        cause, row, _, _, state, _ = failure = account[1]
         place = self._place(record, failure)
         if cause == "blow-up":
             message = (
@@ -119,7 +142,9 @@ class Run:
                 "StateBarrier."
             )
         elif cause == "not finite":
-            fault = locate_failure(stage, kernels, self.v, (record, row), states[row], slope=False)
+            fault = locate_failure(
+                stage, kernels, self._vector, (record, row), states[row], slope=False
+            )
             message = (
                 f"The right-hand side stops being finite at {place}, however short the step."
                 f"{fault} Keep the argument in range, as with np.maximum(x, 0), or bound "
@@ -127,16 +152,17 @@ class Run:
             )
         else:
             message = self._shortfall_message(record, failure)
-        return Breakdown(row + 1, state, cause in _THE_MODELS, message)
+        # On the way from t0, the row that is lost is the first.
+        lost = row + int(np.isfinite(states[row]).all())
+        return Breakdown(lost, state, cause in _THE_MODELS, message)
 
     def _place(self, record: int, failure: _Failure) -> str:
-        _, row, fraction, state, value = failure
-        start, end = self.records[record].rows(row, row + 2).t
+        _, row, fraction, time, state, value = failure
+        if time is None:
+            start, end = self.records[record].times_of(row, row + 2)
+            time = start + fraction * (end - start)
         which = f" of record {record}" * (len(self.records) > 1)
-        return (
-            f"t = {start + fraction * (end - start):.6g}{which}, where state "
-            f"{self.model.states[state]} is {value:.6g}"
-        )
+        return f"t = {time:.6g}{which}, where state {self.model.states[state]} is {value:.6g}"
 
     def _shortfall_message(self, record: int, failure: _Failure) -> str:
         assert self.model.scheme is not None

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from greyfit._base.arrays import Array, as_floats
+from greyfit._base.arrays import Array, Indices, as_floats
 from greyfit._base.errors import InputError
-from greyfit._model.equations import Parameters, check_step_length, takes_time
+from greyfit._model.equations import Parameters, check_step_length, shapes_of, takes_time
 from greyfit._model.functions import CallbackFunctions
 from greyfit._model.param import Param, flat_names
-from greyfit._model.record import Record
+from greyfit._model.record import Record, make_record
 from greyfit._model.spec import ModelSpec
+from greyfit._model.state_function import StateFunction
 
 # The cube root of the rounding error balances the two errors of a central difference.
 RELATIVE_STEP = 6e-6
@@ -75,13 +75,29 @@ def _difference(
     return f(value) * (0.0 if step == 0 else np.nan)
 
 
-class CallbackRun:
-    """A model of callbacks on one record, at given parameters and initial state."""
+def _by_parameter(f: Callable[[Array], Array], params: Array, entry: int, flat: Param) -> Array:
+    """`flat` has the bounds, and the starting values as a guide to the sizes."""
 
-    def __init__(self, model: ModelSpec, data: Record, params: Array, x0: Param) -> None:
+    def at(value: float) -> Array:
+        return f(np.where(np.arange(len(params)) == entry, value, params))
+
+    size = max(abs(params[entry]), 1e-3 * abs(flat.value[entry]) or 1e-3)
+    low, high = min(flat.min[entry], params[entry]), max(flat.max[entry], params[entry])
+    return _difference(at, params[entry], RELATIVE_STEP * size, low, high)
+
+
+class CallbackRun:
+    """A model of callbacks on one record, at given parameters. A row whose time the next one
+    repeats takes no step."""
+
+    def __init__(
+        self, model: ModelSpec, data: Record, params: Array, x0: Param, varied: Indices
+    ) -> None:
+        """`x0` has the bounds of the first state. Derivatives are for the `varied` entries."""
         assert isinstance(model.functions, CallbackFunctions)
         self.model, self.functions, self.data = model, model.functions, data
-        self.params, self.x0 = params, x0
+        self.params, self.x0, self.varied = params, x0, varied
+        self.advances = np.diff(data.t) > 0
         self.flat, self.shapes = model.flat_params(), model.sizes(data.n_inputs).shapes
         self.p = Parameters(self.shapes, params)
         self.step = _Callback(self.functions.step, "step", data)
@@ -103,13 +119,13 @@ class CallbackRun:
                 break
             outputs[row] = self.output(row, x, self.p)
             if row + 1 < len(states):
-                states[row + 1] = self.step(row, x, self.p)
+                states[row + 1] = self.step(row, x, self.p) if self.advances[row] else x
 
     def _differences(self, f: _Callback, states: Array, rows: Any) -> Array:
         """∂f/∂(x, free parameters) at the given rows."""
         typical = np.abs(states).max(axis=0)
         floors = 1e-3 * np.where(typical > 0, typical, 1.0)
-        free = np.flatnonzero(~self.flat.fixed).tolist()
+        free = self.varied.tolist()
         jacobians = np.empty((len(rows), f.length or 0, states.shape[1] + len(free)))
         for out, row in zip(jacobians, rows, strict=True):
             x = states[row]
@@ -123,22 +139,17 @@ class CallbackRun:
                 out[:, i] = _difference(at_state, x[i], step, *bounds)
             for column, i in enumerate(free, len(x)):
 
-                def at_param(value: float, i: int = i, x: Array = x, row: int = row) -> Array:
-                    moved = np.where(np.arange(len(self.params)) == i, value, self.params)
+                def at_params(moved: Array, x: Array = x, row: int = row) -> Array:
                     return f(row, x, Parameters(self.shapes, moved))
 
-                size = max(abs(self.params[i]), 1e-3 * abs(self.flat.value[i]) or 1e-3)
-                bounds = (self.flat.min[i], self.flat.max[i])
-                out[:, column] = _difference(
-                    at_param, self.params[i], RELATIVE_STEP * size, *bounds
-                )
+                out[:, column] = _by_parameter(at_params, self.params, i, self.flat)
         return jacobians
 
     def _given(self, states: Array, rows: Any) -> Array:
         assert self.functions.jacobians is not None
         jacobians = _Callback(self.functions.jacobians, "jacobians", self.data)
         nx, free = states.shape[1], ~self.flat.fixed
-        out = np.full((len(rows), nx, nx + int(free.sum())), np.nan)
+        out = np.full((len(rows), nx, nx + len(self.varied)), np.nan)
         for target, row in zip(out, rows, strict=True):
             pair = jacobians.raw(row, states[row], self.p)
             if pair is None:
@@ -147,21 +158,25 @@ class CallbackRun:
                 raise InputError("jacobians must return the pair (∂step/∂x, ∂step/∂p)")
             jac_x, jac_p = (as_floats(part, "what jacobians returns") for part in pair)
             target[:, :nx] = _matrix(jac_x, "∂step/∂x", (nx, nx))
-            if jac_p.size == nx * free.sum():
-                target[:, nx:] = _matrix(jac_p, "∂step/∂p", (nx, int(free.sum())))
+            if jac_p.size == nx * free.sum() and free[self.varied].all():
+                columns, count = (np.cumsum(free) - 1)[self.varied], int(free.sum())
             else:
-                target[:, nx:] = _matrix(jac_p, "∂step/∂p", (nx, len(free)))[:, free]
+                columns, count = self.varied, len(free)
+            target[:, nx:] = _matrix(jac_p, "∂step/∂p", (nx, count))[:, columns]
         return out
 
     def step_jacobians(self, states: Array) -> Array:
-        rows = range(len(states) - 1)
+        rows, nx = np.flatnonzero(self.advances), states.shape[1]
+        found = np.tile(np.eye(nx, nx + len(self.varied)), (len(self.advances), 1, 1))
         if self.functions.jacobians is None:
-            return self._differences(self.step, states, rows)
-        return self._given(states, rows)
+            found[rows] = self._differences(self.step, states, rows)
+        else:
+            found[rows] = self._given(states, rows)
+        return found
 
     def output_jacobians(self, states: Array) -> Array:
         if not self.model.has_output:
-            identity = np.eye(states.shape[1], states.shape[1] + int((~self.flat.fixed).sum()))
+            identity = np.eye(states.shape[1], states.shape[1] + len(self.varied))
             return np.broadcast_to(identity, (len(states), *identity.shape))
         return self._differences(self.output, states, range(len(states)))
 
@@ -170,7 +185,7 @@ class CallbackRun:
         rows = np.unique(np.linspace(0, max(len(states) - 2, 0), CHECKED_ROWS).astype(int))
         given, differenced = self._given(states, rows), self._differences(self.step, states, rows)
         # In units of each state's and parameter's size, the differences are good to about 1e-8.
-        sizes = np.concatenate([np.abs(states).max(axis=0), np.abs(self.params[~self.flat.fixed])])
+        sizes = np.concatenate([np.abs(states).max(axis=0), np.abs(self.params[self.varied])])
         sizes = np.where(sizes > 0, sizes, 1.0)
         slack = (
             CHECK_TOLERANCE * np.abs(differenced) + 1e-7 * sizes[: states.shape[1], None] / sizes
@@ -178,8 +193,7 @@ class CallbackRun:
         wrong = np.argwhere(np.isfinite(differenced) & ~(np.abs(given - differenced) <= slack))
         if len(wrong):
             at = tuple(wrong[0])
-            free_names = compress(flat_names(self.model.named_shapes()), ~self.flat.fixed)
-            names = [*self.model.states, *free_names]
+            names = [*self.model.states, *np.take(flat_names(self.shapes), self.varied)]
             raise InputError(
                 f"jacobians gives {given[at]:.6g} for the derivative of the next {names[at[1]]} "
                 f"with respect to {names[at[2]]} at row {rows[at[0]]}, but finite differences give "
@@ -193,3 +207,33 @@ def _matrix(array: Array, name: str, shape: tuple[int, int]) -> Array:
             f"jacobians returned {name} with shape {array.shape}, but it must be {shape}"
         )
     return array.reshape(shape)
+
+
+def start_by_differences(
+    model: ModelSpec, source: StateFunction, params: Array, varied: Indices
+) -> tuple[Array, Array]:
+    """A function for x0 at each row of `params`, and its derivatives for the `varied` entries."""
+    shapes, flat = shapes_of(model.params), model.flat_params()
+
+    def start(values: Array) -> Array:
+        return np.concatenate([part.ravel() for _, part in source.on_numbers(shapes, values)])
+
+    states = np.array([start(row) for row in params])
+    slopes = [_by_parameter(start, row, entry, flat) for row in params for entry in varied]
+    return states, np.reshape(slopes, (len(params), len(varied), states.shape[1])).swapaxes(1, 2)
+
+
+def rates_by_differences(
+    model: ModelSpec, points: tuple[Array, Array, Array, Array], varied: Indices
+) -> tuple[Array, Array, Array]:
+    """The change that a step makes at some [x, u, p, t]; see `equilibrium.Rates`."""
+    count, nx = points[0].shape
+    changes, slopes = np.full((count, nx), np.nan), np.full((count, nx, nx + len(varied)), np.nan)
+    for member, (x, u, params, t) in enumerate(zip(*points, strict=True)):
+        if np.isfinite(x).all():
+            data = make_record(None, [u, u], None, [t, np.nextafter(t, np.inf)], None, None, None)
+            run = CallbackRun(model, data, params, Param(x), varied)
+            run.step.length = nx
+            changes[member] = run.step(0, x, run.p) - x
+            slopes[member] = run.step_jacobians(x[None])[0] - np.eye(*slopes.shape[1:])
+    return changes, slopes, np.abs(points[0]) * (1 + np.abs(slopes[..., :nx]).sum(axis=2))

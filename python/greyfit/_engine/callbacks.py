@@ -20,9 +20,11 @@ from greyfit._engine.protocol import (
     StabilityReport,
     trajectory_buffers,
 )
-from greyfit._engine.stage import parameters
+from greyfit._engine.row_cost import weights_of_rows
+from greyfit._engine.start import InitialStates
+from greyfit._engine.timeline import lead_times
 from greyfit._model.functions import CallbackFunctions
-from greyfit._model.param import Param
+from greyfit._model.param import Param, taken
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
@@ -35,7 +37,8 @@ WORK_PER_ROW = 100_000
 
 @dataclass(frozen=True)
 class _RowFunction:
-    """From [z, x, free parameters, u, t, y, √weights] to a row's cost and then its residuals."""
+    """From [z, x, free parameters, all parameters, u, t, y, √weights] to a row's cost and then its
+    residuals."""
 
     values: Function
     # The same, followed by their derivatives for z, x and the free parameters.
@@ -45,8 +48,9 @@ class _RowFunction:
 def _trace_row(setup: EngineSetup) -> _RowFunction:
     graph, first = Graph(least_whole=math.inf), setup.records[0]
     z, x = (new_inputs(graph, n) for n in (first.n_outputs, len(setup.model.states)))
-    p = parameters(graph, setup.unknowns.fixed_values())
-    varied = graph.n_inputs
+    free, varied = new_inputs(graph, len(setup.unknowns.varied)), graph.n_inputs
+    p = new_inputs(graph, setup.model.flat_params().value.size)
+    p[setup.unknowns.varied] = free
     u, t, y, w = (new_inputs(graph, n) for n in (first.n_inputs, 1, len(z), len(z)))
     residuals, n_squared, extra = replace(setup.row_cost, gaps=True).build(
         graph, [x, u, p, t], z, y, None if setup.sqrt_weights is None else w
@@ -60,27 +64,73 @@ def _gram(jacobian: Array) -> Array:
     return np.asarray(np.einsum("kri,krj->ij", jacobian, jacobian))
 
 
+@dataclass(frozen=True, eq=False)
+class _Rollout:
+    run: CallbackRun
+    # With the steps from t0 to the first row, of which there are `lead`.
+    all_states: Array
+    all_outputs: Array
+    lead: int
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelSpec,
+        data: Record,
+        unknowns: Unknowns,
+        params: Array,
+        x0: tuple[Array, Param],
+        n_outputs: int,
+    ) -> _Rollout:
+        """`x0` is the state and its bounds."""
+        if lead := len(times := lead_times(data, is_continuous=False)):
+            u = np.vstack([np.tile(data.u[0], (lead, 1)), data.u])
+            data = replace(data, y=np.empty((len(u), 0)), u=u, times=np.append(times, data.t))
+        run = CallbackRun(model, data, params, x0[1], unknowns.varied)
+        states, outputs = np.empty((len(data), len(x0[0]))), np.empty((len(data), n_outputs))
+        run.simulate(states, outputs, x0[0])
+        return cls(run, states, outputs, lead)
+
+    @property
+    def states(self) -> Array:
+        return self.all_states[self.lead :]
+
+    @property
+    def outputs(self) -> Array:
+        return self.all_outputs[self.lead :]
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluation:
+    rollout: _Rollout
+    # The inputs of the row function.
+    rows: Array
+    # The initial state's derivatives for the parameters, where it follows from them.
+    x0_slopes: Array
+
+
 class CallbackEngine:
     """Implements `protocol.Engine`."""
 
-    cheap_normals = cheap_segments = False
+    cheap_normals = False
 
-    def __init__(self, setup: EngineSetup, row: _RowFunction | None = None) -> None:
-        """`row` lets the engine of a segment share the row function of the whole record."""
+    def __init__(self, setup: EngineSetup) -> None:
         self._setup, self._unknowns = setup, setup.unknowns
         self._nx, self._ny = len(setup.model.states), setup.records[0].n_outputs
-        self._row = row or _trace_row(setup)
+        self._np = len(setup.unknowns.varied)
+        self._row = _trace_row(setup)
         self.n_residuals = self._row.values.n_outputs - 1
+        self.starts = InitialStates(setup.model, setup.records, setup.unknowns)
         functions = setup.model.functions
         assert isinstance(functions, CallbackFunctions)
-        if row is None and functions.check_jacobians:
-            run, states, _ = self._rollout(setup.unknowns.vector.value, 0)
-            run.check_jacobians(states)
+        if functions.check_jacobians:
+            rollout = self._whole(setup.unknowns.vector.value, 0).rollout
+            rollout.run.check_jacobians(rollout.all_states)
 
     @staticmethod
     def count_outputs(model: ModelSpec, record: Record) -> int:
-        params, x0 = model.flat_params().value, model.initial_state(record)
-        return CallbackRun(model, record, params, x0).count_outputs()
+        params, x0 = model.record_values(record), model.initial_state(record).values
+        return CallbackRun(model, record, params, x0, np.arange(0)).count_outputs()
 
     @staticmethod
     def simulate(
@@ -88,83 +138,101 @@ class CallbackEngine:
     ) -> list[tuple[Array, Array]]:
         n_outputs = CallbackEngine.count_outputs(model, records[0])
         states, outputs = trajectory_buffers(records, len(batch), len(model.states), n_outputs)
-        for (i, record), (member, v) in itertools.product(enumerate(records), enumerate(batch)):
-            run = CallbackRun(model, record, unknowns.all_params(v), unknowns.x0[i])
-            run.simulate(states[i][member], outputs[i][member], unknowns.initial_state(v, i))
+        starts = InitialStates(model, records, unknowns)
+        for (member, v), (i, record) in itertools.product(enumerate(batch), enumerate(records)):
+            params, x0 = unknowns.record_params(v, i), (starts.at(v)[0][i], taken(unknowns.x0, i))
+            rollout = _Rollout.of(model, record, unknowns, params, x0, n_outputs)
+            states[i][member], outputs[i][member] = rollout.states, rollout.outputs
         return list(zip(states, outputs, strict=True))
 
-    def _rollout(self, v: Array, record: int) -> tuple[CallbackRun, Array, Array]:
-        """The run, its states and its outputs."""
-        data, unknowns = self._setup.records[record], self._unknowns
-        run = CallbackRun(self._setup.model, data, unknowns.all_params(v), unknowns.x0[record])
-        states, outputs = np.empty((len(data), self._nx)), np.empty((len(data), self._ny))
-        run.simulate(states, outputs, unknowns.initial_state(v, record))
-        return run, states, outputs
+    def _evaluation(
+        self, v: Array, record: int, data: Record, first: int, x0: tuple[Array, Param]
+    ) -> _Evaluation:
+        """`data` is the record from its row `first` on."""
+        setup, params = self._setup, self._unknowns.record_params(v, record)
+        rollout = _Rollout.of(setup.model, data, self._unknowns, params, x0, self._ny)
+        weights = np.ones(1) if setup.sqrt_weights is None else setup.sqrt_weights[record]
+        weights = np.broadcast_to(weights_of_rows(weights, first, first + len(data)), data.y.shape)
+        values = np.tile(np.append(params[self._unknowns.varied], params), (len(data), 1))
+        columns = [rollout.outputs, rollout.states, values, data.u, data.t, data.y, weights]
+        return _Evaluation(rollout, np.column_stack(columns), np.empty(0))
 
-    def _rows(self, v: Array, record: int) -> tuple[CallbackRun, Array, Array]:
-        """The run, its states, and the inputs of the row function."""
-        run, states, outputs = self._rollout(v, record)
-        data, n = self._setup.records[record], self._unknowns.n_params
-        params, given = np.broadcast_to(v[:n], (len(data), n)), self._setup.sqrt_weights
-        sqrt_weights = np.broadcast_to(1.0 if given is None else given[record], data.y.shape)
-        columns = [outputs, states, params, data.u, data.t, data.y, sqrt_weights]
-        return run, states, np.column_stack(columns)
+    def _whole(self, v: Array, record: int) -> _Evaluation:
+        (states, slopes), data = self.starts.at(v), self._setup.records[record]
+        x0 = states[record], taken(self._unknowns.x0, record)
+        return replace(self._evaluation(v, record, data, 0, x0), x0_slopes=slopes[record])
 
-    def _total(self, states: Array, rows: Array) -> float:
+    def _segment(self, v: Array, record: int, rows: range, start: Array) -> _Evaluation:
+        """Some rows and the one after, which is not measured."""
+        part = self._setup.records[record].rows(rows.start, rows.stop + 1)
+        y = part.y.copy()
+        y[len(rows) :] = np.nan
+        x0 = start, Param(np.zeros(self._nx))
+        return self._evaluation(v, record, replace(part, y=y), rows.start, x0)
+
+    def _total(self, found: _Evaluation, count: int | None = None) -> float:
+        """Of the first `count` rows."""
         with np.errstate(all="ignore"):
-            cost = float(evaluate(self._row.values, rows)[:, 0].sum())
-        return cost if math.isfinite(cost) and np.isfinite(states).all() else math.inf
+            cost = float(evaluate(self._row.values, found.rows[:count])[:, 0].sum())
+        return cost if math.isfinite(cost) and np.isfinite(found.rollout.states).all() else math.inf
 
-    def _linearise(
-        self, run: CallbackRun, states: Array, rows: Array
-    ) -> tuple[float, Array, Array, Array]:
-        """The cost; the step's Jacobians for x and for the parameters; and the derivatives of each
-        row's cost and residuals for both. If the cost is infinite, they are NaN."""
-        cost, nx, ny = self._total(states, rows), self._nx, self._ny
+    def _linearise(self, found: _Evaluation) -> tuple[float, Array, Array, Array]:
+        """The cost; the steps' Jacobians for x and for the parameters; and the derivatives of each
+        row's cost and residuals for both. If the cost is infinite, they are NaN.
+
+        Rows that cost nothing come first: one whose step gives the initial state its derivatives,
+        and those from t0 on.
+        """
+        cost, nx, ny, rows = self._total(found), self._nx, self._ny, found.rows
+        run, states, lead = found.rollout.run, found.rollout.all_states, found.rollout.lead
         if math.isinf(cost):
-            step = np.full((len(rows) - 1, nx, nx + self._unknowns.n_params), np.nan)
+            step = np.full((len(states) - 1, nx, nx + self._np), np.nan)
             slopes = np.full((len(rows), 1 + self.n_residuals, step.shape[2]), np.nan)
         else:
             step = run.step_jacobians(states)
             partial = evaluate(self._row.with_slopes, rows)[:, 1 + self.n_residuals :]
             partial = partial.reshape(len(rows), 1 + self.n_residuals, -1)
-            slopes = partial[..., :ny] @ run.output_jacobians(states) + partial[..., ny:]
+            slopes = partial[..., :ny] @ run.output_jacobians(states)[lead:] + partial[..., ny:]
+        if found.x0_slopes.size:
+            step = np.concatenate([np.hstack([np.eye(nx), found.x0_slopes])[None], step])
+        slopes = np.concatenate([np.zeros((len(step) + 1 - len(rows), *slopes.shape[1:])), slopes])
         jac_x, jac_p = map(np.ascontiguousarray, np.split(step, [nx], axis=2))
         return cost, jac_x, jac_p, slopes
 
     def _buffers(self, v: Array, record: int) -> tuple[float, Array, Array, Array, Array]:
         """The cost, and A, B, ρ and ϱ of the recursion as a batch of one."""
-        cost, jac_x, jac_p, slopes = self._linearise(*self._rows(v, record))
+        cost, jac_x, jac_p, slopes = self._linearise(self._whole(v, record))
         rho, varrho = map(np.ascontiguousarray, np.split(slopes[None, :, 0], [self._nx], axis=2))
         return cost, jac_x[None], jac_p[None], rho, varrho
 
-    def _total_derivatives(
-        self, run: CallbackRun, states: Array, rows: Array
-    ) -> tuple[float, Array, Array]:
-        """The cost, the derivatives of each row's cost and residuals for the directions, and Λ."""
-        cost, jac_x, jac_p, slopes = self._linearise(run, states, rows)
-        nx, n_params = self._nx, self._unknowns.n_params
-        sensitivities = np.empty((len(slopes), nx, n_params + nx))
+    def _total_derivatives(self, found: _Evaluation) -> tuple[float, Array, Array]:
+        """The cost, the derivatives of each row's cost and residuals for the parameters and all
+        states, and the last Λ."""
+        (cost, jac_x, jac_p, slopes), nx = self._linearise(found), self._nx
+        sensitivities = np.empty((len(slopes), nx, self._np + nx))
         core.buffer_sensitivities(jac_x, jac_p, sensitivities)
         with np.errstate(all="ignore"):
             totals = slopes[..., :nx] @ sensitivities
-            totals[..., :n_params] += slopes[..., nx:]
-        directions = [*range(n_params), *(n_params + s for s in self._unknowns.free_states)]
-        return cost, totals[..., directions], sensitivities
+            totals[..., : self._np] += slopes[..., nx:]
+        return cost, totals[-len(found.rows) :], sensitivities[-1]
+
+    def _in_directions(self, v: Array, record: int) -> tuple[float, Array]:
+        cost, totals, _ = self._total_derivatives(self._whole(v, record))
+        states = (self._np + state for state in self._unknowns.free_states)
+        return cost, totals[..., [*range(self._np), *states]]
 
     def cost(self, v: Array) -> float:
-        return sum(self._total(*self._rows(v, i)[1:]) for i in range(len(self._setup.records)))
+        return sum(self._total(self._whole(v, i)) for i in range(len(self._setup.records)))
 
     def gradient(self, v: Array, mode: str) -> tuple[float, Array]:
         as_choice(mode, "mode", ("forward", "adjoint", "auto"))
-        total, gradient, n = 0.0, np.zeros(len(v)), self._unknowns.n_params
-        for record, places in enumerate(self._unknowns.x0_places):
+        total, gradient, unknowns = 0.0, np.zeros(len(v)), self._unknowns
+        for record, x0_places in enumerate(unknowns.x0_places):
             cost, jac_x, jac_p, rho, varrho = self._buffers(v, record)
             own = core.buffer_gradient(jac_x, jac_p, rho, varrho, mode, True)[0]
-            total += cost
+            total, places = total + cost, np.append(unknowns.places[record, : self._np], x0_places)
             with np.errstate(all="ignore"):
-                gradient[:n] += own[:n]
-            gradient[places[places >= 0]] = own[n:][places >= 0]
+                gradient[places[places >= 0]] += own[places >= 0]
         return total, gradient if math.isfinite(total) else np.full(len(v), np.nan)
 
     def costs(self, batch: Array) -> Array:
@@ -177,77 +245,56 @@ class CallbackEngine:
         return costs, gradients
 
     def trajectory(self, v: Array, record: int) -> tuple[Array, Array]:
-        return self._rollout(v, record)[1:]
+        rollout = self._whole(v, record).rollout
+        return rollout.states, rollout.outputs
 
     def residuals(self, v: Array, record: int) -> Array:
-        return evaluate(self._row.values, self._rows(v, record)[2])[:, 1:].copy()
+        return evaluate(self._row.values, self._whole(v, record).rows)[:, 1:].copy()
 
     def jacobian(self, v: Array, record: int) -> Array:
-        return self._total_derivatives(*self._rows(v, record))[1][:, 1:].copy()
+        return self._in_directions(v, record)[1][:, 1:].copy()
 
-    def normals(self, v: Array) -> list[Normals]:
-        normals = []
+    def normals(self, v: Array) -> Normals:
+        found = []
         for record in range(len(self._setup.records)):
-            cost, totals, _ = self._total_derivatives(*self._rows(v, record))
+            cost, totals = self._in_directions(v, record)
             with np.errstate(all="ignore"):
-                gradient, gram = totals[:, 0].sum(axis=0), _gram(totals[:, 1:]).ravel()
-                normals.append((cost, gradient, gram, False))
-        return normals
-
-    def _segment(
-        self, v: Array, record: int, rows: range, start: Array
-    ) -> tuple[CallbackEngine, Array]:
-        """The engine of some rows and the one after, which is not measured, and its own v."""
-        setup = self._setup
-        part = setup.records[record].rows(rows.start, rows.stop + 1, Param(start))
-        y = part.y.copy()
-        y[len(rows) :] = np.nan
-        part, sqrt_weights = replace(part, y=y), setup.weights_of(record, rows.start, rows.stop + 1)
-        unknowns = Unknowns.of(setup.model.with_values(self._unknowns.all_params(v)), [part])
-        setup = replace(setup, records=[part], unknowns=unknowns, sqrt_weights=sqrt_weights)
-        return CallbackEngine(setup, self._row), unknowns.vector.value
-
-    def run_first_rows(
-        self, v: Array, count: int
-    ) -> tuple[float, Array, Array, Array, Array] | None:
-        """The cost of the first `count` rows, its gradient and JᵀJ, and the state after them with
-        its Λ, or zeros if the record ends there. None if it diverges."""
-        run, states, rows = self._rows(v, 0)
-        cost, totals, sensitivities = self._total_derivatives(run, states, rows)
-        if not math.isfinite(cost):
-            return None
-        end = states[-1], sensitivities[-1]
-        if len(states) == count:
-            end = np.zeros(end[0].shape), np.zeros(end[1].shape)
-        gradient, gram = totals[:count, 0].sum(axis=0), _gram(totals[:count, 1:])
-        return self._total(states, rows[:count]), gradient, gram, *end
+                found.append((cost, totals[:, 0].sum(axis=0), _gram(totals[:, 1:])))
+        costs, gradients, grams = map(np.array, zip(*found, strict=True))
+        return Normals(costs, gradients, grams, False)
 
     def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:
-        n, (count, nx) = self._unknowns.n_params, starts.shape
+        n, (count, nx), records = self._np, starts.shape, self._setup.records
         costs, ends = np.full(count, np.inf), np.zeros((count, nx))
         gradients, grams = np.zeros((count, n + nx)), np.zeros((count, n + nx, n + nx))
         sensitivities = np.zeros((count, nx, n + nx))
         for i, (record, first, end) in enumerate(table.tolist()):
-            if np.isfinite(starts[i]).all():
-                engine, own = self._segment(v, record, range(first, end), starts[i])
-                if (run := engine.run_first_rows(own, end - first)) is not None:
-                    costs[i], gradients[i], grams[i], ends[i], sensitivities[i] = run
+            if not np.isfinite(starts[i]).all():
+                continue
+            found = self._segment(v, record, range(first, end), starts[i])
+            cost, totals, last = self._total_derivatives(found)
+            if math.isfinite(cost):
+                costs[i], own = self._total(found, end - first), totals[: end - first]
+                gradients[i], grams[i] = own[:, 0].sum(axis=0), _gram(own[:, 1:])
+                if end < len(records[record]):
+                    ends[i], sensitivities[i] = found.rollout.states[-1], last
+        firsts = np.flatnonzero(np.diff(table[:, 0].astype(int), prepend=-1))
         return SegmentRuns(
             costs,
             ends,
             sensitivities,
             state_gradients=gradients[:, n:].copy(),
             state_grams=grams[:, n:].copy(),
-            gradient=gradients[:, :n].sum(axis=0),
-            gram=grams[:, :n, :n].sum(axis=0),
+            gradients=np.add.reduceat(gradients[:, :n], firsts),
+            grams=np.add.reduceat(grams[:, :n, :n], firsts),
         )
 
     def segment_outputs(self, v: Array, record: int, horizon: int, starts: Array) -> Array:
         out = np.empty(self._setup.records[record].y.shape)
         edges = [*range(0, len(starts) * horizon, horizon), len(out)]
         for (first, end), start in zip(itertools.pairwise(edges), starts, strict=True):
-            engine, own = self._segment(v, record, range(first, end), start)
-            out[first:end] = engine.trajectory(own, 0)[1][: end - first]
+            outputs = self._segment(v, record, range(first, end), start).rollout.outputs
+            out[first:end] = outputs[: end - first]
         return out
 
     def nudged_states(self, v: Array, free_runs: list[Array]) -> list[Array] | None:
@@ -265,7 +312,13 @@ class CallbackEngine:
         curves: Array,
     ) -> StabilityReport:
         _, jac_x, jac_p, rho, varrho = self._buffers(v, record)
-        return core.buffer_stability([jac_x, jac_p], [rho, varrho], truncate, state_sizes, curves)
+        lead = rho.shape[1] - len(self._setup.records[record])
+        longer = np.full((lead + len(curves), 3), np.inf) if curves.size else curves
+        rows, *rest = core.buffer_stability(
+            [jac_x, jac_p], [rho, varrho], truncate, state_sizes, longer
+        )
+        curves[...] = longer[lead:]
+        return max(rows - lead, 0), *rest  # type: ignore[return-value]
 
     def locate_failure(self, v: Array, record: int, row: int, states: Array, slope: bool) -> str:
         return ""

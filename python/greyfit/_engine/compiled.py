@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 import greyfit._core as core
 from greyfit._base.arrays import Array
-from greyfit._engine.layout import attach, plan_stage
+from greyfit._engine.layout import attach, core_vector, plan_stage, with_starts
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.points import starting_points
 from greyfit._engine.protocol import (
@@ -22,6 +21,7 @@ from greyfit._engine.protocol import (
     trajectory_buffers,
 )
 from greyfit._engine.stage import Stage
+from greyfit._engine.start import InitialStates
 from greyfit._engine.structure import zero_gradients
 from greyfit._model.record import Record
 from greyfit._model.sensors import sensed_states
@@ -34,17 +34,33 @@ CHEAP_PARAMS = 15
 STAGES = 4
 
 
+def _core_batches(starts: InitialStates, batch: Array) -> Iterator[tuple[slice, Array]]:
+    """Some members at a time, as the core takes them."""
+    if not starts.are_derived:
+        yield slice(None), batch
+        return
+    size = starts.part_size
+    for part in (slice(first, first + size) for first in range(0, len(batch), size)):
+        yield part, with_starts(batch[part], *starts.of_batch(batch[part]))
+
+
 def _check(
-    model: ModelSpec, stage: Stage, first: Record, unknowns: Unknowns, weights: list[Array] | None
+    model: ModelSpec,
+    stage: Stage,
+    first: Record,
+    unknowns: Unknowns,
+    starts: InitialStates,
+    weights: list[Array] | None,
 ) -> None:
-    points = partial(starting_points, stage, first, unknowns, weights[0] if weights else None)
+    def points() -> Array:
+        v = core_vector(starts, unknowns.vector.value)
+        return starting_points(stage, first, unknowns, v, weights[0] if weights else None)
+
     model.check_functions(first.n_inputs, points)
 
 
 class CompiledEngine:
     """Implements `protocol.Engine`."""
-
-    cheap_segments = True
 
     def __init__(self, setup: EngineSetup) -> None:
         records, unknowns, sqrt_weights = setup.records, setup.unknowns, setup.sqrt_weights
@@ -54,12 +70,15 @@ class CompiledEngine:
         self._setup = setup
         self._stage = plan_stage(setup.model, records, unknowns, setup.row_cost, weights)
         self._kernels, signature = attach(self._stage, records, unknowns, sqrt_weights)
-        _check(setup.model, self._stage, records[0], unknowns, sqrt_weights)
+        self.starts = InitialStates(setup.model, records, unknowns)
+        _check(setup.model, self._stage, records[0], unknowns, self.starts, sqrt_weights)
+        self._last_vector: tuple[object, Array] | None = None
         self._segment_kernels: core.Problem | None = None
         self.n_residuals = signature.n_residuals
-        self.cheap_normals = unknowns.n_params <= CHEAP_PARAMS
-        # A call on a short record takes microseconds, so these two go straight to the core.
-        self.cost, self.gradient = self._kernels.cost, self._kernels.gradient
+        self.cheap_normals = len(unknowns.varied) <= CHEAP_PARAMS
+        if not self.starts.are_derived:
+            # A call on a short record takes microseconds, so these two go straight to the core.
+            vars(self).update(cost=self._kernels.cost, gradient=self._kernels.gradient)
 
     @staticmethod
     def count_outputs(model: ModelSpec, record: Record) -> int:
@@ -73,42 +92,66 @@ class CompiledEngine:
         states, outputs = trajectory_buffers(records, len(batch), len(model.states), n_outputs)
         stage = plan_stage(model, records, unknowns)
         kernels, _ = attach(stage, records, unknowns)
-        _check(model, stage, records[0], unknowns, None)
-        kernels.trajectories(batch, len(batch), states, outputs)
+        starts = InitialStates(model, records, unknowns)
+        _check(model, stage, records[0], unknowns, starts, None)
+        for part, members in _core_batches(starts, batch):
+            own_states, own_outputs = ([a[part] for a in arrays] for arrays in (states, outputs))
+            kernels.trajectories(members, len(members), own_states, own_outputs)
         return list(zip(states, outputs, strict=True))
 
     def _per_row(self, record: int, *shape: int) -> Array:
         return np.empty((len(self._setup.records[record]), *shape))
 
+    def _vector(self, v: Array) -> Array:
+        """A caller may ask for each record in turn, so the last one is kept."""
+        if not self.starts.are_derived:
+            return v
+        last, found = self._last_vector, self.starts.at(v)
+        if last is None or last[0] is not found:
+            last = self._last_vector = found, with_starts(v, *found)
+        return last[1]
+
+    def cost(self, v: Array) -> float:
+        return self._kernels.cost(self._vector(v))
+
+    def gradient(self, v: Array, mode: str) -> tuple[float, Array]:
+        cost, gradient = self._kernels.gradient(self._vector(v), mode)
+        return cost, gradient[: len(v)].copy()
+
     def costs(self, batch: Array) -> Array:
         costs = np.empty(len(batch))
-        self._kernels.costs(batch, costs)
+        for part, members in _core_batches(self.starts, batch):
+            self._kernels.costs(members, costs[part])
         return costs
 
     def gradients(self, batch: Array, mode: str) -> tuple[Array, Array]:
         costs, gradients = np.empty(len(batch)), np.empty(batch.shape)
-        self._kernels.gradients(batch, mode, costs, gradients)
+        for part, members in _core_batches(self.starts, batch):
+            found = gradients if members is batch else np.empty(members.shape)
+            self._kernels.gradients(members, mode, costs[part], found)
+            if found is not gradients:
+                gradients[part] = found[:, : batch.shape[1]]
         return costs, gradients
 
     def trajectory(self, v: Array, record: int) -> tuple[Array, Array]:
         states = self._per_row(record, len(self._setup.model.states))
         outputs = np.empty(self._setup.records[record].y.shape)
-        self._kernels.trajectory(record, v, states, outputs)
+        self._kernels.trajectory(record, self._vector(v), states, outputs)
         return states, outputs
 
     def residuals(self, v: Array, record: int) -> Array:
         out = self._per_row(record, self.n_residuals)
-        self._kernels.residuals(record, v, out)
+        self._kernels.residuals(record, self._vector(v), out)
         return out
 
     def jacobian(self, v: Array, record: int) -> Array:
-        unknowns = self._setup.unknowns
-        out = self._per_row(record, self.n_residuals, unknowns.n_params + len(unknowns.free_states))
-        self._kernels.jacobian(record, v, out)
+        out = self._per_row(record, self.n_residuals, self._setup.unknowns.places.shape[1])
+        self._kernels.jacobian(record, self._vector(v), out)
         return out
 
-    def normals(self, v: Array) -> list[Normals]:
-        return self._kernels.normals(v)
+    def normals(self, v: Array) -> Normals:
+        (costs, gradients, grams), is_eventful = self._kernels.normals(self._vector(v))
+        return Normals(costs, gradients, grams, is_eventful)
 
     def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:
         if self._segment_kernels is None:
@@ -120,11 +163,11 @@ class CompiledEngine:
                 if self._stage.free_states == every
                 else attach(stage, setup.records, setup.unknowns, setup.sqrt_weights)[0]
             )
-        return SegmentRuns(*self._segment_kernels.shots(v, table, starts))
+        return SegmentRuns(*self._segment_kernels.shots(self._vector(v), table, starts))
 
     def segment_outputs(self, v: Array, record: int, horizon: int, starts: Array) -> Array:
         out = np.empty(self._setup.records[record].y.shape)
-        self._kernels.stitched(record, v, horizon, starts, out)
+        self._kernels.stitched(record, self._vector(v), horizon, starts, out)
         return out
 
     def nudged_states(self, v: Array, free_runs: list[Array]) -> list[Array] | None:
@@ -134,7 +177,7 @@ class CompiledEngine:
         kernels, _ = attach(stage, self._setup.records, self._setup.unknowns)
         nudged = [np.empty(states.shape) for states in free_runs]
         for record, states in enumerate(nudged):
-            kernels.trajectory(record, v, np.empty(states.shape), states)
+            kernels.trajectory(record, self._vector(v), np.empty(states.shape), states)
         return nudged
 
     def stability(
@@ -145,14 +188,15 @@ class CompiledEngine:
         state_sizes: Sequence[float],
         curves: Array,
     ) -> StabilityReport:
-        return self._kernels.stability(record, v, truncate, state_sizes, curves)
+        return self._kernels.stability(record, self._vector(v), truncate, state_sizes, curves)
 
     def locate_failure(self, v: Array, record: int, row: int, states: Array, slope: bool) -> str:
-        return locate_failure(self._stage, self._kernels, v, (record, row), states[row], slope)
+        place, state = (record, row), states[row]
+        return locate_failure(self._stage, self._kernels, self._vector(v), place, state, slope)
 
     def zero_gradients(self) -> dict[str, str]:
         stage, setup = self._stage, self._setup
-        return zero_gradients(stage.equations, stage.scheme, setup.row_cost, setup.unknowns)
+        return zero_gradients(setup.model, stage.equations, setup.row_cost, setup.unknowns)
 
     def work(self) -> int:
         setup, scheme = self._setup, self._stage.scheme
@@ -160,11 +204,11 @@ class CompiledEngine:
         if scheme is not None and isinstance(scheme.substeps, int):
             steps *= scheme.substeps
         elif scheme is not None:
-            start = setup.unknowns.vector.value
+            start = self._vector(setup.unknowns.vector.value)
             accounts = (self._kernels.account(i, start) for i in range(len(setup.records)))
             steps += sum(sum(account[0]) for account in accounts if account is not None)
         evaluations = steps * (1 if scheme is None else STAGES)
         return evaluations * self._stage.equations.step.extent + rows * self.n_residuals
 
     def identity(self, probe: Callable[[], float]) -> list[object]:
-        return [self._stage]
+        return self._stage.identity()

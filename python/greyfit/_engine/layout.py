@@ -9,10 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import greyfit._core as core
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices
 from greyfit._base.settings import backend
+from greyfit._engine.clocks import halo
 from greyfit._engine.row_cost import RowCost
 from greyfit._engine.stage import Signature, Stage, compiled
+from greyfit._engine.start import InitialStates
+from greyfit._engine.timeline import hold_terms, jump_groups, timeline_groups, timeline_series
 from greyfit._model.integrators import lagrange_weights
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -20,18 +23,19 @@ from greyfit._model.unknowns import Unknowns
 
 _NOTHING = np.empty(0)
 
+_Blocks = list[tuple[int, list[Array]]]
+
 
 def _window(data: Record, start: int, stop: int, timed: bool) -> tuple[Array, Array]:
     """Inputs and times of some rows. Rows beyond the ends continue the cubic through the nearest
     four, so the first and last intervals get a one-sided hold of the same order."""
     rows = len(data)
     if start >= 0 and stop <= rows:
-        return data.u[start:stop], data.rows(start, stop).t if timed else _NOTHING
+        return data.u[start:stop], data.times_of(start, stop) if timed else _NOTHING
     u, t = [], []
     for row in range(start, stop):
         first = min(max(row - 1, 0), max(rows - 4, 0))
-        near = data.rows(first, first + 4)
-        times, beyond = near.t, row - min(max(row, 0), rows - 1)
+        times, beyond = data.times_of(first, first + 4), row - min(max(row, 0), rows - 1)
         if beyond == 0:
             u.append(data.u[row])
             t.append(times[row - first])
@@ -40,29 +44,41 @@ def _window(data: Record, start: int, stop: int, timed: bool) -> tuple[Array, Ar
         t.append(times[end] + beyond * (np.diff(times)[end] if rows > 1 else 1.0))
         even = data.dt is not None
         weights = (
-            lagrange_weights(range(len(near)), row - first)
+            lagrange_weights(range(len(times)), row - first)
             if even
             else lagrange_weights(times.tolist(), t[-1])
         )
-        u.append(np.array(weights) @ near.u)
+        u.append(np.array(weights) @ data.u[first : first + 4])
     return np.array(u), np.array(t)
 
 
 @dataclass(frozen=True)
-class _CoreRecord:
-    """See `Record` in the core."""
+class _CoreDelays:
+    """See `Delays` in the core."""
 
-    blocks: list[tuple[int, list[Array]]]
-    constants: list[float]
-    x0: list[float]
-    # -1 for a state that is fixed.
-    x0_places: list[int]
+    groups: tuple[int, ...]
+    jumps: list[bool]
+    terms: int
+    is_continuous: bool
 
 
-def _blocks(
-    stage: Stage, data: Record, sqrt_weights: Array | None
-) -> list[tuple[int, list[Array]]]:
-    rows, (before, after) = len(data), stage.halo()
+@dataclass(frozen=True)
+class _CoreRecords:
+    """See `PlainRecords` in the bindings."""
+
+    blocks: list[_Blocks]
+    delays: _CoreDelays | None
+    constants: Array
+    values: Array
+    places: Indices
+    x0_slopes: list[int | None]
+
+
+def _blocks(stage: Stage, data: Record, sqrt_weights: Array) -> _Blocks:
+    if stage.delays is not None:
+        y = _NOTHING if stage.cost is None else data.y
+        return [(len(data), [*timeline_series(data, stage.scheme), y, sqrt_weights])]
+    rows, (before, after) = len(data), halo(stage.scheme, stage.uneven)
     cuts = sorted({min(max(cut, 0), rows) for cut in (0, before, rows - after, rows - 1, rows)})
     return [
         (
@@ -70,7 +86,7 @@ def _blocks(
             [
                 data.y[start:stop],
                 *_window(data, start - before, stop + after, stage.timed),
-                _NOTHING if sqrt_weights is None else sqrt_weights[start:stop],
+                sqrt_weights[start:stop],
             ],
         )
         for start, stop in itertools.pairwise(cuts)
@@ -85,19 +101,53 @@ def plan_stage(
     weights: str = "none",
 ) -> Stage:
     """The stage that serves all these records."""
-    uneven = model.scheme is not None and any(data.dt is None for data in records)
     stage = Stage(
         model.equations(records[0].n_inputs),
         model.scheme,
         unknowns.fixed_values(),
         unknowns.free_states,
-        timed=uneven,
-        uneven=uneven,
+        timed=False,
+        uneven=False,
         cost=cost,
         weights=weights,
+        own=tuple(unknowns.varied[unknowns.n_shared :].tolist()),
+        known=tuple(unknowns.known.tolist()),
+        has_own_params=bool(
+            (unknowns.places != unknowns.places[0])[:, : len(unknowns.varied)].any()
+        ),
+        has_x0_slopes=bool(unknowns.derived.any()),
+        delays=timeline_groups(model, records),
     )
+    if stage.delays is not None:
+        return replace(stage, cost=cost and replace(cost, gaps=True))
+    uneven = model.scheme is not None and any(data.dt is None for data in records)
     listed = any(data.times is not None for data in records)
-    return replace(stage, timed=True) if listed and stage.uses_time() else stage
+    return replace(stage, timed=uneven or (listed and stage.uses_time()), uneven=uneven)
+
+
+def with_starts(v: Array, states: Array, slopes: Array) -> Array:
+    """What the core takes for `v`, or for a batch, if initial states follow from the parameters."""
+    flat = (part.reshape(*v.shape[:-1], -1) for part in (states, slopes))
+    return np.concatenate([v, *flat], axis=-1)
+
+
+def core_vector(starts: InitialStates, v: Array) -> Array:
+    return with_starts(v, *starts.at(v)) if starts.are_derived else v
+
+
+def _values(stage: Stage, unknowns: Unknowns, records: slice) -> tuple[Array, Indices]:
+    """For each record its parameters, its initial state and its delays, and their places."""
+    x0, x0_places = unknowns.x0.value[records], unknowns.x0_places[records]
+    if stage.has_x0_slopes:
+        appended = unknowns.size + np.arange(unknowns.x0.value.size).reshape(-1, x0.shape[1])
+        x0_places = np.where(unknowns.derived[records], appended[records], x0_places)
+    parts = [unknowns.param_table(unknowns.varied, records), (x0, x0_places)]
+    if (groups := stage.delays) is not None:
+        for entry, length in zip(groups.entries[1:], groups.lengths[1:], strict=True):
+            constant = np.full(len(x0), length), np.full(len(x0), -1)
+            parts.append(constant if entry is None else unknowns.param_table([entry], records))
+    values, places = zip(*parts, strict=True)
+    return np.column_stack(values), np.column_stack(places)
 
 
 def attach(
@@ -106,16 +156,36 @@ def attach(
     unknowns: Unknowns,
     sqrt_weights: list[Array] | None = None,
 ) -> tuple[core.Problem, Signature]:
-    """The compiled stage, attached to the records."""
-    engine, signature = compiled(stage, backend())
-    laid_out = []
-    for index, data in enumerate(records):
-        constants, per_row = [data.dt or 1.0], None
-        if sqrt_weights is not None and stage.weights == "outputs":
-            constants += sqrt_weights[index].tolist()
-        elif sqrt_weights is not None:
-            per_row = np.ascontiguousarray(np.broadcast_to(sqrt_weights[index], data.y.shape))
-        constants += stage.tolerances()
-        places, x0 = unknowns.x0_places[index].tolist(), unknowns.x0[index].value.tolist()
-        laid_out.append(_CoreRecord(_blocks(stage, data, per_row), constants, x0, places))
-    return core.Problem(engine, laid_out, unknowns.size), signature
+    """The compiled stage, attached to the records, which are the first that `unknowns` has."""
+    (engine, signature), count = compiled(stage, backend()), len(records)
+    by_output, by_row = np.empty((count, 0)), [_NOTHING] * count
+    if sqrt_weights is not None and stage.weights == "outputs":
+        by_output = np.array(sqrt_weights)
+    elif sqrt_weights is not None:
+        pairs = zip(sqrt_weights, records, strict=True)
+        by_row = [np.ascontiguousarray(np.broadcast_to(w, data.y.shape)) for w, data in pairs]
+    constants = [
+        np.array([data.dt or 1.0 for data in records]),
+        by_output,
+        unknowns.param_table(unknowns.known, slice(count))[0],
+        np.tile(stage.tolerances(), (count, 1)),
+    ]
+    size, x0_slopes = unknowns.size, list[int | None]([None] * count)
+    if stage.has_x0_slopes:
+        first, each = size + unknowns.x0.value.size, signature.n_states * signature.n_params
+        x0_slopes = [first + each * record for record in range(count)]
+        size = first + each * unknowns.n_records
+    delays = None
+    if (groups := stage.delays) is not None:
+        jumping = jump_groups(stage.equations, groups)
+        jumps = [group in jumping for group in range(len(groups.entries))]
+        is_continuous = stage.scheme is not None
+        delays = _CoreDelays(groups.of_inputs, jumps, hold_terms(stage.scheme), is_continuous)
+    laid_out = _CoreRecords(
+        [_blocks(stage, *pair) for pair in zip(records, by_row, strict=True)],
+        delays,
+        np.column_stack(constants),
+        *_values(stage, unknowns, slice(count)),
+        x0_slopes,
+    )
+    return core.Problem(engine, laid_out, size), signature

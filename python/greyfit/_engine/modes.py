@@ -21,7 +21,7 @@ def _frequency(model: ModelSpec, head: Record, states: Array, dt: float) -> floa
     """The median over some rows of the fastest ringing that outlasts a sample. NaN if the
     right-hand side's Jacobian is not finite."""
     step, nx = model.equations(head.n_inputs).step, len(model.states)
-    params = np.tile(model.flat_params().value, (len(head), 1))
+    params = np.tile(model.record_values(head), (len(head), 1))
     rows = np.column_stack([states, head.u, params, head.t])
     jacobians = evaluate(with_jacobian(step, nx), rows)[:, nx:].reshape(-1, nx, nx)
     if not np.isfinite(jacobians).all():
@@ -40,7 +40,7 @@ def aliasing_advice(model: ModelSpec, data: Record) -> str:
     if model.equations(data.n_inputs).step.extent > MAX_PROBED_NODES:
         return ""
     # Most models are far from it, and the first row shows that without a simulation.
-    nyquist, start = math.pi / dt, model.initial_state(data).value
+    nyquist, start = math.pi / dt, model.initial_state(data).values.value
     if _frequency(model, data.rows(0, 1), start[None], dt) < nyquist / 4:
         return ""
     head = data.rows(0, PROBED_ROWS)

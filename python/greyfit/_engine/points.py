@@ -19,9 +19,10 @@ MOST_WORK = 1 << 21
 
 
 def starting_points(
-    stage: Stage, record: Record, unknowns: Unknowns, sqrt_weights: Array | None
+    stage: Stage, record: Record, unknowns: Unknowns, v: Array, sqrt_weights: Array | None
 ) -> Array:
-    """Rows of [x, u, p, t] for the first record. Its later rows get the states of earlier ones."""
+    """Rows of [x, u, p, t] for the first record. Its later rows get the states of earlier ones.
+    `v` is the start, as the core takes it."""
 
     def simulated(rows: int) -> Array:
         head, equations = record.rows(0, rows), stage.equations
@@ -29,7 +30,7 @@ def starting_points(
         states = np.empty((len(head), equations.sizes.n_states))
         outputs = np.empty((len(head), equations.output.n_outputs))
         kernels, _ = attach(stage, [head], unknowns, weights)
-        kernels.trajectory(0, unknowns.vector.value, states, outputs)
+        kernels.trajectory(0, v, states, outputs)
         return states
 
     _, before = core.work_counters()
@@ -42,5 +43,6 @@ def starting_points(
     # np.union1d would import numpy.ma, which takes as long as a small fit.
     rows = np.array(sorted({*range(min(FIRST_ROWS, len(record))), *spread.tolist()}))
     times = rows * (record.dt or 1.0) if record.times is None else record.times[rows]
-    params = np.broadcast_to(unknowns.params.value, (len(rows), unknowns.params.value.size))
+    params = np.tile(unknowns.param_table(slice(None), 0)[0], (len(rows), 1))
+    states = np.where(np.isfinite(states), states, unknowns.x0.value[0])
     return np.column_stack([states[rows % len(states)], record.u[rows], params, times])

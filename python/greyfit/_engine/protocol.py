@@ -1,7 +1,7 @@
 """What the layers above may ask of an engine.
 
 `v` is the vector of unknowns, and a `batch` has one in each row. A record's derivatives are for its
-*directions*: the free parameters, then the states in `Unknowns.free_states`.
+*directions*, which `Unknowns` lays out.
 """
 
 from __future__ import annotations
@@ -14,14 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from greyfit._base.arrays import Array
-from greyfit._engine.row_cost import RowCost, weights_of_rows
+from greyfit._engine.row_cost import RowCost
+from greyfit._engine.start import InitialStates
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 
-# A record's cost, its gradient and its flattened JᵀJ.
-# Last comes whether an interval took so many steps that it may hide a fast event.
-Normals: TypeAlias = tuple[float, Array, Array, bool]
 # The rows up to the first derivative that is not finite; the gradient for the parameters and every
 # state; and the product of the step's Jacobians. Each number is a mantissa and a power of two.
 StabilityReport: TypeAlias = tuple[int, list[tuple[float, int]], list[tuple[float, int]]]
@@ -36,12 +34,6 @@ class EngineSetup:
     # For each record, one for each output or for each value.
     sqrt_weights: list[Array] | None
 
-    def weights_of(self, record: int, start: int, stop: int) -> list[Array] | None:
-        """`sqrt_weights` for those rows as a record of their own."""
-        if self.sqrt_weights is None:
-            return None
-        return [weights_of_rows(self.sqrt_weights[record], start, stop)]
-
 
 def trajectory_buffers(
     records: Sequence[Record], members: int, n_states: int, n_outputs: int
@@ -52,6 +44,16 @@ def trajectory_buffers(
         for width in (n_states, n_outputs)
     )
     return states, outputs
+
+
+class Normals(NamedTuple):
+    """Each record's cost, its gradient and its JᵀJ. The arrays may be flat."""
+
+    costs: Array
+    gradients: Array
+    grams: Array
+    # Whether an interval took so many steps that it may hide a fast event.
+    is_eventful: bool
 
 
 class SegmentRuns(NamedTuple):
@@ -65,9 +67,9 @@ class SegmentRuns(NamedTuple):
     # Each segment's gradient for its state, and its rows of JᵀJ, shaped like those two.
     state_gradients: Array
     state_grams: Array
-    # The parameters' gradient and their block of JᵀJ, summed over the segments.
-    gradient: Array
-    gram: Array
+    # The parameters' gradient and their block of JᵀJ, summed over each record's segments.
+    gradients: Array
+    grams: Array
 
 
 class Engine(Protocol):
@@ -77,8 +79,7 @@ class Engine(Protocol):
     n_residuals: int
     # Whether JᵀJ takes little longer than the cost alone.
     cheap_normals: bool
-    # Whether running whole records as segments takes no longer than `normals`.
-    cheap_segments: bool
+    starts: InitialStates
 
     def __init__(self, setup: EngineSetup) -> None: ...
 
@@ -111,11 +112,11 @@ class Engine(Protocol):
     def jacobian(self, v: Array, record: int) -> Array:
         """Rows × residuals × directions."""
 
-    def normals(self, v: Array) -> list[Normals]:
-        """For each record."""
+    def normals(self, v: Array) -> Normals: ...
 
     def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:
-        """`table` has a row (record, first row, end row) for each segment."""
+        """`table` has a row (record, first row, end row) for each segment, in order. A record's
+        first segment starts at its t0."""
 
     def segment_outputs(self, v: Array, record: int, horizon: int, starts: Array) -> Array:
         """The outputs when the state is set to the next of `starts` every `horizon` rows."""

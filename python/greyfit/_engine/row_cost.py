@@ -27,10 +27,15 @@ class Terms:
 
 @dataclass(frozen=True)
 class RowCost:
+    # Of the errors; or of the predictions, the measurements and perhaps the parameters.
     loss: Terms
     penalties: tuple[Terms, ...]
     # Whether any measurement is missing.
     gaps: bool
+
+    def loss_params(self, n_outputs: int) -> list[int]:
+        """The entries of the parameters that the loss reads."""
+        return [i - 2 * n_outputs for i in self.loss.function.inputs_read() if i >= 2 * n_outputs]
 
     def build(
         self,
@@ -39,20 +44,22 @@ class RowCost:
         z: Any,
         y: Any,
         sqrt_weights: Any,
+        is_row: Any = True,
     ) -> tuple[Any, int, Any]:
         """The row's residuals, how many of them are squared into the cost, and the rest of the
-        cost. `point` is [x, u, p, t].
+        cost. `point` is [x, u, p, t]. The penalties count only where `is_row` holds.
 
         A term that is not a square gets the root of its size as a residual, which gives
         Gauss-Newton a curvature for it. The residuals that are squared come first.
         """
-        parts = [(self._losses(graph, z, y, sqrt_weights), self.loss.squared)]
-        parts += [(call(graph, part.function, point), part.squared) for part in self.penalties]
+        parts = [(self._losses(graph, z, y, point[2], sqrt_weights), self.loss.squared)]
+        for part in self.penalties:
+            parts.append((where(is_row, call(graph, part.function, point), 0.0), part.squared))
         squares: Any = as_vector(graph, [terms for terms, squared in parts if squared])
         others: Any = as_vector(graph, [terms for terms, squared in parts if not squared])
         return as_vector(graph, [squares, np.sqrt(abs(others))]), len(squares), np.sum(others)
 
-    def _losses(self, graph: Graph, z: Any, y: Any, sqrt_weights: Any) -> Any:
+    def _losses(self, graph: Graph, z: Any, y: Any, p: Any, sqrt_weights: Any) -> Any:
         function = self.loss.function
         present = y == y if self.gaps else True
         if function.n_inputs == len(y):
@@ -61,7 +68,9 @@ class RowCost:
             if self.loss.squared:
                 return terms
         else:
-            terms = call(graph, function, [z, where(present, y, z)])
+            terms = call(
+                graph, function, [z, where(present, y, z), p[: function.n_inputs - 2 * len(y)]]
+            )
             if sqrt_weights is not None:
                 if len(terms) != len(y):
                     raise InputError(

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 import greyfit._core as core
+from greyfit._engine.clocks import EventClock, SampleClock, W, Y, event_width
 from greyfit._engine.row_cost import RowCost
+from greyfit._engine.timeline import jump_groups
+from greyfit._model.delay import DelayGroups
 from greyfit._model.equations import Equations
-from greyfit._model.integrators import HOLDS, Scheme, Tolerance, interpolated
+from greyfit._model.integrators import Scheme, Tolerance
 from greyfit._model.sensors import outputs_at_zero_and_one, sensed_states
 from greyfit._trace import Function, Graph, SymbolArray, as_nodes, call, new_inputs
 from greyfit._trace.broadcast import where
 from greyfit._trace.graph import LEAST_WHOLE
-
-# The data streams, in the order in which a block lists them.
-Y, U, T, W = range(4)
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Stage:
     """All that decides the compiled code. Record lengths and values are no part of it.
 
     Its `repr` enters the fingerprint of a sweep on disk. So a new name for any field or class in it
-    keeps the sweeps of earlier releases from resuming.
+    keeps the sweeps of earlier releases from resuming, and later fields go through `identity`.
     """
 
     equations: Equations
     scheme: Scheme | None
-    # For each entry of the parameters its value if it is fixed, else None.
+    # For each entry of the parameters its value if it is fixed and one for all, else None.
     fixed: tuple[float | None, ...]
     free_states: tuple[int, ...]
     # Whether the records list their times, and whether those are uneven.
@@ -45,13 +45,18 @@ class Stage:
     # What a trajectory's outputs are: "model", or "nudged", the states of a run in which those that
     # are outputs are set to their measurements.
     outputs: str = "model"
+    # The entries of the parameters that each record estimates for itself, and that each knows.
+    own: tuple[int, ...] = field(default=(), repr=False)
+    known: tuple[int, ...] = field(default=(), repr=False)
+    # See `Signature` in the core.
+    has_own_params: bool = field(default=False, repr=False)
+    has_x0_slopes: bool = field(default=False, repr=False)
+    # None unless the records are timelines.
+    delays: DelayGroups | None = field(default=None, repr=False)
 
-    def halo(self) -> tuple[int, int]:
-        """How many rows of inputs and times before and after its own a row reads."""
-        if self.scheme is None:
-            return 0, 0
-        before, after = HOLDS[self.scheme.hold]
-        return before, max(after, int(self.uneven))
+    def identity(self) -> list[object]:
+        later = (self.own, self.known, self.delays, self.equations.jump)
+        return [self, later] if any(later) else [self]
 
     def tolerances(self) -> tuple[float, ...]:
         """The last constants of each record; see `Scheme::controlled` in the core."""
@@ -60,8 +65,8 @@ class Stage:
 
     def uses_time(self) -> bool:
         penalties = [] if self.cost is None else [part.function for part in self.cost.penalties]
-        functions = [self.equations.step, self.equations.output, *penalties]
-        return any(function.reads(self.equations.sizes.time) for function in functions)
+        functions = [self.equations.step, self.equations.output, self.equations.jump, *penalties]
+        return any(each.reads(self.equations.sizes.time) for each in functions if each is not None)
 
 
 @dataclass(frozen=True)
@@ -77,14 +82,8 @@ class Signature:
     n_squared: int
     n_outputs: int
     free_states: tuple[int, ...]
-
-
-def parameters(graph: Graph, fixed: tuple[float | None, ...]) -> SymbolArray:
-    """New inputs for the free parameters, among the values of the fixed ones."""
-    values = SymbolArray(np.array(fixed, dtype=float))
-    is_free = np.isnan(values.codes)
-    values[is_free] = new_inputs(graph, int(is_free.sum()))
-    return values
+    has_own_params: bool
+    has_x0_slopes: bool
 
 
 @dataclass(frozen=True)
@@ -109,22 +108,27 @@ class _Composer:
         sizes, n_outputs = stage.equations.sizes, stage.equations.output.n_outputs
         self.widths = (
             0 if stage.cost is None else n_outputs,
-            sizes.n_inputs,
+            sizes.n_inputs if stage.delays is None else event_width(sizes.n_inputs, stage.scheme),
             int(stage.timed),
             n_outputs if stage.weights == "rows" else 0,
         )
         self.columns: list[tuple[int, int]] = []
         self.x = new_inputs(self.graph, sizes.n_states)
-        self.p = parameters(self.graph, stage.fixed)
-        self.dt = new_inputs(self.graph, 1)[0]
-        self.sqrt_weights = new_inputs(self.graph, n_outputs * (stage.weights == "outputs"))
-        new_inputs(self.graph, len(stage.tolerances()))
-        row = new_inputs(self.graph, 1)[0]
-        before, after = stage.halo()
-        shifts = range(-before, after + 1)
-        self.u = {shift: self.read(U, before + shift) for shift in shifts}
-        self.times = {shift: self.read(T, before + shift) for shift in shifts}
-        self.t = self.times[0][0] if stage.timed else row * self.dt
+        self.p: Any = SymbolArray(np.array(stage.fixed, dtype=float))
+        is_shared = np.isnan(self.p.codes)
+        is_shared[[*stage.own, *stage.known]] = False
+        self.varied = np.append(np.flatnonzero(is_shared), stage.own).astype(int)
+        self.p[self.varied] = new_inputs(graph, len(self.varied))
+        dt = new_inputs(graph, 1)[0]
+        self.sqrt_weights = new_inputs(graph, n_outputs * (stage.weights == "outputs"))
+        self.p[list(stage.known)] = new_inputs(graph, len(stage.known))
+        new_inputs(graph, len(stage.tolerances()))
+        row = new_inputs(graph, 1)[0]
+        self.clock = (
+            SampleClock(self.read, stage.scheme, stage.uneven, row, dt)
+            if stage.delays is None
+            else EventClock(self.read, stage.scheme, stage.delays, self.p)
+        )
 
     def read(self, stream: int, row: int) -> SymbolArray:
         width = self.widths[stream]
@@ -133,28 +137,28 @@ class _Composer:
 
     def field(self, scheme: Scheme, x: SymbolArray) -> Function:
         """It takes two inputs more than the row does, so it is made last."""
-        graph, (before, after) = self.graph, HOLDS[scheme.hold]
+        graph, clock = self.graph, self.clock
         for_hold, for_time = new_inputs(graph, 2)
-        shifts = sorted(range(-before, after + 1), key=lambda shift: (abs(shift - 0.5), shift))
-        positions: list[Any] = [float(shift) for shift in shifts]
-        interval = self.dt
-        if self.stage.uneven:
-            interval = self.times[1][0] - self.t
-            positions[2:] = [(self.times[shift][0] - self.t) / interval for shift in shifts[2:]]
-        u = interpolated(positions, [self.u[shift] for shift in shifts], for_hold)
-        if after and scheme.tolerance is None:
-            # Nothing locates a jump between fixed steps, so the last stage sees the very sample.
-            u = where(for_hold == 1.0, self.u[1], u)
-        point = [x, u, self.p, self.t + for_time * interval]
-        return graph.finish(
-            as_nodes(graph, [call(graph, self.stage.equations.step, point), interval])
-        )
+        point = [x, clock.held(scheme, for_hold), self.p, clock.t + for_time * clock.interval]
+        rates = call(graph, self.stage.equations.step, point)
+        return graph.finish(as_nodes(graph, [rates, clock.interval]))
+
+    def jumped(self, jump: Function, x: SymbolArray) -> SymbolArray:
+        """A row's sample of an input acts once, so the jump takes that and not the hold's value."""
+        stage, clock = self.stage, self.clock
+        after: Any = call(self.graph, jump, [x, clock.samples, self.p, clock.t])
+        if stage.delays is not None:
+            groups = np.array(jump_groups(stage.equations, stage.delays))
+            for group in set(groups.tolist()):
+                at = groups == group
+                after[at] = where(clock.is_arrival_of(group), after[at], x[at])
+        return after  # type: ignore[no-any-return]
 
     def nudged(self) -> SymbolArray:
         """With each sensed state set to what its measurement says: y = offset + gain · x."""
         equations, y, x = self.stage.equations, self.read(Y, 0), self.x.copy()
         at_zero, at_one = outputs_at_zero_and_one(
-            self.graph, equations, [self.u[0], self.p, self.t]
+            self.graph, equations, [self.clock.u, self.p, self.clock.t]
         )
         states, outputs = (
             np.array(list(sensed_states(equations).items()), dtype=int).reshape(-1, 2).T
@@ -164,41 +168,48 @@ class _Composer:
         return x
 
     def compose(self) -> Composed:
-        stage, graph = self.stage, self.graph
+        stage, graph, clock = self.stage, self.graph, self.clock
         nudged = stage.outputs == "nudged"
         following = x = self.nudged() if nudged else self.x
-        point = [x, self.u[0], self.p, self.t]
+        point = [x, clock.u, self.p, clock.t]
         outputs = x if nudged else call(graph, stage.equations.output, point)
         residuals: Any = []
         n_squared, extra = 0, 0.0
         if stage.cost is not None and not nudged:
             y, by_row = self.read(Y, 0), self.read(W, 0)
             sqrt_weights = next((w for w in (by_row, self.sqrt_weights) if len(w)), None)
-            residuals, n_squared, extra = stage.cost.build(graph, point, outputs, y, sqrt_weights)
+            residuals, n_squared, extra = stage.cost.build(
+                graph, point, outputs, y, sqrt_weights, clock.is_row
+            )
         if stage.scheme is None:
-            following = call(graph, stage.equations.step, point)
+            following = where(clock.advances, call(graph, stage.equations.step, point), x)
             if nudged:
                 following = where(abs(following) < math.inf, following, x)
+        elif stage.equations.jump is not None:
+            following = self.jumped(stage.equations.jump, x)
         row = graph.finish(as_nodes(graph, [following, residuals, extra, outputs]))
         signature = Signature(
             len(self.x),
-            stage.fixed.count(None),
-            1 + len(self.sqrt_weights) + len(stage.tolerances()),
+            len(self.varied),
+            1 + len(self.sqrt_weights) + len(stage.known) + len(stage.tolerances()),
             self.widths,
             tuple(self.columns),
             len(residuals),
             n_squared,
             len(outputs),
             stage.free_states,
+            stage.has_own_params,
+            stage.has_x0_slopes,
         )
-        field = None if stage.scheme is None else self.field(stage.scheme, self.x)
-        return Composed(row, field, signature)
+        rates = None if stage.scheme is None else self.field(stage.scheme, self.x)
+        return Composed(row, rates, signature)
 
 
 def compose(stage: Stage, *, keep_origins: bool = False) -> Composed:
     """With `keep_origins`, the nodes remember where the user's code made them."""
     # Arrays would only slow down a model that is written out number by number.
-    has_loops = stage.equations.step.has_loops or stage.equations.output.has_loops
+    functions = stage.equations.step, stage.equations.output, stage.equations.jump
+    has_loops = any(function.has_loops for function in functions if function is not None)
     graph = Graph(keep_origins=keep_origins, least_whole=LEAST_WHOLE if has_loops else math.inf)
     return _Composer(stage, graph).compose()
 
@@ -213,10 +224,10 @@ def compiled(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
 
 @functools.lru_cache(maxsize=32)
 def compile_stage(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
-    composed, scheme, field = compose(stage), stage.scheme, None
+    composed, scheme, rates = compose(stage), stage.scheme, None
     if scheme is not None and composed.field is not None:
         count = scheme.substeps if isinstance(scheme.substeps, int) else None
         has_atol, is_nudged = len(stage.tolerances()) > 1, stage.outputs == "nudged"
-        field = composed.field.for_core(), _CoreScheme(scheme.method, count, has_atol, is_nudged)
-    engine = core.Engine(composed.row.for_core(), field, composed.signature, backend)
+        rates = composed.field.for_core(), _CoreScheme(scheme.method, count, has_atol, is_nudged)
+    engine = core.Engine(composed.row.for_core(), rates, composed.signature, backend)
     return engine, composed.signature

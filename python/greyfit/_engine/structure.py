@@ -6,8 +6,10 @@ import numpy as np
 
 from greyfit._base.arrays import Mask
 from greyfit._engine.row_cost import RowCost
-from greyfit._model.equations import Equations
+from greyfit._model.equations import Equations, shapes_of
 from greyfit._model.integrators import Scheme
+from greyfit._model.spec import ModelSpec
+from greyfit._model.state_function import StateFunction
 from greyfit._model.unknowns import Unknowns
 from greyfit._trace import Function
 from greyfit._trace.graph import STEPWISE, arguments, input_range
@@ -17,7 +19,7 @@ _SWITCHING = frozenset(("floor", "rint", "lt", "le", "copysign", "search"))
 _CHOOSING = (("select", 0), ("copysign", 1), ("take", 1))
 
 
-def _dependencies(function: Function, through_jumps: bool, moving: int = 0) -> list[int]:
+def dependencies(function: Function, through_jumps: bool, moving: int = 0) -> list[int]:
     """For each output node, a bit for each input that it depends on. A jump that one of the
     `moving` inputs sets off is located, so its time has a derivative. An array counts as one."""
     masks: list[int] = []
@@ -45,37 +47,63 @@ def _moving_inputs(equations: Equations, scheme: Scheme | None) -> int:
     return (1 << sizes.n_states + sizes.n_inputs * (scheme.hold != "zero")) - 1 | 1 << sizes.time
 
 
-def _influential(equations: Equations, cost: RowCost, through_jumps: bool, moving: int = 0) -> int:
+def _influential(
+    equations: Equations, felt_at_once: int, cost: RowCost, through_jumps: bool, moving: int = 0
+) -> int:
     """A bit for each of [x, u, p, t] that reaches the cost, at once or through later states."""
-    reached = 0
+    reached = felt_at_once
     for function in (equations.output, *(part.function for part in cost.penalties)):
-        for mask in _dependencies(function, through_jumps):
+        for mask in dependencies(function, through_jumps):
             reached |= mask
-    step, pending, first = equations.step, {}, 0
-    for output, mask in zip(step.outputs, _dependencies(step, through_jumps, moving), strict=True):
-        pending[(1 << step.sizes[output]) - 1 << first] = mask
-        first += step.sizes[output]
+    pending: dict[int, int] = {}
+    for step, located in ((equations.step, moving), (equations.jump, 0)):
+        if step is None:
+            continue
+        masks, first = dependencies(step, through_jumps, located), 0
+        for output, mask in zip(step.outputs, masks, strict=True):
+            states = (1 << step.sizes[output]) - 1 << first
+            pending[states] = pending.get(states, 0) | mask
+            first += step.sizes[output]
     while felt := [states for states in pending if reached & states]:
         for states in felt:
             reached |= pending.pop(states)
     return reached
 
 
+def _read_elsewhere(
+    model: ModelSpec, equations: Equations, cost: RowCost, unknowns: Unknowns
+) -> int:
+    """A bit for each entry of the parameters that a loss, a delay or an initial state reads."""
+    sizes = equations.sizes
+    first = sizes.n_states + sizes.n_inputs
+    entries = cost.loss_params(equations.output.n_outputs)
+    entries += model.delay_groups(sizes.n_inputs).parameters()
+    for rule, _ in unknowns.rules:
+        if isinstance(rule.source, StateFunction):
+            entries += rule.source.graphs[shapes_of(model.physical_params)].inputs_read()
+        else:
+            entries += [i - first for i in equations.step.inputs_read() if i >= first]
+    return sum(1 << entry for entry in set(entries))
+
+
 def zero_gradients(
-    equations: Equations, scheme: Scheme | None, cost: RowCost, unknowns: Unknowns
+    model: ModelSpec, equations: Equations, cost: RowCost, unknowns: Unknowns
 ) -> dict[str, str]:
     """The names of such unknowns, each with the reason."""
     sizes = equations.sizes
     first = sizes.n_states + sizes.n_inputs
-    free = np.flatnonzero(~unknowns.params.fixed)
-    inputs = np.concatenate([first + free, np.nonzero(unknowns.x0_places >= 0)[1]])
+    # Which of [x, u, p, t] each unknown is. Those that a record does not have go to the spare last.
+    inputs = np.zeros(unknowns.size + 1, dtype=int)
+    inputs[unknowns.places] = np.append(first + unknowns.varied, unknowns.free_states)
+    inputs, elsewhere = inputs[:-1], _read_elsewhere(model, equations, cost, unknowns) << first
 
     def are_felt(mask: int) -> Mask:
         bits = np.frombuffer(mask.to_bytes(sizes.time // 8 + 1, "little"), dtype=np.uint8)
         return np.asarray(np.unpackbits(bits, bitorder="little")[inputs], dtype=bool)
 
-    is_flat = ~are_felt(_influential(equations, cost, False, _moving_inputs(equations, scheme)))
-    somehow = are_felt(_influential(equations, cost, through_jumps=True) if is_flat.any() else 0)
+    moving = _moving_inputs(equations, model.scheme)
+    is_flat = ~are_felt(_influential(equations, elsewhere, cost, False, moving))
+    somehow = are_felt(_influential(equations, elsewhere, cost, True) if is_flat.any() else 0)
     return {
         unknowns.names[i]: "acts only through a jump"
         if somehow[i]

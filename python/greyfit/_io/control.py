@@ -44,6 +44,11 @@ def linearize(model: ModelSpec, x: Any, u: Any, t: Any) -> Linearization:
 
 def to_control(model: ModelSpec, inputs: Any, dt: Any) -> Any:
     control = require("control", "to_control")
+    if model.delay is not None or model.has_jump:
+        raise InputError(
+            "a python-control system has no dead time and no jumps. Make the model without them, "
+            "and put control.pade in front of its inputs for a delay"
+        )
     if inputs is None and not model.output_names:
         inputs = min(model.input_counts(), default=0)
     count = len(model.input_names) if inputs is None else as_count(inputs, "inputs", 0, 100_000)

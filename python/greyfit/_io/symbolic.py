@@ -10,11 +10,16 @@ from greyfit._base.arrays import unknown_name
 from greyfit._base.errors import InputError
 from greyfit._base.extras import require
 from greyfit._model.equations import ModelFunction
+from greyfit._model.initial_state import SteadyGuess
 
 
 def _name(symbol: Any) -> str:
     """Of a string, a symbol, or a function of time such as x(t)."""
     return str(getattr(symbol, "name", symbol))
+
+
+def _arguments(symbol: Any) -> tuple[Any, ...]:
+    return tuple(getattr(symbol, "args", ()))
 
 
 def by_name(values: Mapping[Any, Any]) -> dict[str, Any]:
@@ -30,6 +35,26 @@ class NumericModel:
     params: dict[str, Any]
     x0: Any
     states: tuple[str, ...]
+    jump: ModelFunction | None
+
+
+def delay_by_name(delay: Any) -> Any:
+    if isinstance(delay, list | tuple):
+        return list(map(delay_by_name, delay))
+    return _name(delay) if getattr(delay, "is_Symbol", False) else delay
+
+
+def _check_arguments(expression: Any, applied: set[Any], time: Any, inputs: list[str]) -> None:
+    """x(t) stands for the present value of x, and no other argument can be honoured."""
+    for function in sorted(applied, key=str):
+        arguments = function.args
+        is_plain = len(arguments) == 1 and arguments[0].is_Symbol
+        if is_plain and (time is None or _name(arguments[0]) == _name(time)):
+            continue
+        advice = "A state has only its present value: there are no delay differential equations"
+        if _name(function) in inputs:
+            advice = f"For dead time, write the input as {_name(function)}(t) and give delay="
+        raise InputError(f"{expression} has {function}, whose argument is not the time. {advice}")
 
 
 def from_sympy(
@@ -39,6 +64,7 @@ def from_sympy(
     inputs: Any,
     output: Any,
     time: Any,
+    jump: Any,
 ) -> NumericModel:
     sympy = require("sympy", "Model.from_sympy")
     if not isinstance(equations, Mapping) or not isinstance(params, Mapping):
@@ -52,6 +78,12 @@ def from_sympy(
         raise InputError(f"each state, input and parameter needs a name of its own, got {names}")
     stand_ins = {name: sympy.Dummy(real=True) for name in names}
 
+    clocks = {_name(argument) for state in equations for argument in _arguments(state)}
+    clock = time if time is not None or len(clocks) != 1 else clocks.pop()
+    for symbol in (*equations, *(inputs if isinstance(inputs, list | tuple) else [inputs])):
+        if _arguments(symbol):
+            _check_arguments("the model", {symbol}, clock, channels)
+
     def function_of(expressions: Any) -> Callable[..., Any]:
         replaced = []
         for expression in expressions:
@@ -62,7 +94,16 @@ def from_sympy(
             expression = sympy.sympify(expression, strict=True)
             if expression.has(sympy.Derivative):
                 raise InputError(f"{expression} has a derivative; make that a state of its own")
+            if expression.has(sympy.Integral):
+                raise InputError(f"{expression} has an integral; make that a state of its own")
+            if expression.has(sympy.DiracDelta):
+                raise InputError(f"{expression} has an impulse; give that as an input to jump=")
             applied = expression.atoms(sympy.core.function.AppliedUndef)
+            _check_arguments(expression, {f for f in applied if _name(f) in names}, clock, channels)
+            for other in (
+                f for f in applied if set(map(_name, f.args)) & {*states, *channels, *values}
+            ):
+                raise InputError(f"{expression} has {other}, but no function of that name is known")
             expression = expression.xreplace({f: sympy.Symbol(_name(f)) for f in applied})
             for unknown in {_name(symbol) for symbol in expression.free_symbols} - set(names):
                 raise InputError(f"in {expression}, {unknown_name(unknown, 'symbol', names)}")
@@ -83,11 +124,33 @@ def from_sympy(
 
         return function
 
-    if isinstance(x0, Mapping):
-        x0 = by_name(x0)
-        if set(x0) != set(states):
-            raise InputError(f"x0 has {list(x0)}, but the states are {states}")
-        x0 = [x0[state] for state in states]
+    def in_order(by_state: Mapping[Any, Any], role: str) -> list[Any]:
+        named = by_name(by_state)
+        if set(named) != set(states):
+            raise InputError(f"{role} has {list(named)}, but the states are {states}")
+        return [named[state] for state in states]
+
+    def initial_value(entry: Any) -> Any:
+        if not isinstance(entry, sympy.Expr) or not entry.free_symbols:
+            return entry
+        for other in {_name(symbol) for symbol in entry.free_symbols} - set(values):
+            raise InputError(f"x0 may depend only on the parameters, but {entry} has {other}")
+        function, x, u = function_of([entry]), [0.0] * len(states), [0.0] * len(channels)
+        return lambda p: function(x, u, p, 0.0)[0]
+
+    if isinstance(x0, SteadyGuess):
+        x0 = x0.in_order(states)
+    elif isinstance(x0, Mapping | list | tuple):
+        x0 = list(map(initial_value, in_order(x0, "x0") if isinstance(x0, Mapping) else x0))
+    elif callable(whole := x0):
+
+        def x0(p: Any) -> Any:
+            found = whole(p)
+            return in_order(found, "x0") if isinstance(found, Mapping) else found
+
+    if isinstance(jump, Mapping):
+        unchanged = {state: sympy.Symbol(state) for state in states}
+        jump = function_of(in_order(unchanged | by_name(jump), "jump"))
     if output is not None:
         output = function_of(output if sympy.utilities.iterables.iterable(output) else [output])
-    return NumericModel(function_of(equations.values()), output, values, x0, tuple(states))
+    return NumericModel(function_of(equations.values()), output, values, x0, tuple(states), jump)

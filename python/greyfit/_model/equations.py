@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from greyfit._base.arrays import Array, unknown_name
 from greyfit._base.errors import InputError, TraceError, warn
 from greyfit._base.signatures import required_arguments
+from greyfit._model.param import Param
 from greyfit._trace import Function, Graph, as_nodes, as_vector, call, new_inputs, trace
 from greyfit._trace.agreement import MakeArguments, check_agreement
 from greyfit._trace.source import definition_of, quote
@@ -26,6 +27,10 @@ _STEP_NAMES = ("dt", "deltat", "h", "ts", "step", "timestep", "stepsize")
 
 # f(x, u, p) or f(x, u, p, t).
 ModelFunction: TypeAlias = Callable[..., ArrayLike]
+
+
+def shapes_of(params: Mapping[str, Param]) -> Shapes:
+    return tuple((name, param.value.shape) for name, param in params.items())
 
 
 class _UnknownParameter(InputError, AttributeError):
@@ -204,6 +209,8 @@ class Equations:
     sizes: Sizes
     step: Function
     output: Function
+    # Left out of the repr for the sake of `Stage`'s.
+    jump: Function | None = field(default=None, repr=False)
 
 
 def whole_state(x: Any, u: Any, p: Any) -> Any:

@@ -31,7 +31,7 @@ JacobianFunction: TypeAlias = Callable[..., Sequence[ArrayLike]]
 _Points: TypeAlias = Callable[[], Array]
 
 
-class _Watched:
+class Watched:
     """One of the user's functions, with its graphs by the number of inputs."""
 
     def __init__(self, function: ModelFunction) -> None:
@@ -40,6 +40,10 @@ class _Watched:
         is_users = function is not whole_state and not isinstance(function, StoredFunction)
         self._surroundings = Surroundings(function) if is_users else None
         self._checked: set[int] = set()
+
+    def forget(self) -> None:
+        self.graphs.clear()
+        self._checked.clear()
 
     def trace(self, sizes: Sizes, role: str, start: Array) -> Function:
         self._notice_changes(sizes, role, start)
@@ -80,29 +84,39 @@ class TracedFunctions:
     """Each is traced once for each number of inputs that the model meets."""
 
     def __init__(
-        self, step: ModelFunction, output: ModelFunction, residual: ModelFunction | None = None
+        self,
+        step: ModelFunction,
+        output: ModelFunction,
+        residual: ModelFunction | None = None,
+        jump: ModelFunction | None = None,
     ) -> None:
         """`step` is the right-hand side in continuous time. `residual` is added to it."""
-        self.step, self.output, self.residual = step, output, residual
+        self.step, self.output, self.residual, self.jump = step, output, residual, jump
         # By the number of inputs. Models that differ only in their values share it.
         self.traced: dict[int, Equations] = {}
-        self._watched = [_Watched(each) for each in (step, output, residual) if each is not None]
+        given = {"step": step, "output": output, "residual": residual, "jump": jump}
+        self._watched = {name: Watched(each) for name, each in given.items() if each is not None}
 
-    def _with_roles(self, role: str) -> list[tuple[_Watched, str]]:
-        return list(zip(self._watched, (role, "output", "residual"), strict=False))
+    def add_jump(self, jump: ModelFunction) -> None:
+        """Before anything is traced."""
+        self.jump, self._watched["jump"] = jump, Watched(jump)
+
+    def _with_roles(self, role: str) -> list[tuple[Watched, str]]:
+        return [(each, role if name == "step" else name) for name, each in self._watched.items()]
 
     def equations(self, sizes: Sizes, role: str, start: Callable[[], Array]) -> Equations:
         """`role` names the step in messages. `start` gives some point [x, u, p, t]."""
         if sizes.n_inputs not in self.traced:
             point = start()
-            step, output, *terms = (
-                f.trace(sizes, name, point) for f, name in self._with_roles(role)
+            graphs = {name: f.trace(sizes, name, point) for f, name in self._with_roles(role)}
+            for name in (name for name in graphs if name != "output"):
+                check_step_length(graphs[name].n_outputs, sizes.n_states, name)
+            step = graphs[role]
+            if "residual" in graphs:
+                step = summed(step, graphs["residual"], sizes)
+            self.traced[sizes.n_inputs] = Equations(
+                sizes, step, graphs["output"], graphs.get("jump")
             )
-            check_step_length(step.n_outputs, sizes.n_states, role)
-            for term in terms:
-                check_step_length(term.n_outputs, sizes.n_states, "residual")
-                step = summed(step, term, sizes)
-            self.traced[sizes.n_inputs] = Equations(sizes, step, output)
         return self.traced[sizes.n_inputs]
 
     def check(self, n_inputs: int, role: str, start: Array, points: _Points | None) -> None:
@@ -123,10 +137,12 @@ class TracedFunctions:
         """With the graphs traced so far in place of the functions."""
         if isinstance(self.step, StoredFunction):
             return self
-        return TracedFunctions(
-            StoredFunction({count: each.step for count, each in self.traced.items()}),
-            StoredFunction({count: each.output for count, each in self.traced.items()}),
-        )
+
+        def stored(name: str) -> StoredFunction:
+            return StoredFunction({n: getattr(each, name) for n, each in self.traced.items()})
+
+        jump = None if self.jump is None else stored("jump")
+        return TracedFunctions(stored("step"), stored("output"), jump=jump)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,8 @@ class Learned:
         old = physics.sizes
         sizes = Sizes(old.n_states, old.n_inputs, (*old.shapes, (OMEGA, (len(self.sizes),))))
         step = summed(physics.step, self.function, sizes)
-        return Equations(sizes, step, summed(physics.output, None, sizes))
+        jump = physics.jump and summed(physics.jump, None, sizes)
+        return Equations(sizes, step, summed(physics.output, None, sizes), jump)
 
     def entry_names(self, states: tuple[str, ...]) -> list[str]:
         if not self.terms:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +22,9 @@ class Param:
     `min` and `max` bound it, `fixed` pins it, and `log` makes the optimizer move its logarithm,
     which suits a positive value known only to an order of magnitude. For an array, each option is
     one value for all entries or an array of the same shape.
+
+    With `per_record`, each record has a value of its own, which starts from `value`. A result then
+    has a leading axis of records for this parameter.
     """
 
     value: Array
@@ -29,6 +32,7 @@ class Param:
     max: Array
     fixed: Mask
     log: Mask
+    per_record: bool = False
 
     def __init__(
         self,
@@ -38,7 +42,11 @@ class Param:
         max: ArrayLike | None = None,
         fixed: ArrayLike = False,
         log: ArrayLike = False,
+        per_record: bool = False,
     ) -> None:
+        if not isinstance(per_record, bool | np.bool_):
+            raise InputError(f"a Param's per_record must be True or False, got {per_record!r}")
+        object.__setattr__(self, "per_record", bool(per_record))
         start = as_floats(value, "a Param's value")
         given = (start, -np.inf if min is None else min, np.inf if max is None else max, fixed, log)
         for name, option in zip(FIELDS, given, strict=True):
@@ -81,6 +89,7 @@ class Param:
             for name, default in defaults.items()
             if (getattr(self, name) != default).any()
         ]
+        options += [", per_record=True"] * self.per_record
         return f"Param({self.value.tolist()}{''.join(options)})"
 
 
@@ -88,23 +97,35 @@ ParamLike: TypeAlias = Param | ArrayLike
 
 
 def replaced(param: Param, **changes: Any) -> Param:
-    return Param(**{name: changes.get(name, getattr(param, name)) for name in FIELDS})
+    fields = {name: changes.get(name, getattr(param, name)) for name in FIELDS}
+    return Param(**fields, per_record=param.per_record)
+
+
+def _assembled(field: Callable[[str], Any]) -> Param:
+    """From fields that are known to be valid. Checking takes longer than a short record's run."""
+    param = object.__new__(Param)
+    vars(param).update({name: read_only(np.asarray(field(name))) for name in FIELDS})
+    return param
+
+
+def with_fields(param: Param, **changes: NDArray[Any]) -> Param:
+    """As `replaced`, for arrays that have the right shape and type, and valid values."""
+    return _assembled(lambda name: changes.get(name, getattr(param, name)))
 
 
 def taken(param: Param, index: Any) -> Param:
-    return Param(**{name: getattr(param, name)[index] for name in FIELDS})
+    return _assembled(lambda name: getattr(param, name)[index])
+
+
+def stacked(params: Sequence[Param]) -> Param:
+    """Along a new first axis."""
+    return _assembled(lambda name: [getattr(param, name) for param in params])
 
 
 def joined(params: Iterable[Param]) -> Param:
     """One flat vector of all entries."""
-    params = list(params)
-    empty: list[NDArray[Any]] = [np.empty(0)]
-    return Param(
-        **{
-            name: np.concatenate([getattr(param, name).ravel() for param in params] or empty)
-            for name in FIELDS
-        }
-    )
+    listed = list(params) or [Param([])]
+    return _assembled(lambda name: np.concatenate([getattr(p, name).ravel() for p in listed]))
 
 
 def unjoined(params: Mapping[str, Param], flat: NDArray[Any]) -> dict[str, NDArray[Any]]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,8 @@ from greyfit._base.arrays import (
     read_only,
 )
 from greyfit._base.errors import InputError
-from greyfit._model.initial_state import InitialState, read_x0
+from greyfit._model.initial_state import InitialState, Start, kept_x0
+from greyfit._model.param import Param, ParamLike, as_param, with_fields
 
 # Smaller arrays are copied, so that a caller may reuse a buffer. Larger ones are only viewed.
 COPY_LIMIT_BYTES = 1 << 24
@@ -42,10 +43,16 @@ class Record:
     # Whether a sample time or times were given.
     has_time: bool
     # What overrides the model's initial state.
-    x0: InitialState | None
+    x0: InitialState | Start | None
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
     time_name: str
+    # The time of the initial state, if that is before the first row.
+    t0: float | None = None
+    # What overrides the model's parameters.
+    params: Mapping[str, Param] = field(default_factory=dict)
+    # The rows before these, where a delay is to find their inputs.
+    past: Record | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -60,14 +67,28 @@ class Record:
 
     @property
     def t(self) -> Array:
-        return self._clock(0, len(self)) if self.times is None else self.times
+        return self.times_of(0, len(self))
 
-    def _clock(self, start: int, stop: int) -> Array:
-        return np.asarray(np.arange(start, stop) * (self.dt or 1.0), dtype=float)
+    def times_of(self, start: int, stop: int) -> Array:
+        if self.times is not None:
+            return self.times[start:stop]
+        return np.asarray(np.arange(start, min(stop, len(self))) * (self.dt or 1.0), dtype=float)
 
     @cached_property
     def has_gaps(self) -> bool:
         return first_where(self.y, np.isnan) is not None
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether some rows have the same time."""
+        return self.dt is None and bool((self.t[1:] == self.t[:-1]).any())
+
+    @property
+    def start_time(self) -> float:
+        """That of the initial state."""
+        if self.t0 is not None:
+            return self.t0
+        return 0.0 if self.times is None else float(self.times[0])
 
     @cached_property
     def n_measured(self) -> int:
@@ -80,17 +101,24 @@ class Record:
         for array in (self.y, self.u, self.times):
             if array is not None and array.size:
                 digest.update(array.data)
+        if self.t0 is not None or self.params:
+            given = [(name, self.params[name].value.tolist()) for name in sorted(self.params)]
+            digest.update(repr((self.t0, given)).encode())
         return digest.hexdigest()
 
-    def rows(self, start: int, stop: int, x0: InitialState | None = None) -> Record:
+    def rows(self, start: int, stop: int, x0: InitialState | Start | None = None) -> Record:
         """Some rows as a record of their own, on the same clock. Without `x0`, they keep the
         record's initial state if they start at row 0."""
-        stop = min(stop, len(self))
-        times = None if self.times is None else self.times[start:stop]
-        if self.times is None and start > 0:
-            times = self._clock(start, stop)
+        times = None if self.times is None and start == 0 else self.times_of(start, stop)
         x0 = self.x0 if x0 is None and start == 0 else x0
-        return replace(self, y=self.y[start:stop], u=self.u[start:stop], times=times, x0=x0)
+        y, u = self.y[start:stop], self.u[start:stop]
+        t0, past = (self.t0, self.past) if start == 0 else (None, None)
+        return replace(self, y=y, u=u, times=times, x0=x0, t0=t0, past=past)
+
+    def continued(self, start: int, stop: int, x0: InitialState | Start | None = None) -> Record:
+        """As `rows`, but a delayed input is still that of the whole record."""
+        part = self.rows(start, stop, x0)
+        return replace(part, past=self.rows(0, start)) if start else part
 
 
 def make_record(
@@ -99,6 +127,8 @@ def make_record(
     dt: float | None,
     t: ArrayLike | None,
     x0: InitialState | None,
+    t0: float | None,
+    params: Mapping[str, ParamLike] | None,
 ) -> Record:
     if dt is not None and t is not None:
         raise InputError("give either the sample time dt or the times t, not both")
@@ -111,8 +141,6 @@ def make_record(
     sample_time = 1.0 if dt is None else as_positive(dt, "dt")
     if not math.isfinite(sample_time * rows):
         raise InputError(f"dt={dt} is so large that the times overflow")
-    if x0 is not None:
-        read_x0(x0)
     has_time = dt is not None or t is not None
     return Record(
         y=outputs,
@@ -120,11 +148,39 @@ def make_record(
         times=times,
         dt=sample_time if times is None else _even_spacing(times),
         has_time=has_time,
-        x0=copy.deepcopy(x0),
+        x0=None if x0 is None else kept_x0(x0),
         output_names=tuple(f"y[{i}]" for i in range(outputs.shape[1])),
         input_names=tuple(f"u[{i}]" for i in range(inputs.shape[1])),
         time_name="time" if has_time else "step",
+        t0=_checked_t0(t0, 0.0 if times is None else float(times[0])),
+        params=_given_params(params),
     )
+
+
+def _checked_t0(t0: Any, first: float) -> float | None:
+    if t0 is None:
+        return None
+    time = as_floats(t0, "t0")
+    if time.size != 1 or not -math.inf < time.item() <= first:
+        raise InputError(
+            f"t0 is the time of the initial state, so it must be one finite number that is no "
+            f"later than the first row, at {first:g}; got {t0!r}"
+        )
+    return float(time.item()) if time.item() < first else None
+
+
+def _given_params(params: Any) -> dict[str, Param]:
+    """A bare number is known."""
+    if params is None:
+        return {}
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise InputError(f"Data's params must be a dict from names to values, got {params!r}")
+    given = {}
+    for name, value in params.items():
+        given[name] = param = as_param(value, f"Data's params[{name!r}]")
+        if param is not value:
+            given[name] = with_fields(param, fixed=np.ones(param.value.shape, dtype=bool))
+    return given
 
 
 def _table(value: Any, name: str) -> Array:
@@ -170,12 +226,12 @@ def _checked_times(table: Array) -> Array:
         raise InputError(f"t must be one column of times, got shape {table.shape}")
     times = table[:, 0]
     for start in range(0, len(times), CHUNK_ROWS):
-        backward = np.flatnonzero(np.diff(times[start : start + CHUNK_ROWS + 1]) <= 0)
+        backward = np.flatnonzero(np.diff(times[start : start + CHUNK_ROWS + 1]) < 0)
         if backward.size:
             row = start + int(backward[0]) + 1
             raise InputError(
-                f"t must be strictly increasing, but row {row} has {times[row]} after "
-                f"{times[row - 1]}; put the rows in order and drop repeated times"
+                f"t must not decrease, but row {row} has {times[row]} after {times[row - 1]}; put "
+                "the rows in order of time"
             )
     return times
 
@@ -187,6 +243,7 @@ def _even_spacing(times: Array) -> float | None:
     dt = float(times[-1] - times[0]) / (len(times) - 1)
     slack = 4 * np.finfo(float).eps * max(abs(times[0]), abs(times[-1]))
     for start in range(0, len(times), CHUNK_ROWS):
-        if np.abs(np.diff(times[start : start + CHUNK_ROWS + 1]) - dt).max(initial=0) > slack:
+        steps = np.diff(times[start : start + CHUNK_ROWS + 1])
+        if np.abs(steps - dt).max(initial=0) > slack or not steps.all():
             return None
     return dt

@@ -89,7 +89,7 @@ def sensor_readings(model: ModelSpec, record: Record) -> Array:
         return readings
     graph = Graph()
     u, t = new_inputs(graph, record.n_inputs), new_inputs(graph, 1)
-    levels = outputs_at_zero_and_one(graph, equations, [u, model.flat_params().value, t])
+    levels = outputs_at_zero_and_one(graph, equations, [u, model.record_values(record), t])
     function = graph.finish(as_nodes(graph, levels))
     offsets, at_one = np.split(evaluate(function, np.column_stack([record.u, record.t])), 2, axis=1)
     with np.errstate(all="ignore"):

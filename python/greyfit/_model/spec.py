@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._model.black_box import BlackBox, UserBasis
-from greyfit._model.equations import Equations, Shapes, Sizes, StoredFunction
+from greyfit._model.delay import Delay, DelayGroups
+from greyfit._model.equations import Equations, Sizes, StoredFunction, shapes_of
 from greyfit._model.functions import CallbackFunctions, TracedFunctions
-from greyfit._model.initial_state import overridden_x0
+from greyfit._model.initial_state import Start, overridden_x0
 from greyfit._model.integrators import SavedSteps, Scheme, Tolerance
 from greyfit._model.learned import OMEGA, Learned
-from greyfit._model.param import Param, joined, replaced, unjoined
+from greyfit._model.param import Param, joined, with_fields
 from greyfit._model.record import Record
+from greyfit._model.state_function import StateFunction
 
 # A model that has not met data is tried with up to this many inputs.
 PROBED_INPUTS = 8
@@ -31,7 +33,7 @@ class ModelSpec:
     functions: TracedFunctions | CallbackFunctions
     # In declared order. Once a black-box term has met data, its weights ω come last.
     params: dict[str, Param]
-    x0: Param
+    x0: Start
     states: tuple[str, ...]
     # False if the output is the whole state because the user gave none.
     has_output: bool
@@ -45,6 +47,9 @@ class ModelSpec:
     # Of the data that the model was fitted to.
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
+    delay: Delay | None = None
+    # By each fitted record's fingerprint, the values of the parameters that are per record.
+    own_values: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
     @property
     def physical_params(self) -> dict[str, Param]:
@@ -55,24 +60,47 @@ class ModelSpec:
         """Every entry of every parameter, fixed ones included."""
         return joined(self.params.values())
 
-    def named_shapes(self) -> Shapes:
-        """Of the physical parameters, then of each weight of a black-box term."""
-        shapes = [(name, p.value.shape) for name, p in self.physical_params.items()]
-        weights = self.learned.entry_names(self.states) if self.learned else []
-        return (*shapes, *((name, ()) for name in weights))
+    def values_by_name(self) -> dict[str, Any]:
+        """The physical parameters' values, as floats and arrays."""
+        values = {name: param.value for name, param in self.physical_params.items()}
+        return {name: part.copy() if part.ndim else float(part) for name, part in values.items()}
 
-    def values_by_name(self, flat: Array | None = None) -> dict[str, Any]:
-        """The physical parameters' values, or the start of `flat`, as floats and arrays."""
-        parts = unjoined(self.physical_params, self.flat_params().value if flat is None else flat)
-        return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
+    def initial_state(self, record: Record) -> Start:
+        if record.x0 is None:
+            return self.x0
+        return overridden_x0(self.x0, self.states, record.x0, self.physical_params)
 
-    def typical_sizes(self) -> Array:
-        """For each entry of ω the size at which it matters; NaN for the other parameters."""
-        physical = sum(param.value.size for param in self.physical_params.values())
-        return np.append(np.full(physical, np.nan), self.learned.sizes if self.learned else [])
+    def record_params(self, record: Record) -> dict[str, Param]:
+        """Those that a record gives itself, or that a fit found for it."""
+        fitted = self.own_values.get(record.fingerprint, {}) if self.own_values else {}
+        own = {name: with_fields(self.params[name], value=fitted[name]) for name in fitted}
+        for name, given in record.params.items():
+            if (param := self.physical_params.get(name)) is None:
+                problem = unknown_name(name, "parameter", self.physical_params)
+                raise InputError(f"in Data's params, {problem}")
+            if given.value.shape != param.value.shape:
+                raise InputError(
+                    f"Data's params[{name!r}] has shape {given.value.shape}, but the model's has "
+                    f"{param.value.shape}. A value that changes from row to row is an input"
+                )
+            if not (param.per_record or given.fixed.all()):
+                raise InputError(
+                    f"Data's params[{name!r}] is to be estimated, but the records share {name}. "
+                    "Give a number, or make it Param(..., per_record=True) in the model"
+                )
+            own[name] = given
+        return own
 
-    def initial_state(self, record: Record) -> Param:
-        return self.x0 if record.x0 is None else overridden_x0(self.x0, self.states, record.x0)
+    def record_values(self, record: Record) -> Array:
+        """Every entry of the parameters, as a record has them."""
+        return joined((self.params | self.record_params(record)).values()).value
+
+    def delay_groups(self, n_inputs: int) -> DelayGroups:
+        return DelayGroups.of(self.delay, self.physical_params, n_inputs)
+
+    @property
+    def has_jump(self) -> bool:
+        return isinstance(self.functions, TracedFunctions) and self.functions.jump is not None
 
     def output_labels(self, count: int, record: Record | None = None) -> list[str]:
         """From the columns of a file if there are such, or else from the states."""
@@ -83,8 +111,7 @@ class ModelSpec:
         return plain if self.has_output else list(self.states)
 
     def sizes(self, n_inputs: int) -> Sizes:
-        shapes = tuple((name, param.value.shape) for name, param in self.params.items())
-        return Sizes(len(self.states), n_inputs, shapes)
+        return Sizes(len(self.states), n_inputs, shapes_of(self.params))
 
     @property
     def _role(self) -> str:
@@ -92,7 +119,7 @@ class ModelSpec:
 
     def starting_point(self, n_inputs: int) -> Array:
         values = [param.value.ravel() for param in self.params.values()]
-        return np.concatenate([self.x0.value, np.zeros(n_inputs), *values, [0.0]])
+        return np.concatenate([self.x0.values.value, np.zeros(n_inputs), *values, [0.0]])
 
     def check_functions(self, n_inputs: int, points: Callable[[], Array] | None = None) -> None:
         """Hold the graphs against the user's functions, at rows [x, u, p, t] or at the start."""
@@ -120,7 +147,10 @@ class ModelSpec:
         """False if that cannot be told."""
         equations = self.known_equations(n_inputs)
         last = len(self.states) + n_inputs - 1
-        return not (equations is None or equations.step.reads(last) or equations.output.reads(last))
+        if equations is None:
+            return False
+        functions = (equations.step, equations.output, equations.jump)
+        return not any(function.reads(last) for function in functions if function is not None)
 
     @property
     def has_jacobians(self) -> bool:
@@ -138,19 +168,14 @@ class ModelSpec:
                     "your Jacobians" + " (the output's by finite differences)" * self.has_output
                 )
             return f"Python callbacks, with {source}" + (f"; {gradients}" if inexact else "")
-        if (scheme := self.scheme) is None:
-            return f"discrete time, {gradients}"
-        return f"{scheme.describe()}, {gradients}"
+        parts = ["discrete time" if self.scheme is None else self.scheme.describe()]
+        parts += ["dead time"] * (self.delay is not None) + ["jumps"] * self.has_jump
+        return ", ".join([*parts, gradients])
 
     @property
     def tolerance(self) -> Tolerance | None:
         """None unless the steps are under error control."""
         return None if self.scheme is None else self.scheme.tolerance
-
-    def with_values(self, flat: Array, x0: Param | None = None) -> ModelSpec:
-        values = unjoined(self.params, flat)
-        params = {name: replaced(param, value=values[name]) for name, param in self.params.items()}
-        return replace(self, params=params, x0=self.x0 if x0 is None else x0)
 
     def with_learned(self, learned: Learned, omega: Param) -> ModelSpec:
         return replace(
@@ -187,6 +212,9 @@ class ModelSpec:
             sizes = [self.sizes(count) for count in self.input_counts()]
             for size in sizes:
                 self.check_functions(size.n_inputs)
+            for source in (rule.source for rule in self.x0.rules):
+                if isinstance(source, StateFunction):
+                    source.graph(self.physical_params)
             if term is not None and isinstance(term.form, UserBasis):
                 term = replace(term, form=term.form.stored(sizes))
             model = replace(self, functions=self.functions.stored(), black_box=term)

@@ -1,104 +1,268 @@
-"""The layout of the vector v: free parameters, then each record's free initial state."""
+"""The layout of the vector v: free parameters, then each record's free initial state.
+
+A record's derivatives are for its *directions*: the shared parameters that are free, then its own,
+then the states that are free in any record. A direction that is known in a record has the place -1.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices, Mask, unknown_name
+from greyfit._base.errors import InputError
 from greyfit._model.equations import Shapes
-from greyfit._model.param import Param, flat_names, joined, replaced, taken
+from greyfit._model.initial_state import Rule, Start
+from greyfit._model.learned import OMEGA
+from greyfit._model.param import Param, flat_names, joined, stacked, taken, unjoined, with_fields
 from greyfit._model.record import Record
+from greyfit._model.record_values import GivenValues, grouped_rules, params_of_records
 from greyfit._model.spec import ModelSpec
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    # Every entry of the parameters, and each record's initial state, fixed or not.
-    params: Param
-    x0: list[Param]
-    # The start, bounds and log flags of v.
-    vector: Param
-    # How many entries of v are parameters.
-    n_params: int
-    # For each record and state, the place in v of its initial value, or -1.
-    x0_places: NDArray[np.intp]
-    # The states whose initial value is free in any record.
-    free_states: tuple[int, ...]
-    # The names are made only if someone asks, since a large matrix has many.
-    named_shapes: Shapes
-    states: tuple[str, ...]
+    model: ModelSpec
+    # By name, fixed or not. One that is per record has a leading axis for the records.
+    named: dict[str, Param]
+    # Records × states.
+    x0: Param
+    # Of the shared parameters, by some records.
+    given: GivenValues
+    # Each with the records that follow it.
+    rules: tuple[tuple[Rule, Indices], ...] = ()
 
     @classmethod
     def of(cls, model: ModelSpec, records: Sequence[Record]) -> Unknowns:
-        return cls.starting_at(model, [model.initial_state(record) for record in records])
+        starts = [model.initial_state(record) for record in records]
+        named, given = params_of_records(model, records)
+        x0 = stacked([start.values for start in starts])
+        return cls(model, named, x0, given, grouped_rules(model, starts))
 
-    @classmethod
-    def starting_at(cls, model: ModelSpec, x0: list[Param]) -> Unknowns:
-        """For records with these initial states."""
-        params = model.flat_params()
-        everything, n_params = joined([params, *x0]), int((~params.fixed).sum())
-        free = np.array([~state.fixed for state in x0])
-        return cls(
-            params=params,
-            x0=x0,
-            vector=taken(everything, ~everything.fixed),
-            n_params=n_params,
-            x0_places=np.where(free, n_params + free.cumsum().reshape(free.shape) - 1, -1),
-            free_states=tuple(np.flatnonzero(free.any(axis=0)).tolist()),
-            named_shapes=model.named_shapes(),
-            states=model.states,
-        )
+    @property
+    def n_records(self) -> int:
+        return len(self.x0.value)
+
+    @cached_property
+    def params(self) -> Param:
+        """Every entry of `named`."""
+        return joined(self.named.values())
+
+    @cached_property
+    def everything(self) -> Param:
+        """The entries that `all_names` names."""
+        return joined([self.params, self.x0])
+
+    @cached_property
+    def vector(self) -> Param:
+        """The start, bounds and log flags of v."""
+        return taken(self.everything, ~self.everything.fixed)
+
+    @cached_property
+    def all_places(self) -> Indices:
+        """Of `everything` in v."""
+        return np.where(self.everything.fixed, -1, np.cumsum(~self.everything.fixed) - 1)
+
+    @property
+    def size(self) -> int:
+        return self.vector.value.size
+
+    @cached_property
+    def n_params(self) -> int:
+        """How many entries of v are parameters."""
+        return int((~self.params.fixed).sum())
+
+    @cached_property
+    def x0_places(self) -> Indices:
+        """For each record and state, the place in v of its initial value, or -1."""
+        return self.all_places[self.params.value.size :].reshape(self.x0.value.shape)
+
+    @cached_property
+    def free_states(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(~self.x0.fixed.all(axis=0)).tolist())
+
+    @cached_property
+    def derived(self) -> Mask:
+        """Records × states: the initial values that a rule gives."""
+        derived = np.zeros(self.x0.value.shape, dtype=bool)
+        for rule, records in self.rules:
+            derived[records] |= rule.picks >= 0
+        return derived & self.x0.fixed
+
+    @cached_property
+    def _sources(self) -> tuple[Indices, Indices]:
+        """For each entry of the model's parameters, where among `params` the first record has it,
+        and how far on the next one."""
+        firsts, strides, start = [np.empty(0, np.intp)], [np.empty(0, np.intp)], 0
+        for name, param in self.model.params.items():
+            firsts.append(start + np.arange(param.value.size))
+            strides.append(np.full(param.value.size, param.value.size * param.per_record))
+            start += self.named[name].value.size
+        return np.concatenate(firsts), np.concatenate(strides)
+
+    def sources(self, entries: Any, records: Any = slice(None)) -> Indices:
+        """Where among `params` some records have some entries of the model's parameters."""
+        firsts, strides = self._sources
+        numbers = np.arange(self.n_records)[records] if isinstance(records, slice) else records
+        return np.asarray(firsts[entries] + np.multiply.outer(numbers, strides[entries]))
+
+    def param_table(self, entries: Any, records: Any = slice(None)) -> tuple[Array, Indices]:
+        """Records × those entries: their starting values, and their places in v."""
+        sources = self.sources(entries, records)
+        values, places = self.params.value[sources], self.all_places[sources]
+        if len(self.given.entries):
+            given = self.given.table(entries, len(self._sources[0]), records)
+            is_given = ~np.isnan(given)
+            values, places = np.where(is_given, given, values), np.where(is_given, -1, places)
+        return values, places
+
+    @cached_property
+    def _kinds(self) -> tuple[Indices, Indices, Indices]:
+        firsts, strides = self._sources
+        is_free, own = ~self.params.fixed[firsts], np.flatnonzero(strides)
+        is_free[own] = ~self.params.fixed[self.sources(own)].all(axis=0)
+        differs = strides > 0
+        differs[self.given.entries] = True
+        kinds = is_free & (strides == 0), is_free & (strides > 0), ~is_free & differs
+        return np.flatnonzero(kinds[0]), np.flatnonzero(kinds[1]), np.flatnonzero(kinds[2])
+
+    @cached_property
+    def varied(self) -> Indices:
+        """The entries of the model's parameters that are directions."""
+        return np.concatenate(self._kinds[:2])
+
+    @property
+    def n_shared(self) -> int:
+        """Of the directions."""
+        return len(self._kinds[0])
+
+    @property
+    def n_own(self) -> int:
+        """The other directions."""
+        return int(self.places.shape[1]) - self.n_shared
+
+    @property
+    def known(self) -> Indices:
+        """The entries that no record estimates, and whose value is each record's own."""
+        return self._kinds[2]
+
+    @cached_property
+    def places(self) -> Indices:
+        """Records × directions."""
+        states = self.x0_places[:, list(self.free_states)]
+        return np.column_stack([self.param_table(self.varied)[1], states])
+
+    @cached_property
+    def shared_places(self) -> Indices:
+        return np.asarray(self.all_places[self._sources[0][self._kinds[0]]])
+
+    def directions(self, record: int) -> tuple[Indices, Indices]:
+        """Which of the directions a record has, and their places in v."""
+        places = self.places[record]
+        return np.flatnonzero(places >= 0), places[places >= 0]
+
+    def fixed_values(self) -> tuple[float | None, ...]:
+        """For each entry of the model's parameters its value, if that is one for all and fixed."""
+        values = self.params.value[self._sources[0]].astype(object)
+        values[self.varied] = values[self.known] = None
+        return tuple(values.tolist())
+
+    @property
+    def shapes(self) -> Shapes:
+        """Of the physical parameters, then of each weight of a black-box term."""
+        model = self.model
+        shapes = [(name, self.named[name].value.shape) for name in model.physical_params]
+        weights = model.learned.entry_names(model.states) if model.learned else []
+        return (*shapes, *((name, ()) for name in weights))
 
     @cached_property
     def all_names(self) -> list[str]:
-        names, states = flat_names(self.named_shapes), self.states
+        """They are made only if someone asks, since a large matrix has many."""
+        names, states = flat_names(self.shapes), self.model.states
         suffixes = [n[1:] if n == f"x[{i}]" else f".{n}" for i, n in enumerate(states)]
-        for record in range(len(self.x0)):
-            prefix = "x0" if len(self.x0) == 1 else f"x0[{record}]"
+        for record in range(self.n_records):
+            prefix = "x0" if self.n_records == 1 else f"x0[{record}]"
             names += [prefix + suffix for suffix in suffixes]
         return names
 
     @cached_property
     def names(self) -> list[str]:
         """Of the entries of v."""
-        return list(itertools.compress(self.all_names, ~self.everything().fixed))
+        return list(itertools.compress(self.all_names, ~self.everything.fixed))
 
-    @property
-    def size(self) -> int:
-        return self.vector.value.size
+    def entries(self, name: str, kind: str = "name") -> Indices:
+        """Where among `everything` a parameter is, or a state of all records, or one entry."""
+        numbers, states = np.arange(self.everything.value.size), self.model.states
+        x0 = numbers[self.params.value.size :].reshape(self.n_records, -1)
+        x0 = x0[0] if self.n_records == 1 else x0
+        if name in self.named:
+            return unjoined(self.named, numbers)[name]
+        if name in self.all_names:
+            return np.array(self.all_names.index(name))
+        if name == "x0":
+            return x0
+        if name in states:
+            return x0[..., states.index(name)]
+        known = [*self.model.physical_params, *self.all_names]
+        raise InputError(unknown_name(name, kind, dict.fromkeys(known)))
 
-    def everything(self) -> Param:
-        """The entries that `all_names` names."""
-        return joined([self.params, *self.x0])
-
-    def fixed_values(self) -> tuple[float | None, ...]:
-        values = np.full(self.params.value.size, None)
-        values[self.params.fixed] = self.params.value[self.params.fixed]
-        return tuple(values.tolist())
+    def typical_sizes(self) -> Array:
+        """For each of `params` in ω the size at which it matters; NaN for the others."""
+        sizes = self.model.learned.sizes if self.model.learned else ()
+        return np.append(np.full(self.params.value.size - len(sizes), np.nan), sizes)
 
     def all_params(self, v: Array) -> Array:
-        """Every entry of the parameters at `v`, fixed ones included."""
+        """Every entry of `named` at `v`, fixed ones included."""
         values = self.params.value.copy()
         values[~self.params.fixed] = v[: self.n_params]
         return values
 
-    def initial_state(self, v: Array, record: int) -> Array:
-        places, state = self.x0_places[record], self.x0[record].value.copy()
-        state[places >= 0] = v[places[places >= 0]]
-        return state
+    def by_name(self, flat: Array) -> dict[str, Any]:
+        """The physical parameters at the start of `flat`, as floats and arrays."""
+        physical = {n: p for n, p in self.named.items() if n != OMEGA or not self.model.learned}
+        parts = unjoined(physical, flat)
+        return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
-    def fitted_x0(self, v: Array, record: int) -> Param:
-        return replaced(self.x0[record], value=self.initial_state(v, record))
+    def record_params(self, v: Array, record: int) -> Array:
+        """The model's parameters as a record has them at `v`."""
+        values, places = self.param_table(slice(None), record)
+        values[places >= 0] = v[places[places >= 0]]
+        return values
 
-    def directions(self, record: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Which of the engine's directions a record has, and their places in v."""
-        places = np.concatenate(
-            [np.arange(self.n_params), self.x0_places[record, list(self.free_states)]]
+    def start_of(self, record: int) -> Start:
+        rules = [rule for rule, records in self.rules if _has(records, record)]
+        picks = (np.where(self.derived[record], rule.picks, -1) for rule in rules)
+        return Start(
+            taken(self.x0, record),
+            tuple(Rule(r.source, at) for r, at in zip(rules, picks, strict=True) if at.max() >= 0),
         )
-        return np.flatnonzero(places >= 0), places[places >= 0]
+
+    def own_params(self, record: int) -> dict[str, Param]:
+        """Those that are per record."""
+        own = (name for name, param in self.model.params.items() if param.per_record)
+        return {name: taken(self.named[name], record) for name in own}
+
+    def _with_field(self, field: str, flat: Any) -> Unknowns:
+        parts = unjoined(self.named, flat)
+        named = {n: with_fields(p, **{field: parts[n]}) for n, p in self.named.items()}
+        x0 = flat[self.params.value.size :].reshape(self.x0.value.shape)
+        return replace(self, named=named, x0=with_fields(self.x0, **{field: x0}))
+
+    def at(self, v: Array, x0: Array) -> Unknowns:
+        """Starting from `v`. `x0` are the initial states there, with those that rules give."""
+        x0 = np.where(np.isfinite(x0), x0, self.x0.value)
+        return self._with_field("value", np.append(self.all_params(v), x0))
+
+    def freed(self, free: Mask) -> Unknowns:
+        """With the marked ones of `everything` as unknowns, whatever gave them before."""
+        given = self.given.without(free[self._sources[0][self.given.entries]])
+        return replace(self._with_field("fixed", self.everything.fixed & ~free), given=given)
+
+
+def _has(rising: Indices, number: int) -> bool:
+    return bool(rising[min(int(np.searchsorted(rising, number)), len(rising) - 1)] == number)

@@ -1,7 +1,8 @@
-"""A Gauss-Newton model whose H is block tridiagonal with a dense border, as in multiple shooting.
+"""A Gauss-Newton model whose H is block tridiagonal with a border, as in multiple shooting.
 
-The entries are (shared ones, block 0, block 1, …). The blocks are eliminated by a banded Cholesky
-factorisation, so a solve is linear in their number.
+The entries are (parameters, block 0, block 1, …). The blocks are eliminated by a banded Cholesky
+factorisation, so a solve is linear in their number. Each block belongs to a record, and borders
+only on the shared parameters and that record's own. What remains is therefore an arrow.
 """
 
 from __future__ import annotations
@@ -11,20 +12,28 @@ from functools import cached_property
 
 import numpy as np
 
-from greyfit._base.arrays import Array, Mask
-from greyfit._optimize.quadratic import Dense, Quadratic
+from greyfit._base.arrays import Array, Indices, Mask
+from greyfit._optimize.arrow import ArrowMatrix, Places, arrow_model
+from greyfit._optimize.quadratic import Quadratic
 
 
 class Bordered(Quadratic):
     def __init__(
-        self, cost: float, gradient: Array, corner: Array, rows: Array, below: Array
+        self,
+        cost: float,
+        gradient: Array,
+        corner: tuple[ArrowMatrix, Places],
+        rows: Array,
+        below: Array,
+        firsts: Indices,
     ) -> None:
-        """`corner` is H among the shared entries. `rows[i]` is block i against those and then
-        against itself. `below[i]` is block i + 1 against block i."""
-        self.cost, self.gradient, self.corner, self.below = cost, gradient, corner, below
-        self.n_shared, (count, size, _) = len(corner), rows.shape
-        self.border = rows[:, :, : self.n_shared].reshape(count * size, self.n_shared)
-        self.blocks = rows[:, :, self.n_shared :]
+        """`corner` is H among the parameters. `rows[i]` is block i against the shared ones, its
+        record's own, and itself. `below[i]` is block i + 1 against block i. `firsts` has each
+        record's first block."""
+        self.cost, self.gradient, self.below = cost, gradient, below
+        (self.corner, self.places), (count, size, width) = corner, rows.shape
+        self.border = rows[:, :, : width - size].reshape(count * size, width - size)
+        self.blocks, self.firsts = rows[:, :, width - size :], size * firsts
 
     @cached_property
     def _bands(self) -> Array:
@@ -37,28 +46,50 @@ class Bordered(Quadratic):
                 bands[i - j, :, j] = self.blocks[:, i, j]
         return bands.reshape(2 * size, -1)[: count * size]
 
+    def _among_params(self, matrix: ArrowMatrix) -> Quadratic:
+        return arrow_model(0.0, np.empty(0), matrix, self.places)
+
+    def _spread(self, border: Array, params: Array) -> Array:
+        """A border times columns of values for the parameters."""
+        shared, own = self.places.split(params)
+        found = border[:, : len(shared)] @ shared
+        if own.size:
+            own = np.repeat(own, np.diff(self.firsts, append=len(border)), axis=0)
+            found += np.einsum("ij,ijk->ik", border[:, len(shared) :], own)
+        return np.asarray(found)
+
+    def _gathered(self, border: Array, local: Array) -> Array:
+        """Its transpose, times columns of values for the blocks."""
+        shared, own = np.split(border, [len(self.places.shared)], axis=1)
+        if own.size == 0:
+            return np.asarray(shared.T @ local)
+        sums = np.add.reduceat(own[..., None] * local[:, None], self.firsts)
+        return self.places.joined(shared.T @ local, sums)
+
     def diagonal(self) -> Array:
-        return np.concatenate([self.corner.diagonal(), self._bands[0]])
+        return np.concatenate([self.places.joined(*self.corner.diagonal()), self._bands[0]])
 
     def times(self, step: Array) -> Array:
-        shared, local = step[: self.n_shared], step[self.n_shared :]
-        lower = (self.border @ shared).T + self._bands[0] * local.T
+        params, local = np.split(step.reshape(len(step), step[0].size), [self.places.size])
+        lower = self._spread(self.border, params).T + self._bands[0] * local.T
         for d, band in enumerate(self._bands[1:], 1):
             lower[..., d:] += band[:-d] * local[:-d].T
             lower[..., :-d] += band[:-d] * local[d:].T
-        return np.concatenate([self.corner @ shared + self.border.T @ local, lower.T])
+        upper = self._among_params(self.corner).times(params) + self._gathered(self.border, local)
+        return np.concatenate([upper, lower.T]).reshape(step.shape)
 
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
         from scipy.linalg import solveh_banded
 
-        n = self.n_shared
+        n, width = self.places.size, self.border.shape[1]
+        upper, lower = np.split(rhs.reshape(len(rhs), rhs[0].size), [n])
         # With a unit diagonal, the pivots do not depend on the units.
         scale = free[n:] / np.sqrt(self._bands[0] + damping[n:])
         bands = self._bands * scale
         bands[0] = 1.0
         for d in range(1, len(bands)):
             bands[d, :-d] *= scale[d:]
-        columns = scale[:, None] * np.column_stack([self.border, rhs[n:]])
+        columns = scale[:, None] * np.column_stack([self.border, lower])
         try:
             solved = (
                 solveh_banded(bands, columns, lower=True, check_finite=False)
@@ -67,10 +98,10 @@ class Bordered(Quadratic):
             )
         except np.linalg.LinAlgError:
             return np.full(rhs.shape, np.nan)
-        reduced = columns[:, :n].T @ solved
-        corner = Dense(0.0, np.empty(0), self.corner - reduced[:, :n])
-        shared = corner.solve(
-            rhs[:n] - reduced[:, n:].reshape(rhs[:n].shape), damping[:n], free[:n]
+        border, (by_params, local) = columns[:, :width], np.split(solved, [width], axis=1)
+        reduced = ArrowMatrix.product(border, by_params, len(self.places.shared), self.firsts)
+        params = self._among_params(self.corner - reduced).solve(
+            upper - self._gathered(border, local), damping[:n], free[:n]
         )
-        local = solved[:, n:].reshape(rhs[n:].shape) - solved[:, :n] @ shared
-        return np.concatenate([shared, (scale * local.T).T])
+        local = scale[:, None] * (local - self._spread(by_params, params))
+        return np.concatenate([params, local]).reshape(rhs.shape)

@@ -40,8 +40,6 @@ SEGMENT_GROWTH, RECORD_GROWTH = 50.0, 1e6
 # A horizon on the way to a longer one needs no precision.
 BRIEF_TOLERANCE, BRIEF_ITERATIONS = 1e-4, 40
 MAX_NEW_GUESSES, NEW_GUESS_GAIN = 6, 0.98
-# From this many initial states on, they too are solved for by blocks.
-MANY_STATES = 150
 
 _GIVEN_UP = Status(False, "The fit over the whole record was given up.")
 _ENOUGH = Status(False, "This horizon has had its share of iterations.")
@@ -52,8 +50,6 @@ def at_horizon(problem: FitProblem, point: Point, horizon: int | None) -> Point:
     point = replace(point, segments=None)
     if horizon is not None and horizon < problem.n_steps:
         return split(problem, point, horizon)
-    if len(point.v) - problem.unknowns.n_params >= MANY_STATES and problem.engine.cheap_segments:
-        return replace(split(problem, point, max(problem.n_steps, 1)), v=point.v)
     return point
 
 
@@ -120,7 +116,7 @@ class _Continuation:
         share = 0.1 if problem.count_measured() < 100 else 0.8
         if not abs(cost) <= share * self.typical_cost:
             return False
-        return look_white(Point.at(v).errors(problem))
+        return look_white(Point.at(v).errors(problem), problem.unknowns.n_own)
 
     def _give_up_early(
         self, count: int, entry: Iteration, objective: SingleShooting, w: Array, gradient: Array
@@ -208,7 +204,7 @@ class _Continuation:
         # A second search is not for an update that the user chose, nor for a large network.
         as_asked = (
             isinstance(self.optimizer, FirstOrderMethod)
-            or self.problem.unknowns.n_params > MAX_GAUSS_NEWTON
+            or len(self.problem.unknowns.varied) > MAX_GAUSS_NEWTON
         )
         return attempt.status is not _GIVEN_UP and (
             attempt.status.hit_limit or as_asked or self.looks_right(attempt.v, attempt.cost)
@@ -222,7 +218,9 @@ class _Continuation:
         first = self._attempt_whole(start)
         if self._is_final(first):
             return first
-        if problem.unknowns.n_params <= MAX_GAUSS_NEWTON and (moved := off_plateau(problem, start)):
+        if len(problem.unknowns.varied) <= MAX_GAUSS_NEWTON and (
+            moved := off_plateau(problem, start)
+        ):
             again = self._attempt_whole(moved)
             if again.cost < first.cost:
                 start, first = moved, again

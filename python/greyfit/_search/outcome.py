@@ -14,6 +14,7 @@ from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._base.statistics import t_quantile
 from greyfit._cost.problem import FitProblem
+from greyfit._model.fitted import fitted_model
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.state import FitOptions, FitState
@@ -64,6 +65,14 @@ class Solution:
     def uncertainty(self) -> Uncertainty:
         return assess(self.problem, self.point)
 
+    @cached_property
+    def numbers(self) -> dict[int, int]:
+        """Of the records, by their `id`."""
+        return {id(record): number for number, record in enumerate(self.problem.records)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "numbers"}
+
     def is_assessed(self) -> bool:
         return "uncertainty" in self.__dict__
 
@@ -97,6 +106,11 @@ class FitOutcome:
             return list(self.saved_fingerprints)
         return [record.fingerprint for record in self.solution.problem.records]
 
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Of the fitted records, by their fingerprints. Of two that are alike, the first counts."""
+        return {key: number for number, key in reversed(list(enumerate(self.fingerprints())))}
+
     def uncertainty(self) -> Uncertainty:
         return self.given_uncertainty or self.solution_for("the covariance").uncertainty
 
@@ -109,9 +123,9 @@ class FitOutcome:
 
     def standard_errors(self) -> Array:
         """Of every parameter and initial state; zero if it is fixed."""
-        fixed = self.unknowns.everything().fixed
+        fixed = self.unknowns.everything.fixed
         errors = np.zeros(len(fixed))
-        errors[~fixed] = np.sqrt(np.maximum(self.uncertainty().covariance.matrix().diagonal(), 0))
+        errors[~fixed] = np.sqrt(np.maximum(self.uncertainty().covariance.variances(), 0))
         return errors
 
     def intervals(self, level: float) -> dict[str, tuple[Any, Any]]:
@@ -123,13 +137,14 @@ class FitOutcome:
                 np.where(flat.log, flat.value * np.exp(side / flat.value), flat.value + side)
                 for side in (-half, half)
             ]
-        lower, upper = (self.model.values_by_name(np.clip(end, flat.min, flat.max)) for end in ends)
+        lower, upper = (self.unknowns.by_name(np.clip(end, flat.min, flat.max)) for end in ends)
         return {name: (lower[name], upper[name]) for name in lower}
 
 
 def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutcome:
     problem, point, unknowns = state.problem, state.point, state.problem.unknowns
     first = problem.terms.sqrt_weights[0] if problem.terms.sqrt_weights else None
+    first_values = problem.unknowns_at(problem.start).everything.value
     summary = FitSummary(
         cost=float(point.cost),
         success=point.status.success and math.isfinite(point.cost),
@@ -142,7 +157,7 @@ def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutc
         seconds=monitor.seconds(),
         zero_gradients=state.zero_gradients,
         weights=(first**2).tolist() if first is not None and first.ndim == 1 else None,
-        start=unknowns.everything().value.tolist(),
+        start=first_values.tolist(),
     )
     found = list(state.minima) or [(point, 1)] * math.isfinite(point.cost)
     # The best one has been polished since it was ranked.
@@ -150,13 +165,12 @@ def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutc
     minima = [
         Minimum(
             float(each.cost),
-            problem.model.values_by_name(unknowns.all_params(each.v)),
+            unknowns.by_name(unknowns.all_params(each.v)),
             each.horizon() or problem.n_steps,
             count,
         )
         for each, count in found
     ]
-    x0 = [unknowns.fitted_x0(point.v, record) for record in range(len(problem.records))]
-    model = problem.model.with_values(unknowns.all_params(point.v), x0[0])
-    fitted = Unknowns.starting_at(model, x0)
+    fitted = problem.unknowns_at(point.v)
+    model = fitted_model(problem.model, fitted, lambda: [r.fingerprint for r in problem.records])
     return FitOutcome(model, fitted, summary, monitor.history, minima, Solution(problem, point))

@@ -23,15 +23,18 @@ GAIN = 1e-3
 
 def off_plateau(problem: FitProblem, start: Point) -> Point | None:
     """None if no parameter is on a plateau, or if no decade is better."""
-    vector, n, v = problem.unknowns.vector, problem.unknowns.n_params, start.v
+    unknowns, v = problem.unknowns, start.v
+    vector, n = unknowns.vector, unknowns.n_params
     cost, effects = problem.value(v), problem.effects(v)
     is_physical = np.isnan(problem.typical_sizes())
     is_flat = (effects**2 < FLAT * abs(cost)) & is_physical & ~start.pinned[:n] & (v[:n] != 0)
-    flat = np.flatnonzero(is_flat).tolist()
+    # A parameter that is per record moves in all its records at once.
+    columns = (places[places >= 0] for places in unknowns.places.T[: len(unknowns.varied)])
+    flat = [np.flatnonzero(np.bincount(at, is_flat[at], n)) for at in columns if is_flat[at].any()]
     if not np.isfinite(cost):
         return None
     # A wrong unit of time puts all rates off by one factor, so they first move together.
-    for places in [flat] * (len(flat) > 1) + [[place] for place in flat]:
+    for places in [np.flatnonzero(is_flat)] * (len(flat) > 1) + flat:
         trials = np.tile(v, (len(FACTORS), 1))
         trials[:, places] *= FACTORS[:, None]
         trials = np.clip(trials, vector.min, vector.max)

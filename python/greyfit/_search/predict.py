@@ -11,7 +11,7 @@ import numpy as np
 from greyfit._assess.bands import half_widths
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array
-from greyfit._model.param import Param
+from greyfit._model.fitted import fitted_record
 from greyfit._model.record import Record
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.simulate import simulate
@@ -20,38 +20,38 @@ from greyfit._search.simulate import simulate
 def _record_number(outcome: FitOutcome, record: Record) -> int | None:
     """Which record of the fit this is, if any."""
     solution = outcome.solution
-    same = [fitted is record for fitted in solution.problem.records] if solution else []
-    if not any(same) and (record.x0 is None or solution is None):
-        same = [fingerprint == record.fingerprint for fingerprint in outcome.fingerprints()]
-    return same.index(True) if any(same) else None
+    if solution is not None and id(record) in solution.numbers:
+        return solution.numbers[id(record)]
+    if record.x0 is not None and solution is not None:
+        return None
+    return outcome.numbers.get(record.fingerprint)
 
 
 def _starts_as_the_only_record(outcome: FitOutcome, record: Record) -> bool:
-    """The fitted model has that record's initial state, so no search for it is needed."""
-    return len(outcome.unknowns.x0) == 1 and record.x0 is None
+    """The fitted model has that record's values, so no search for it is needed."""
+    return outcome.unknowns.n_records == 1 and record.x0 is None
 
 
-def _fitted_x0(outcome: FitOutcome, record: Record) -> Param | None:
+def _with_fitted_values(outcome: FitOutcome, record: Record) -> Record:
     number = (
         None if _starts_as_the_only_record(outcome, record) else _record_number(outcome, record)
     )
-    return None if number is None else outcome.unknowns.x0[number]
+    return record if number is None else fitted_record(record, outcome.unknowns, number)
 
 
 def _half_widths(outcome: FitOutcome, run: Simulation, level: float, noise: bool) -> Array:
     record, uncertainty = run.record, outcome.uncertainty()
     number = 0 if _starts_as_the_only_record(outcome, record) else _record_number(outcome, record)
-    places = None if number is None else outcome.unknowns.x0_places[number]
     own = _record_number(outcome, record) if uncertainty.row_noise else None
-    x0 = run.states[0]
-    return half_widths(run.model, record, x0, uncertainty, places, run.warmup, level, noise, own)
+    levels = uncertainty.noise if own is None else uncertainty.row_noise[own]
+    return half_widths(run, outcome.unknowns, uncertainty, number, level, levels * noise)
 
 
 def simulate_fitted(
     outcome: FitOutcome, records: Sequence[Record], warmup: int
 ) -> list[Simulation]:
-    known_x0 = partial(_fitted_x0, outcome)
-    runs = simulate(outcome.model, records, warmup, known_x0, outcome.summary.weights)
+    with_values = partial(_with_fitted_values, outcome)
+    runs = simulate(outcome.model, records, warmup, with_values, outcome.summary.weights)
     return [replace(run, half_widths=partial(_half_widths, outcome, run)) for run in runs]
 
 

@@ -21,7 +21,7 @@ _METHODS = {"euler": (1, 1e-3), "rk4": (4, 1e-6), "rosenbrock": (3, 1e-6)}
 def with_saved_steps(model: ModelSpec, record: Record) -> ModelSpec:
     """Any other model, or this one on another record, stays under error control."""
     scheme, saved = model.scheme, model.saved_steps
-    if scheme is None or saved is None or len(record) < 2:
+    if scheme is None or saved is None or len(record) < 2 or record.t0 is not None:
         return model
     coarse, fine = (
         replace(model, scheme=replace(scheme, substeps=n * saved.substeps)) for n in (1, 2)

@@ -32,11 +32,9 @@ def first_horizon(problem: FitProblem) -> int:
 
 def _guesses(problem: FitProblem, v: Array) -> list[list[Array]]:
     """Guesses at each record's states at all rows, the most trusted first."""
-    records, unknowns = problem.records, problem.unknowns
-    free = [problem.engine.trajectory(v, index)[0] for index in range(len(records))]
-    still = [
-        np.broadcast_to(unknowns.initial_state(v, i), states.shape) for i, states in enumerate(free)
-    ]
+    free = [problem.engine.trajectory(v, index)[0] for index in range(len(problem.records))]
+    pairs = zip(problem.engine.starts.at(v)[0], free, strict=True)
+    still = [np.broadcast_to(x0, states.shape) for x0, states in pairs]
     # With the measured states forced onto the data, the hidden ones tend to fall into step.
     nudged = problem.engine.nudged_states(v, free)
     return [free, still] if nudged is None else [nudged, free, still]

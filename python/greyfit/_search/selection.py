@@ -78,22 +78,34 @@ class _RegularisationPath:
 
     def score(self, point: Point) -> tuple[float, int]:
         """The held-out cost, with only the initial states estimated, and its number of values."""
-        given, unknowns = self.sparsity.spec.validation, self.whole.unknowns
+        given, fitted = self.sparsity.spec.validation, self.whole.unknowns_at(point.v)
         if given is None:
             spans = []
             for index, (data, cut) in enumerate(zip(self.whole.records, self.cuts, strict=True)):
                 state = self.training.engine.trajectory(point.v, index)[0][-1]
                 if point.segments is not None and point.is_segmented():
                     state = point.segments.starts_in(index)[-1]
-                state = np.where(np.isfinite(state), state, unknowns.initial_state(point.v, index))
+                state = np.where(np.isfinite(state), state, fitted.x0.value[index])
                 spans.append((cut - 1, len(data), Param(state)))
             held_out = on_rows(self.whole, spans)
         else:
             held_out = on_other_records(self.whole, given)
         held_out = without_quadratic_penalty(held_out)
-        v, n = held_out.start, unknowns.n_params
-        v[:n] = point.v[:n]
-        start = at_horizon(held_out, Point(v, np.arange(len(v)) < n), point.horizon())
+        # Other records have values of their own to estimate. Later rows of these do not.
+        unknowns, own = held_out.unknowns, given is not None
+        values = {
+            name: param.value
+            if own and self.whole.model.params[name].per_record
+            else fitted.named[name].value
+            for name, param in unknowns.named.items()
+        }
+        v, pinned = held_out.start, np.arange(unknowns.size) < unknowns.n_params
+        flat = np.concatenate([value.ravel() for value in values.values()])
+        v[pinned] = flat[~unknowns.params.fixed]
+        if own:
+            places = unknowns.places[:, unknowns.n_shared :]
+            pinned[places[places >= 0]] = False
+        start = at_horizon(held_out, Point(v, pinned), point.horizon())
         cost = self.fit(held_out, start).cost
         return cost + self.floor, held_out.count_measured()
 

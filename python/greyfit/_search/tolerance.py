@@ -32,7 +32,7 @@ def _derivatives_agree(problem: FitProblem, v: Array, tolerance: Tolerance) -> b
 
 
 def tighten_tolerance(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
-    asked, n_params = state.problem.model.tolerance, state.problem.unknowns.n_params
+    asked, n_params = state.problem.model.tolerance, len(state.problem.unknowns.varied)
     if asked is None or not 0 < n_params <= MAX_GAUSS_NEWTON:
         return state
     tolerance = asked

@@ -9,6 +9,7 @@ import numpy as np
 from greyfit._assess.stability import assess_stability
 from greyfit._cost.scales import typical_cost
 from greyfit._engine.modes import aliasing_advice
+from greyfit._model.fitted import fitted_model, fitted_record
 from greyfit._optimize.protocol import Status
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.monitor import Monitor
@@ -21,10 +22,9 @@ def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitS
         # No sum of squares is lower, whatever the gradient does.
         return _with_status(state, Status(True, "Converged: the cost is 0."))
 
-    model, records = problem.fitted(point.v)
     chose_segments = point.is_segmented() and options.horizon == "auto"
     if status.success:
-        state = state.with_notes(aliasing_advice(model, records[0]))
+        state = state.with_notes(_aliasing(state))
     if status.success and chose_segments:
         state = state.with_notes(
             "A free run of this model cannot follow the whole record, so the cost belongs to "
@@ -42,6 +42,14 @@ def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitS
         return state
     message = "No step lowers the cost." if status.success else status.message
     return _with_status(state, Status(False, f"{message} {trouble}"))
+
+
+def _aliasing(state: FitState) -> str:
+    """Of the first record."""
+    problem = state.problem
+    fitted = problem.unknowns_at(state.point.v)
+    model, record = fitted_model(problem.model, fitted, list), problem.records[0]
+    return aliasing_advice(model, fitted_record(record, fitted, 0))
 
 
 def _integrators_fault(state: FitState) -> str:

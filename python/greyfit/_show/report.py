@@ -10,18 +10,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from greyfit._assess.stability import Stability, zero_gradient_note
-from greyfit._model.param import bound_sides
+from greyfit._model.param import Param, bound_sides
 from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
 from greyfit._search.outcome import FitOutcome
 from greyfit._solve.objective import MAX_GAUSS_NEWTON
 
 MAX_ROWS = 60
+# Of what each record has for itself, only so many records are listed.
+MAX_RECORDS = 12
 WIDTH = 88
+_GIVEN = "given by each record"
+_X0_IS_ESTIMATED = (
+    "estimated, with the given numbers as a guess. To hold a known initial state, write "
+    "x0=gf.Param([...], fixed=True)"
+)
 
 
 def _shows_errors(result: FitOutcome) -> bool:
     """The covariance of a large network takes too long for printing to bring it on."""
-    return result.is_assessed() or result.unknowns.n_params <= MAX_GAUSS_NEWTON
+    return result.is_assessed() or len(result.unknowns.varied) <= MAX_GAUSS_NEWTON
 
 
 def summary(result: FitOutcome) -> list[tuple[str, str]]:
@@ -41,6 +49,8 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
         ("search", search),
         ("model", result.model.describe(fit.inexact)),
     ]
+    if result.unknowns.free_states:
+        lines.append(("x0", _X0_IS_ESTIMATED))
     if _shows_errors(result) and math.isfinite(fit.cost):
         found = result.uncertainty()
         pairs = zip(result.model.output_labels(len(found.noise)), found.noise, strict=True)
@@ -60,29 +70,55 @@ def _digits(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 1), 9)}g}"
 
 
+def _shown(unknowns: Unknowns) -> list[int]:
+    """Of `all_names`. A black-box term's weights are shown as an equation instead."""
+    shown: list[int] = []
+    for name, param in unknowns.model.physical_params.items():
+        entries = unknowns.entries(name)
+        shown += (entries[:MAX_RECORDS] if param.per_record else entries).ravel().tolist()
+    states = unknowns.params.value.size + np.arange(unknowns.x0.value[:MAX_RECORDS].size)
+    return [*shown, *states.tolist()][:MAX_ROWS]
+
+
+def _why_fixed(unknowns: Unknowns) -> list[str]:
+    """For each of `all_names`, the note that it gets if it is fixed."""
+    notes = np.full(len(unknowns.all_names), "fixed", dtype=object)
+    given = unknowns.given
+    notes[unknowns.sources(given.entries[~np.isnan(given.values).any(axis=0)], 0)] = _GIVEN
+    states = notes[unknowns.params.value.size :].reshape(unknowns.derived.shape)
+    for rule, records in unknowns.rules:
+        note = "at rest" if isinstance(rule.source, Param) else "from the parameters"
+        is_set = unknowns.derived[records] & (rule.picks >= 0)
+        states[records] = np.where(is_set, note, states[records])
+    return list(notes)
+
+
 def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
     """The header, and a row for each parameter and initial state."""
     unknowns, fit = result.unknowns, result.summary
-    end = unknowns.everything()
+    end, shown, why_fixed = unknowns.everything, _shown(unknowns), _why_fixed(unknowns)
     errors = result.standard_errors() if _shows_errors(result) else np.full(len(fit.start), np.nan)
     rows: list[tuple[str, ...]] = [("", "estimate", "std error", "start", "")]
-    # A black-box term's weights are shown as an equation instead.
-    black_box = np.flatnonzero(np.isfinite(result.model.typical_sizes()))
-    shown = np.delete(np.arange(len(unknowns.all_names)), black_box)
-    for i in shown[:MAX_ROWS]:
-        name, value, error, note = unknowns.all_names[i], end.value[i], errors[i], ""
+    sides = bound_sides(end)
+    for i in shown:
+        name, value, error = unknowns.all_names[i], end.value[i], errors[i]
+        note = "estimated" if i >= unknowns.params.value.size else ""
         if end.fixed[i]:
-            note = "fixed"
+            note = why_fixed[i]
         elif name in fit.zero_gradients:
             note = f"not estimated: {fit.zero_gradients[name]}"
         elif math.isinf(error):
             note = "not determined"
-        elif side := bound_sides(end)[i]:
-            note = f"at its {'lower' if side < 0 else 'upper'} bound"
-        shown_error = f"{error:.2g}" if 0 < error < math.inf else ""
-        rows.append((name, _digits(value, error), shown_error, f"{fit.start[i]:.6g}", note))
-    if len(shown) > MAX_ROWS:
-        rows.append((f"… and {len(shown) - MAX_ROWS} more", "", "", "", ""))
+        elif sides[i]:
+            note = f"at its {'lower' if sides[i] < 0 else 'upper'} bound"
+        numbers = (
+            _digits(value, error),
+            f"{error:.2g}" * bool(0 < error < math.inf),
+            f"{fit.start[i]:.6g}",
+        )
+        rows.append((name, *(("", "", "") if note == _GIVEN else numbers), note))
+    if left := int(np.isnan(unknowns.typical_sizes()).sum()) + unknowns.x0.value.size - len(shown):
+        rows.append((f"… and {left:,} more", "", "", "", ""))
     return rows
 
 

@@ -13,7 +13,7 @@ from greyfit._base.arrays import Array
 from greyfit._base.wide import log10_norm
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
-from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
 from greyfit._optimize.lbfgs import LBFGSMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
@@ -27,8 +27,8 @@ from greyfit._solve.shooting import MultipleShooting
 StopRule: TypeAlias = Callable[[int, Iteration, SingleShooting, Array, Array], Status | None]
 
 
-def default_optimizer(model: ModelSpec, terms: CostTerms) -> Optimizer:
-    small = int((~model.flat_params().fixed).sum()) <= MAX_GAUSS_NEWTON
+def default_optimizer(unknowns: Unknowns, terms: CostTerms) -> Optimizer:
+    small = len(unknowns.varied) <= MAX_GAUSS_NEWTON
     return MarquardtMethod() if (small and terms.loss.squared) or terms.sparsity else LBFGSMethod()
 
 

@@ -7,17 +7,28 @@ from functools import cached_property
 
 import numpy as np
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices
 from greyfit._base.wide import WideVector
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import tolerated_cost
 from greyfit._model.param import Param
-from greyfit._optimize.quadratic import Dense, Quadratic
+from greyfit._model.unknowns import Unknowns
+from greyfit._optimize.arrow import ArrowMatrix, Places, arrow_model
+from greyfit._optimize.quadratic import Quadratic
 
-# Beyond this many unknowns JᵀJ costs far more than a gradient.
+# Beyond this many parameters of a record, JᵀJ costs far more than a gradient.
 MAX_GAUSS_NEWTON = 300
 LOG10_LARGEST_GRADIENT = 100.0
 _LOG_RANGE = 700.0
+
+
+def record_places(unknowns: Unknowns, *, with_states: bool) -> Places:
+    """Of the directions in v, or only of those that are parameters. A lone record shares all."""
+    size = unknowns.size if with_states else unknowns.n_params
+    places = unknowns.places[:, : None if with_states else len(unknowns.varied)]
+    if unknowns.n_records == 1:
+        return Places(places[0], places[:, :0], size)
+    return Places(unknowns.shared_places, places[:, unknowns.n_shared :], size)
 
 
 class Coordinates:
@@ -66,6 +77,20 @@ class SingleShooting(Coordinates):
     def tolerated_cost(self) -> float:
         return tolerated_cost(self.problem)
 
+    @cached_property
+    def places(self) -> Places:
+        return record_places(self.problem.unknowns, with_states=True)
+
+    @property
+    def v_places(self) -> Indices:
+        """Where the entries of v are among these unknowns."""
+        return np.arange(len(self.start))
+
+    @property
+    def owners(self) -> Indices:
+        """The record to which each unknown belongs, or -1."""
+        return self.places.owners
+
     def unknowns(self, w: Array) -> Array:
         """The problem's vector v."""
         return self.decode(w)
@@ -105,18 +130,22 @@ class SingleShooting(Coordinates):
 
     def quadratic(self, w: Array) -> Quadratic:
         v = self.decode(w)
-        cost, gradient, gram = self.problem.normal_equations(v)
-        cost = self.problem.penalised(v, cost)
-        if (penalty := self.problem.terms.quadratic) is not None:
-            penalty.add_gradient(v, gradient)
-            gram += np.diag(penalty.curvature(len(v)))
-        slopes = self.slopes(v)
-        return Dense(cost, gradient * slopes, 2 * gram * np.outer(slopes, slopes))
+        (costs, gradients, grams, _), places = self.problem.normals(v), self.places
+        with np.errstate(all="ignore"):
+            cost = self.problem.penalised(v, costs.sum())
+            gradient, gram = places.summed(gradients), ArrowMatrix.summed(grams, len(places.shared))
+            if (penalty := self.problem.terms.quadratic) is not None:
+                penalty.add_gradient(v, gradient)
+                gram = gram.plus_diagonal(*places.split(penalty.curvature(len(v))))
+            if self.log.any():
+                slopes = self.slopes(v)
+                gradient, gram = gradient * slopes, gram.scaled(*places.split(slopes))
+            return arrow_model(cost, gradient, gram * 2, places)
 
     def _curvature_scales(self, w: Array) -> Array:
         """For each unknown, the change that alone would alter the cost by its own size.
         It is NaN where that is too costly to tell."""
-        if self.problem.unknowns.n_params > MAX_GAUSS_NEWTON:
+        if len(self.problem.unknowns.varied) > MAX_GAUSS_NEWTON:
             return np.full(len(w), np.nan)
         quadratic = self.quadratic(w)
         return np.sqrt(2 * abs(quadratic.cost) / self.metric(quadratic.diagonal()))

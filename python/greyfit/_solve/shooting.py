@@ -8,19 +8,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from greyfit._base.arrays import Array, Mask
+from greyfit._base.arrays import Array, Indices, Mask
 from greyfit._cost.problem import FitProblem
+from greyfit._engine.protocol import SegmentRuns
 from greyfit._model.param import FIELDS, Param
 from greyfit._model.record import Record
+from greyfit._optimize.arrow import ArrowMatrix, Places
 from greyfit._optimize.bordered import Bordered
 from greyfit._optimize.quadratic import Quadratic
-from greyfit._solve.objective import SingleShooting
+from greyfit._solve.objective import SingleShooting, record_places
 
 # A jump by a state's spread costs as much as this share of a segment's rows missed by theirs.
 COUPLING = 0.3
@@ -30,13 +32,13 @@ MOST_MISSED = 100.0
 
 def segment_table(records: Sequence[Record], horizon: int) -> NDArray[np.uintp]:
     """(record, first row, end row) of each segment. A record's last one takes its last row too."""
-    tables = []
-    for index, data in enumerate(records):
-        firsts = np.arange(0, max(len(data) - 1, 1), horizon)
-        tables.append(
-            np.column_stack([np.full(len(firsts), index), firsts, np.append(firsts[1:], len(data))])
-        )
-    return np.concatenate(tables).astype(np.uintp)
+    lengths = np.array([len(data) for data in records])
+    counts = -(-np.maximum(lengths - 1, 1) // horizon)
+    owners, lasts = np.repeat(np.arange(len(records)), counts), np.cumsum(counts) - 1
+    firsts = horizon * (np.arange(len(owners)) - (lasts + 1 - counts)[owners])
+    ends = firsts + horizon
+    ends[lasts] = lengths
+    return np.column_stack([owners, firsts, ends]).astype(np.uintp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,8 @@ class Segments:
         return np.flatnonzero(self.table[:, 1] == 0)
 
     def starts_in(self, record: int) -> Array:
-        return self.states.compress(self.table[:, 0] == record, axis=0)
+        first, *following = self.firsts[record : record + 2]
+        return self.states[first : following[0] if following else None]
 
     def merged(self, records: Sequence[Record], factor: int) -> Segments:
         horizon = self.horizon * factor
@@ -84,9 +87,8 @@ class MultipleShooting(SingleShooting):
     def __init__(self, problem: FitProblem, vector: Param, segments: Segments) -> None:
         self.segments, unknowns = segments, problem.unknowns
         n, (count, nx) = unknowns.n_params, segments.states.shape
-        # Where the entries of v are among these unknowns.
         first_states = n + nx * segments.firsts[:, None] + np.arange(nx)
-        self.v_places = np.concatenate([np.arange(n), first_states[unknowns.x0_places >= 0]])
+        self._v_places = np.concatenate([np.arange(n), first_states[unknowns.x0_places >= 0]])
         fields = dict(
             zip(
                 FIELDS, np.tile([[0.0], [-np.inf], [np.inf], [0], [0]], n + count * nx), strict=True
@@ -95,18 +97,35 @@ class MultipleShooting(SingleShooting):
         fields["value"][n:] = segments.states.ravel()
         for name, field in fields.items():
             if name in ("value", "min", "max"):
-                field[first_states] = [x0.value for x0 in unknowns.x0]
+                field[first_states] = unknowns.x0.value
             field[self.v_places] = getattr(vector, name)
         super().__init__(problem, Param(**fields))
         self.cheap_quadratic = True
         self.last: tuple[Array, ShootingModel] | None = None
         self.horizon = min(segments.horizon, self.horizon)
 
+    @cached_property
+    def places(self) -> Places:
+        return record_places(self.problem.unknowns, with_states=False)
+
+    @property
+    def v_places(self) -> Indices:
+        return self._v_places
+
+    @property
+    def owners(self) -> Indices:
+        records = np.repeat(self.segments.table[:, 0].astype(int), self.segments.states.shape[1])
+        return np.append(self.places.owners, records)
+
     def unknowns(self, w: Array) -> Array:
         return self.decode(w).take(self.v_places)
 
     def states(self, w: Array) -> Array:
-        return self.decode(w)[self.problem.unknowns.n_params :].reshape(self.segments.states.shape)
+        values, starts = self.decode(w), self.problem.engine.starts
+        states = values[self.problem.unknowns.n_params :].reshape(self.segments.states.shape)
+        if starts.are_derived:
+            states[self.segments.firsts] = starts.at(values[self.v_places])[0]
+        return states
 
     def value(self, w: Array) -> float:
         return self.quadratic(w).cost
@@ -135,47 +154,73 @@ class MultipleShooting(SingleShooting):
             self.last = w, self._shoot(w)
         return self.last[1]
 
+    def _runs(self, v: Array, states: Array) -> SegmentRuns:
+        """In their shapes, with derivatives for the parameters that each record has."""
+        engine, segments, (count, nx) = self.problem.engine, self.segments, states.shape
+        has = self.problem.unknowns.places[:, : len(self.problem.unknowns.varied)] >= 0
+        n, wide = has.shape[1], (count, nx, has.shape[1] + nx)
+        shapes = count, states.shape, wide, states.shape, wide, has.shape, (*has.shape, n)
+        runs = SegmentRuns(*map(np.reshape, engine.run_segments(v, segments.table, states), shapes))
+        if engine.starts.are_derived:
+            _through_start(runs, segments.firsts, engine.starts.at(v)[1])
+        if not has.all():
+            runs.gradients[~has] = runs.grams[~(has[:, None] & has[..., None])] = 0.0
+            for part in (runs.sensitivities, runs.state_grams):
+                np.copyto(part[..., :n], 0.0, where=~has[segments.table[:, 0], None])
+        return runs
+
     def _shoot(self, w: Array) -> ShootingModel:
-        problem, segments, values = self.problem, self.segments, self.decode(w)
-        n, (count, nx) = problem.unknowns.n_params, segments.states.shape
-        v, states = values[self.v_places], values[n:].reshape(count, nx)
-        costs, ends, sensitivities, slopes, rows, gradient, corner = problem.engine.run_segments(
-            v, segments.table, states
-        )
-        sensitivities, rows = (part.reshape(count, nx, n + nx) for part in (sensitivities, rows))
-        slopes, corner = slopes.reshape(count, nx), corner.reshape(n, n)
+        problem, segments, values, places = self.problem, self.segments, self.decode(w), self.places
+        v, states = values[self.v_places], self.states(w)
+        costs, ends, sensitivities, slopes, rows, gradients, grams = self._runs(v, states)
+        (count, nx), n, n_shared = states.shape, gradients.shape[1], len(places.shared)
 
         # Each jump is the residual W (end - next start), with the Jacobian [W Λ, -W].
         coupling = math.sqrt(COUPLING * segments.horizon * segments.value_cost)
-        sqrt_weights = segments.linked[:-1, None] * (coupling / segments.spreads)
-        jumps = sqrt_weights * (ends.reshape(count, nx)[:-1] - states[1:])
-        weighted = sqrt_weights[..., None] * sensitivities[:-1]
+        sqrt_weights = segments.linked[:, None] * (coupling / segments.spreads)
+        jumps = np.zeros(states.shape)
+        jumps[:-1] = np.where(segments.linked[:-1, None], ends[:-1] - states[1:], 0.0)
+        jumps *= sqrt_weights
+        weighted = sqrt_weights[..., None] * sensitivities
         jump_slopes = 2 * np.einsum("sij,si->sj", weighted, jumps)
-        gradient += jump_slopes[:, :n].sum(axis=0)
-        slopes[:-1] += jump_slopes[:, n:]
-        slopes[1:] -= 2 * sqrt_weights * jumps
-        by_params = weighted[..., :n].reshape((count - 1) * nx, n)
-        corner += by_params.T @ by_params
-        rows[:-1] += weighted[..., n:].transpose(0, 2, 1) @ weighted
-        rows[1:, :, :n] -= sqrt_weights[..., None] * weighted[..., :n]
-        rows[1:, range(nx), range(n, n + nx)] += sqrt_weights**2
-        below = -sqrt_weights[..., None] * weighted[..., n:]
+        gradients += np.add.reduceat(jump_slopes[:, :n], segments.firsts)
+        slopes += jump_slopes[:, n:]
+        slopes[1:] -= (2 * sqrt_weights * jumps)[:-1]
+        by_params = weighted[..., :n].reshape(count * nx, n)
+        corner = ArrowMatrix.summed(grams, n_shared)
+        corner += ArrowMatrix.product(by_params, by_params, n_shared, nx * segments.firsts)
+        rows += weighted[..., n:].transpose(0, 2, 1) @ weighted
+        onward = -sqrt_weights[:-1, :, None] * weighted[:-1]
+        rows[1:, :, :n] += onward[..., :n]
+        rows[1:, range(nx), range(n, n + nx)] += sqrt_weights[:-1] ** 2
+        below = onward[..., n:]
 
         cost = problem.penalised(v, costs.sum() + np.sum(jumps**2))
-        if problem.terms.quadratic is not None:
-            problem.terms.quadratic.add_gradient(v, gradient)
-            corner += np.diag(problem.terms.quadratic.curvature(n))
-        scale = self.slopes(values)
+        gradient = np.append(places.summed(gradients), slopes)
+        if (penalty := problem.terms.quadratic) is not None:
+            penalty = replace(penalty, places=self.v_places[penalty.places])
+            penalty.add_gradient(values, gradient)
+            on_params, on_states = np.split(penalty.curvature(len(values)), [places.size])
+            corner = corner.plus_diagonal(*places.split(on_params))
+            rows[:, range(nx), range(n, n + nx)] += on_states.reshape(count, nx)
         if self.log.any():
-            by_state = scale[n:].reshape(count, nx)
-            corner *= np.outer(scale[:n], scale[:n])
-            rows *= (
-                by_state[..., None]
-                * np.column_stack([np.tile(scale[:n], (count, 1)), by_state])[:, None]
-            )
+            scale = self.slopes(values)
+            (shared, own), by_state = places.split(scale), scale[places.size :].reshape(count, nx)
+            columns = [np.tile(shared, (count, 1)), own[segments.table[:, 0]], by_state]
+            gradient, corner = gradient * scale, corner.scaled(shared, own)
+            rows *= by_state[..., None] * np.column_stack(columns)[:, None]
             below *= by_state[1:, :, None] * by_state[:-1, None]
-        model = ShootingModel(
-            cost, np.append(gradient, slopes) * scale, 2 * corner, 2 * rows, 2 * below
-        )
+        hessian = (corner * 2, places), 2 * rows, 2 * below
+        model = ShootingModel(cost, gradient, *hessian, segments.firsts)
         model.costs, model.transitions = costs, sensitivities[..., n:]
         return model
+
+
+def _through_start(runs: SegmentRuns, firsts: Indices, x0_slopes: Array) -> None:
+    """The chain rule, in place, for the first segments' states that follow from the parameters."""
+    n, transposed = x0_slopes.shape[2], x0_slopes.swapaxes(1, 2)
+    across, among = np.split(runs.state_grams[firsts], [n], axis=2)
+    runs.gradients[...] += np.einsum("ri,rij->rj", runs.state_gradients[firsts], x0_slopes)
+    runs.state_grams[firsts, :, :n] = through = across + among @ x0_slopes
+    runs.grams[...] += transposed @ through + across.swapaxes(1, 2) @ x0_slopes
+    runs.sensitivities[firsts, :, :n] += runs.sensitivities[firsts, :, n:] @ x0_slopes

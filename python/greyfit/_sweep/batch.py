@@ -15,16 +15,16 @@ from greyfit._engine.choice import engine_type
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
-from greyfit._model.varied import entries_of, freed, marked
+from greyfit._sweep.points import entries_of, marked
 
 
-def _columns(model: ModelSpec, unknowns: Unknowns, params: object) -> dict[str, Array]:
+def _columns(unknowns: Unknowns, params: object) -> dict[str, Array]:
     """Each varied scalar's value in each member."""
     if not isinstance(params, Mapping) or not params:
         raise InputError(f"params must be a dict from names to lists of values, got {params!r}")
     names, tables = [], []
     for name, values in params.items():
-        entries = entries_of(model, unknowns, name)
+        entries = entries_of(unknowns, name)
         table = np.atleast_1d(as_floats(values, f"params[{name!r}]"))
         if len(table) == 0 or table[0].size != len(entries) or not np.isfinite(table).all():
             raise InputError(
@@ -45,16 +45,15 @@ def _columns(model: ModelSpec, unknowns: Unknowns, params: object) -> dict[str, 
 def simulate_batch(model: ModelSpec, record: Record, params: object) -> Simulation:
     check_for_simulation(model, record)
     unknowns = Unknowns.of(model, [record])
-    columns = _columns(model, unknowns, params)
-    varied, records = freed(model, [record], unknowns, marked(unknowns, list(columns)))
-    unknowns = Unknowns.of(varied, records)
+    columns = _columns(unknowns, params)
+    unknowns, records = unknowns.freed(marked(unknowns, list(columns))), [record]
     batch = np.tile(unknowns.vector.value, (len(next(iter(columns.values()))), 1))
     for name, column in columns.items():
         batch[:, unknowns.names.index(name)] = column
-    ((states, outputs),) = engine_type(varied).simulate(varied, records, unknowns, batch)
+    ((states, outputs),) = engine_type(model).simulate(model, records, unknowns, batch)
     lost = np.flatnonzero(~np.isfinite(states[:, -1]).all(axis=1))
     if len(lost) and (
-        found := Run(varied, records, unknowns, batch[lost[0]]).breakdown(0, states[lost[0]])
+        found := Run(model, records, unknowns, batch[lost[0]]).breakdown(0, states[lost[0]])
     ):
         warn(
             f"{len(lost):,} of the {len(batch):,} members do not stay finite. The first is member "

@@ -5,16 +5,16 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from greyfit._base.arrays import Array, as_floats
+from greyfit._base.arrays import Array, Mask, as_floats
 from greyfit._base.errors import InputError
 from greyfit._cost.problem import FitProblem
-from greyfit._model.varied import entries_of
+from greyfit._model.unknowns import Unknowns
 from greyfit._sweep.designs import DesignSpec
 
 MAX_POINTS = 10**12
@@ -41,6 +41,18 @@ class Points:
         if self.axes is not None and sum(map(len, self.axes.values())) < stop - start:
             return functools.partial(self.rows, start, stop)
         return functools.partial(np.asarray, self.rows(start, stop))
+
+
+def entries_of(unknowns: Unknowns, name: str) -> list[str]:
+    """The names of the scalars that `name` stands for: an entry, a whole array, or a state."""
+    return [unknowns.all_names[entry] for entry in unknowns.entries(name).ravel()]
+
+
+def marked(unknowns: Unknowns, names: Sequence[str]) -> Mask:
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{twice} is given more than once")
+    return np.isin(unknowns.all_names, list(names))
 
 
 def digest(parts: list[Any]) -> str:
@@ -72,7 +84,7 @@ def _grid(problem: FitProblem, given: Mapping[str, Any]) -> Points:
     names, axes = [], {}
     for name, values in given.items():
         entries, axis = (
-            entries_of(problem.model, problem.unknowns, name),
+            entries_of(problem.unknowns, name),
             as_floats(values, f"points[{name!r}]"),
         )
         axis = np.atleast_1d(axis)
@@ -104,7 +116,7 @@ def read_points(problem: FitProblem, points: Any) -> Points:
     if isinstance(points, Mapping):
         return _grid(problem, points)
     if isinstance(points, DesignSpec):
-        names = [entries_of(problem.model, problem.unknowns, name) for name in points.names]
+        names = [entries_of(problem.unknowns, name) for name in points.names]
         for entries in (entries for entries in names if len(entries) > 1):
             raise InputError(f"a design takes a range for each entry, such as {entries[0]}")
         # The first points stand for the generator, which a library might change.

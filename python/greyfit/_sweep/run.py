@@ -15,10 +15,9 @@ from greyfit._base.executors import ExecutorLike, run_tasks, worker_threads
 from greyfit._base.progress import Progress
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_freed
-from greyfit._model.varied import marked
 from greyfit._sweep.folder import Folder, Manifest
 from greyfit._sweep.outcome import BestPoint, MemoryStore, Store, SweepOutcome
-from greyfit._sweep.points import Points, digest
+from greyfit._sweep.points import Points, digest, marked
 
 # The least operations in a chunk, which hides the cost of a task.
 LEAST_WORK = 2e8
@@ -61,7 +60,9 @@ def _fingerprint(problem: FitProblem, points: Points, grad: bool) -> str:
     """Folders on disk hold it, so what goes into it is part of their format."""
     unknowns, terms = problem.unknowns, problem.terms
     parts: list[Any] = [grad, unknowns.names, unknowns.params.value]
-    parts += [x0.value for x0 in unknowns.x0]
+    parts += list(unknowns.x0.value)
+    for rule, records in unknowns.rules:
+        parts += [*rule.identity(problem.model.physical_params), records]
     parts += [data.fingerprint for data in problem.records] + list(terms.sqrt_weights or ())
     if (quadratic := terms.quadratic) is not None:
         parts += [quadratic.places, quadratic.sqrt_weights, quadratic.means]

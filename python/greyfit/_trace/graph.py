@@ -169,6 +169,9 @@ class Function:
     def reads(self, position: int) -> bool:
         return any(position in input_range(node) for node in self.nodes)
 
+    def inputs_read(self) -> list[int]:
+        return sorted({position for node in self.nodes for position in input_range(node)})
+
     def input_arrays(self) -> list[range]:
         return [input_range(node) for node in self.nodes if node[0] == "inputs"]
 

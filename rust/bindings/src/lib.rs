@@ -5,6 +5,7 @@
 mod bridge;
 mod function;
 mod problem;
+mod records;
 mod recursion;
 
 use pyo3::prelude::*;

@@ -2,9 +2,10 @@
 
 use crate::bridge::{Array, Shared, filling, raise, released, require_c_order, watched};
 use crate::function::{PlainFunction, read_function};
+use crate::records::PlainRecords;
 use crate::recursion::{PlainReport, plain_report};
 use greyfit_core::stability::Options;
-use greyfit_core::{Backend, Block, Mode, Record, Scheme, Segment, Series, Signature, Watch};
+use greyfit_core::{Backend, Mode, Scheme, Segment, Signature, Watch};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray2};
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -22,6 +23,8 @@ struct PlainSignature {
     n_squared: usize,
     n_outputs: usize,
     free_states: Vec<usize>,
+    has_own_params: bool,
+    has_x0_slopes: bool,
 }
 
 /// Without `substeps`, the steps are under error control.
@@ -43,8 +46,8 @@ impl PlainScheme {
     }
 }
 
-/// The counts of a `Tally`, and of a `Failure` its cause, row, fraction, state and value.
-type PlainAccount = ([usize; 5], Option<(&'static str, usize, f64, usize, f64)>);
+/// The counts of a `Tally`, and of a `Failure` its cause, row, fraction, time, state and value.
+type PlainAccount = ([usize; 5], Option<(&'static str, usize, f64, Option<f64>, usize, f64)>);
 
 #[pyclass(frozen, module = "greyfit._core")]
 pub struct Engine(Arc<greyfit_core::Engine>);
@@ -73,32 +76,14 @@ impl Engine {
             n_squared: signature.n_squared,
             n_outputs: signature.n_outputs,
             free_states: signature.free_states,
+            has_own_params: signature.has_own_params,
+            has_x0_slopes: signature.has_x0_slopes,
         };
         let engine = released(py, |_| {
             let field = field.as_ref().map(|(field, scheme)| (field, scheme.clone()));
             greyfit_core::Engine::new(row, field, signature, Backend::from_name(backend)?)
         });
         Ok(Self(Arc::new(engine?)))
-    }
-}
-
-#[derive(FromPyObject)]
-struct PlainRecord<'py> {
-    blocks: Vec<(usize, Vec<Array<'py>>)>,
-    constants: Vec<f64>,
-    x0: Vec<f64>,
-    x0_places: Vec<isize>,
-}
-
-impl PlainRecord<'_> {
-    fn share(self) -> PyResult<Record> {
-        let share = |array| Ok(Arc::new(Shared::new(array)?) as Series);
-        let blocks = self.blocks.iter().map(|(rows, arrays)| {
-            Ok(Block { rows: *rows, series: arrays.iter().map(share).collect::<PyResult<_>>()? })
-        });
-        let blocks = blocks.collect::<PyResult<_>>()?;
-        let x0_places = self.x0_places.into_iter().map(|place| place.try_into().ok()).collect();
-        Ok(Record { blocks, constants: self.constants, x0: self.x0, x0_places })
     }
 }
 
@@ -122,8 +107,8 @@ impl Problem {
 #[pymethods]
 impl Problem {
     #[new]
-    fn new(engine: &Engine, records: Vec<PlainRecord>, n_unknowns: usize) -> PyResult<Self> {
-        let records = records.into_iter().map(PlainRecord::share).collect::<PyResult<_>>()?;
+    fn new(engine: &Engine, records: PlainRecords, n_unknowns: usize) -> PyResult<Self> {
+        let records = records.share(engine.0.signature())?;
         greyfit_core::Problem::new(engine.0.clone(), records, n_unknowns).map(Self).map_err(raise)
     }
 
@@ -240,7 +225,8 @@ impl Problem {
         let v = Shared::new(v)?;
         let account = released(py, |watch| self.0.account(record, v.as_ref(), watch))?;
         Ok(account.map(|(t, failure)| {
-            let failure = failure.map(|f| (f.cause.name(), f.row, f.fraction, f.state, f.value));
+            let failure =
+                failure.map(|f| (f.cause.name(), f.row, f.fraction, f.time, f.state, f.value));
             ([t.whole, t.explicit, t.stiff, t.refused, t.switches], failure)
         }))
     }
@@ -289,19 +275,21 @@ impl Problem {
         let segments: Vec<Segment> = table.as_chunks().0.iter().map(segment).collect();
         let s = released(py, |watch| self.0.shots(v.as_ref(), &segments, starts.as_ref(), watch))?;
         let fields =
-            [s.costs, s.ends, s.lambdas, s.state_gradients, s.state_grams, s.gradient, s.gram];
+            [s.costs, s.ends, s.lambdas, s.state_gradients, s.state_grams, s.gradients, s.grams];
         Ok(fields.map(|field| PyArray1::from_vec(py, field)))
     }
 
-    /// For each record: its cost, its gradient and its flattened JᵀJ.
-    fn normals<'py>(
-        &self,
-        py: Python<'py>,
-        v: &Array,
-    ) -> PyResult<Vec<(f64, Vector<'py>, Vector<'py>, bool)>> {
+    /// The records' costs, gradients and JᵀJ, each flat, and whether any run is eventful.
+    fn normals<'py>(&self, py: Python<'py>, v: &Array) -> PyResult<([Vector<'py>; 3], bool)> {
         let v = Shared::new(v)?;
-        let normals = released(py, |watch| self.0.normals(v.as_ref(), watch))?.into_iter();
-        let vector = |values| PyArray1::from_vec(py, values);
-        Ok(normals.map(|n| (n.cost, vector(n.gradient), vector(n.gram), n.is_eventful)).collect())
+        let normals = released(py, |watch| self.0.normals(v.as_ref(), watch))?;
+        let mut fields = [Vec::new(), Vec::new(), Vec::new()];
+        for normal in &normals {
+            fields[0].push(normal.cost);
+            fields[1].extend(&normal.gradient);
+            fields[2].extend(&normal.gram);
+        }
+        let is_eventful = normals.iter().any(|normal| normal.is_eventful);
+        Ok((fields.map(|field| PyArray1::from_vec(py, field)), is_eventful))
     }
 }

@@ -22,8 +22,8 @@ mod wide;
 
 pub use backend::Backend;
 pub use engine::{
-    Block, Cause, Engine, Failure, Mode, Normal, Problem, Record, Segment, Series, Shots,
-    Signature, Tally,
+    Block, Cause, Delays, Engine, Failure, Mode, Normal, Problem, Record, Segment, Series, Shots,
+    Signature, Source, Tally, Timeline, Value,
 };
 pub use error::{Error, Result};
 pub use evaluator::Evaluator;

@@ -63,6 +63,11 @@ impl<'a> Recursion<'a> {
         }
     }
 
+    /// Sets an entry of Λ before the first row.
+    pub fn seed(&mut self, state: usize, param: usize, slope: f64) {
+        self.lambda[state * (self.np + self.nx) + param] = slope.into();
+    }
+
     /// Takes in one row, and returns false instead if one of its derivatives is not finite.
     ///
     /// `slope(i, j)` is the derivative of the next state i, or for i = nx of the row's cost, with

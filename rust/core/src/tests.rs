@@ -21,7 +21,8 @@ fn decay(backend: Backend) -> Problem {
     };
     let engine = Engine::new(graph.finish(&outputs), None, signature, backend).unwrap();
     let blocks = [ROWS - 1, 1].map(|rows| Block { rows, series: Vec::new() }).into();
-    let record = Record { blocks, constants: Vec::new(), x0: vec![0.0], x0_places: vec![Some(1)] };
+    let [params, x0] = [0, 1].map(|place| [Value::Unknown(place)].into());
+    let record = Source::of_rows(Record { blocks, params, x0, ..Record::default() });
     Problem::new(Arc::new(engine), vec![record], 2).unwrap()
 }
 

@@ -49,6 +49,10 @@ def _column(values: Any, is_time: bool, fault: text.Fault, beside: Iterable[Any]
     )
 
 
+def _is_clock(array: Any) -> bool:
+    return array.dtype.kind in "mM" or (array.dtype.kind in "OUST" and text.is_clock(_cells(array)))
+
+
 def read_named(
     names: Sequence[str], values_at: Callable[[int], Any], request: Request, source: str
 ) -> Table:
@@ -68,13 +72,14 @@ def read_named(
             return InputError(f"{source}, row {row}, column {name!r}: {cause}")
 
         is_time = request.time is not None and order == len(places) - 1
-        columns.append(_column(values_at(place), is_time, fault, beside()))
+        columns.append(_column(values := values_at(place), is_time, fault, beside()))
     return Table(
         request,
         source,
         [names[place].strip() for place in places],
         columns,
         lambda row: f"row {row}",
+        request.time is not None and _is_clock(np.asarray(values)),
     )
 
 

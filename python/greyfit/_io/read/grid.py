@@ -206,11 +206,11 @@ def read_grid(
         for mark in text.proven_marks(column(place, kept[:1000]))
     }
     likely = proofs.pop() if len(proofs) == 1 else likely
-    columns = []
+    columns, has_clock = [], False
     for order, place in enumerate(places):
         cells, at = column(place), functools.partial(fault, place)
         if request.time is not None and order == len(places) - 1 and text.is_clock(cells):
-            beside = map(column, unused(width, places))
+            beside, has_clock = map(column, unused(width, places)), True
             columns.append(text.clock_seconds(cells, request.dayfirst, at, beside))
         else:
             columns.append(text.numbers(cells, request.decimal, likely, at))
@@ -220,4 +220,5 @@ def read_grid(
         [names[p].strip() for p in places],
         columns,
         lambda row: f"row {lines[row]}",
+        has_clock,
     )

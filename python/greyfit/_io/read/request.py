@@ -155,11 +155,31 @@ class Table:
     columns: list[Array]
     # From the number of a row of data to words for where it is in the source.
     where: Callable[[int], str]
+    # Whether the times were written as a clock's or as dates.
+    has_clock: bool = False
 
     def _fault(self, index: int, row: int, cause: str) -> InputError:
         return InputError(
             f"{self.source}, {self.where(row)}, column {self.labels[index]!r}: {cause}"
         )
+
+    def _check_repeats(self, times: Array) -> None:
+        """Replicates share a time, and so do the two sides of a step. But a logger's clock that
+        ticks more slowly than it samples would pass for those."""
+        is_suspect = is_repeat = np.diff(times) == 0
+        if is_repeat.any() and not self.has_clock:
+            inputs = self.columns[len(self.request.outputs) : -1]
+            table = np.column_stack([times, *(column.reshape(len(times), -1) for column in inputs)])
+            changes = np.flatnonzero(is_repeat & np.diff(table, axis=0).any(axis=1))
+            is_suspect = np.isin(
+                np.arange(len(is_repeat)), changes[1:][np.diff(times[changes]) == 0]
+            )
+        for row in np.flatnonzero(is_suspect)[:1] + 1:
+            cause = (
+                f"the time {times[row]:.12g} repeats, as if the clock were coarser than the "
+                "sampling; give dt= in place of time=. For replicates, pass the times to Data"
+            )
+            raise self._fault(-1, int(row), cause)
 
     def _check(self) -> None:
         if len({len(column) for column in self.columns}) > 1:
@@ -185,10 +205,10 @@ class Table:
                 raise InputError(f"{self.source}: column {self.labels[index]!r} has no values")
         if self.request.time is not None:
             times = self.columns[-1].reshape(len(self.columns[-1]), -1)[:, 0]
-            for row in np.flatnonzero(np.diff(times) <= 0)[:1] + 1:
+            for row in np.flatnonzero(np.diff(times) < 0)[:1] + 1:
                 cause = f"times must increase, but {times[row]:.12g} follows {times[row - 1]:.12g}"
                 raise self._fault(-1, int(row), cause)
-
+            self._check_repeats(times)
             if layout := _packed_clock(times):
                 cause = (
                     f"{times[0]:.15g} looks like a clock's {layout}, and not like seconds; write "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,18 @@ import numpy as np
 
 import greyfit._core as core
 from greyfit._assess.covariance import Covariance
+from greyfit._assess.factored import Basis, FactoredMatrix
 from greyfit._assess.uncertainty import Uncertainty
+from greyfit._base.arrays import Array, Indices
 from greyfit._base.errors import InputError
 from greyfit._io.store.archive import Archive, write_archive
-from greyfit._io.store.models import (
-    index,
-    listed,
-    read_model,
-    read_param,
-    typed,
-    write_model,
-    write_param,
-)
+from greyfit._io.store.models import read_model, write_model
+from greyfit._io.store.rules import read_rule, write_rule
+from greyfit._io.store.values import index, indices, listed, read_param, typed, write_param
+from greyfit._model.fitted import own_values
+from greyfit._model.param import stacked, taken, unjoined, with_fields
+from greyfit._model.record_values import GivenValues
+from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.outcome import FitOutcome, FitSummary, Minimum
 from greyfit._solve.monitor import Iteration
@@ -38,6 +39,10 @@ _PLAIN_FIELDS: dict[str, type] = {
 }
 
 
+def _write_blocks(blocks: Array, places: Indices) -> dict[str, Any] | None:
+    return {"values": blocks, "places": places} if blocks.size else None
+
+
 def write_result(result: FitOutcome, path: Path) -> None:
     summary, uncertainty, n = result.summary, result.uncertainty(), result.unknowns.size
     history = [
@@ -47,13 +52,20 @@ def write_result(result: FitOutcome, path: Path) -> None:
         np.concatenate([[m.count, m.horizon, m.cost], *map(np.ravel, m.params.values())])
         for m in result.minima
     ]
-    covariance = uncertainty.covariance
+    covariance, unknowns = uncertainty.covariance, result.unknowns
+    own = [name for name, param in result.model.params.items() if param.per_record]
     document = {
         "written_by": core.VERSION,
         "model": write_model(result.model),
         "records": [
-            {"fingerprint": fingerprint, "x0": write_param(x0)}
-            for fingerprint, x0 in zip(result.fingerprints(), result.unknowns.x0, strict=True)
+            {"fingerprint": fingerprint, "x0": write_param(taken(unknowns.x0, number))}
+            for number, fingerprint in enumerate(result.fingerprints())
+        ],
+        "own": {name: write_param(unknowns.named[name]) for name in own},
+        "given": {"entries": unknowns.given.entries, "values": unknowns.given.values},
+        "x0_rules": [
+            write_rule(result.model, rule) | {"records": records}
+            for rule, records in unknowns.rules
         ],
         "fit": {name: getattr(summary, name) for name in _PLAIN_FIELDS}
         | {
@@ -65,8 +77,11 @@ def write_result(result: FitOutcome, path: Path) -> None:
             "minima": minima,
         },
         "trust": {
-            "finite": covariance.finite,
-            "null": covariance.null,
+            "finite": covariance.finite.core,
+            "loading": covariance.finite.loading,
+            "blocks": _write_blocks(covariance.finite.blocks, covariance.finite.own),
+            "null": covariance.null.columns,
+            "null_blocks": _write_blocks(covariance.null.local, covariance.null.own),
             "undetermined": covariance.undetermined,
             "unknown": covariance.unknown,
             "rises": covariance.cost_increases,
@@ -79,11 +94,23 @@ def write_result(result: FitOutcome, path: Path) -> None:
     write_archive(path, document)
 
 
-def _read_uncertainty(archive: Archive, fields: Any, n: int, n_outputs: int) -> Uncertainty:
-    array = archive.array
+def _read_blocks(archive: Archive, fields: Any, unknowns: Unknowns) -> tuple[Array, Indices]:
+    if fields is None:
+        return np.zeros((0, 0, 0)), np.zeros((0, 0), np.intp)
+    places = indices(archive, fields["places"], range(-1, unknowns.size), unknowns.n_records, None)
+    return archive.array(fields["values"], *places.shape, places.shape[1]), places
+
+
+def _read_uncertainty(archive: Archive, fields: Any, unknowns: Unknowns) -> Uncertainty:
+    array, n, n_outputs = archive.array, unknowns.size, len(unknowns.model.output_names)
+    loading = None if fields.get("loading") is None else array(fields["loading"], n, None)
+    rank = n if loading is None else loading.shape[1]
+    blocks, null_blocks = (
+        _read_blocks(archive, fields.get(key), unknowns) for key in ("blocks", "null_blocks")
+    )
     covariance = Covariance(
-        array(fields["finite"], n, n),
-        array(fields["null"], n, None),
+        FactoredMatrix(array(fields["finite"], rank, rank), loading, *blocks),
+        Basis(array(fields["null"], n, None), *null_blocks),
         array(fields["undetermined"], n) != 0,
         array(fields["unknown"], n) != 0,
         array(fields["rises"], n),
@@ -93,13 +120,40 @@ def _read_uncertainty(archive: Archive, fields: Any, n: int, n_outputs: int) -> 
     return Uncertainty(covariance, array(fields["noise"], n_outputs), warnings, robust)
 
 
+def _read_unknowns(archive: Archive, model: ModelSpec) -> Unknowns:
+    document, named = archive.document, dict(model.params)
+    x0 = [read_param(archive, record["x0"]) for record in document["records"]]
+    if not x0 or any(state.value.shape != (len(model.states),) for state in x0):
+        raise ValueError("its initial states do not match its model")
+    given = GivenValues(np.arange(0), np.empty((len(x0), 0)))
+    if (fields := document.get("given")) is not None:
+        entries = indices(archive, fields["entries"], range(model.flat_params().value.size), None)
+        given = GivenValues(entries, archive.array(fields["values"], len(x0), len(entries)))
+    is_given = np.zeros(model.flat_params().value.size, dtype=bool)
+    is_given[given.entries] = ~np.isnan(given.values).any(axis=0)
+    for (name, param), by_all in zip(
+        model.params.items(), unjoined(model.params, is_given).values(), strict=True
+    ):
+        named[name] = with_fields(param, fixed=param.fixed | by_all)
+        if param.per_record:
+            named[name] = read_param(archive, document["own"][name])
+            if named[name].value.shape != (len(x0), *param.value.shape):
+                raise ValueError(f"the values of {name!r} do not match its records")
+    rules = []
+    for fields in typed(document.get("x0_rules", []), list):
+        records = indices(archive, fields["records"], range(len(x0)), None)
+        if len(records) == 0 or (np.diff(records) <= 0).any():
+            raise ValueError("the records of a rule are not in order")
+        rules.append((read_rule(archive, fields, model), records))
+    return Unknowns(model, named, stacked(x0), given, tuple(rules))
+
+
 def _read_outcome(archive: Archive) -> FitOutcome:
     document, array = archive.document, archive.array
     model, fit = read_model(archive, document["model"]), document["fit"]
-    x0 = [read_param(archive, record["x0"]) for record in document["records"]]
-    if not x0 or any(state.value.shape != model.x0.value.shape for state in x0):
-        raise ValueError("its initial states do not match its model")
-    unknowns, n_outputs = Unknowns.starting_at(model, x0), len(model.output_names)
+    unknowns, n_outputs = _read_unknowns(archive, model), len(model.output_names)
+    fingerprints = tuple(typed(each["fingerprint"], str) for each in document["records"])
+    model = replace(model, own_values=own_values(unknowns, fingerprints))
     summary = FitSummary(
         cost=float(array(fit["cost"], 1)[0]),
         zero_gradients={typed(name, str): typed(why, str) for name, why in fit["silent"].items()},
@@ -108,9 +162,9 @@ def _read_outcome(archive: Archive) -> FitOutcome:
         **{name: typed(fit[name], kind) for name, kind in _PLAIN_FIELDS.items()},
     )
     index(summary.horizon, summary.steps + 1)
-    physical = sum(param.value.size for param in model.physical_params.values())
+    physical = sum(unknowns.named[name].value.size for name in model.physical_params)
     minima = [
-        Minimum(float(row[2]), model.values_by_name(row[3:]), int(row[1]), int(row[0]))
+        Minimum(float(row[2]), unknowns.by_name(row[3:]), int(row[1]), int(row[0]))
         for row in (array(reference, 3 + physical) for reference in fit["minima"])
     ]
     history = []
@@ -124,8 +178,8 @@ def _read_outcome(archive: Archive) -> FitOutcome:
         history,
         minima,
         solution=None,
-        saved_fingerprints=tuple(typed(each["fingerprint"], str) for each in document["records"]),
-        given_uncertainty=_read_uncertainty(archive, document["trust"], unknowns.size, n_outputs),
+        saved_fingerprints=fingerprints,
+        given_uncertainty=_read_uncertainty(archive, document["trust"], unknowns),
     )
 
 

@@ -107,12 +107,12 @@ impl Engine {
         if trajectory.len() <= 2 * BUDGET {
             TRAJECTORY.set(trajectory);
         }
-        let (count, directions) = (run.members.count, run.signature.directions());
+        let (count, directions) = (run.members.count(), run.signature.directions());
         let diverged = || Outcome {
             costs: vec![f64::INFINITY; count],
             gradients: vec![f64::NAN; count * directions],
         };
-        Ok(outcome?.unwrap_or_else(diverged))
+        Ok(outcome?.map_or_else(diverged, |outcome| through_x0(&run, outcome)))
     }
 
     /// Turns a draft into the backward walk, whose results are half the gradient.
@@ -175,7 +175,7 @@ impl Engine {
         );
         plan.results = params.iter().map(|&id| or_zero(graph, &adjoints, id)).collect();
         let vector = Vector::new(graph, &lambda);
-        for states in signature.free_states.chunk_by(|a, b| a + 1 == *b) {
+        for states in signature.adjoint_states().chunk_by(|a, b| a + 1 == *b) {
             plan.results.extend(vector.parts(graph, states[0], states.len()));
         }
         plan.backward = true;
@@ -190,6 +190,23 @@ impl Engine {
         let needed = plan.graph.needed(plan.turn_outputs(), is_stored);
         (0..end).filter(|&id| needed[id] && is_stored(id)).collect()
     }
+}
+
+/// From the adjoint's results to the directions. The parameters gain Λᵀ λ at the start.
+fn through_x0(run: &Run, mut outcome: Outcome) -> Outcome {
+    let signature = run.signature;
+    if !signature.has_x0_slopes {
+        return outcome;
+    }
+    let mut gradients = Vec::new();
+    for (lane, results) in outcome.gradients.chunks_mut(signature.adjoint_results()).enumerate() {
+        let (params, lambda) = results.split_at_mut(signature.n_params);
+        for (state, param, slope) in run.x0_slopes(lane) {
+            params[param] += if slope == 0.0 { 0.0 } else { slope * lambda[state] };
+        }
+        gradients.extend(params.iter().chain(signature.free_states.iter().map(|&i| &lambda[i])));
+    }
+    Outcome { gradients, ..outcome }
 }
 
 impl Adjoint {
@@ -241,7 +258,8 @@ impl Adjoint {
                 earlier.restore(simulator);
                 self.store(run, simulator, earlier.row..start, target)
             };
-            // Another core simulates the earlier window meanwhile, unless the products keep it busy.
+            // Another core simulates the earlier window meanwhile, unless the products keep it
+            // busy.
             match may_share.then(Partner::find).flatten() {
                 Some(partner) => {
                     let (walked, refilled) = partner.join(|| walk_back(stored), || refill(spare));
@@ -252,9 +270,9 @@ impl Adjoint {
             }
         }
         let (lanes, halves) = (self.backward.shape.lanes(), backward.results());
-        let directions = run.signature.directions();
-        let member = |lane| (0..directions).map(move |d| 2.0 * halves[d * lanes + lane]);
-        Ok(Some(Outcome { costs, gradients: (0..run.members.count).flat_map(member).collect() }))
+        let results = run.signature.adjoint_results();
+        let member = |lane| (0..results).map(move |d| 2.0 * halves[d * lanes + lane]);
+        Ok(Some(Outcome { costs, gradients: (0..run.members.count()).flat_map(member).collect() }))
     }
 
     /// Simulates and stores a window, unless every member diverges first.

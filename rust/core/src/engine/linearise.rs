@@ -1,7 +1,8 @@
 //! Each row's Jacobians as numbers, for the recursion in wide numbers.
 //!
 //! They come from one reverse sweep whose lanes are the outputs: the next states, then the cost.
-//! Where a driver takes the steps, they come from the forward recursion, started afresh at each row.
+//! Where a driver takes the steps, they come from the forward recursion, started afresh at each
+//! row.
 
 use super::program::Program;
 use super::record::Run;
@@ -26,7 +27,8 @@ pub(super) struct Linearisation {
 
 impl Engine {
     pub(super) fn stability(&self, run: Run, options: Options) -> Result<Report> {
-        let recursion = Recursion::new(run.signature.n_states, run.signature.n_params, options);
+        let mut recursion = Recursion::new(run.signature.n_states, run.signature.n_params, options);
+        run.x0_slopes(0).for_each(|(state, param, slope)| recursion.seed(state, param, slope));
         if self.is_stepped {
             self.stability_by_rows(run, recursion)
         } else {

@@ -7,18 +7,22 @@ mod program;
 mod record;
 mod rollout;
 mod segments;
+mod source;
 mod span;
 mod stage;
 mod stepping;
 mod tangent;
+mod timeline;
 mod walk_back;
 
 pub use problem::{Mode, Problem};
-pub use record::{Block, Record, Series};
+pub use record::{Block, Record, Series, Value};
 pub use segments::{Segment, Shots};
+pub use source::Source;
 pub use span::Normal;
 pub use stage::Signature;
 pub use stepping::{Cause, Failure, Tally};
+pub use timeline::{Delays, Timeline};
 
 use crate::backend::{Backend, with_subnormals};
 use crate::error::Result;
@@ -65,8 +69,8 @@ pub struct Engine {
 
 impl Engine {
     /// In continuous time `field` has the right-hand side, and how to step it. That function takes
-    /// the inputs of `row` and twice the fraction of the interval, for the hold and for the time. It
-    /// gives the rates and the interval's length.
+    /// the inputs of `row` and twice the fraction of the interval, for the hold and for the time.
+    /// It gives the rates and the interval's length.
     pub fn new(
         row: Function,
         field: Option<(&Function, Scheme)>,

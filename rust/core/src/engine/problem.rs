@@ -1,7 +1,8 @@
 //! The cost of several records as a function of one vector: it picks kernels and deals out jobs.
 
-use super::record::{Members, Outcome, Record, Run};
+use super::record::{Members, Outcome, Run};
 use super::segments::{Segment, Shooting, Shots};
+use super::source::{Rows, Source};
 use super::stage::{Effort, Lanes};
 use super::{Engine, Failure, Normal, Tally, rollout, tangent};
 use crate::error::{Error, Result, ensure};
@@ -9,6 +10,7 @@ use crate::graph::derive::Care;
 use crate::pool::{self, Watch};
 use crate::stability::{Options, Report};
 use crate::wide::Wide;
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -40,10 +42,12 @@ impl Mode {
     }
 }
 
-/// The unknowns are the parameters, followed by the free initial states.
+/// Each record says where among the unknowns its parameters and its initial state are.
 pub struct Problem {
     engine: Arc<Engine>,
-    records: Vec<Record>,
+    records: Vec<Source>,
+    /// Of all records.
+    rows: usize,
     n_unknowns: usize,
     /// For each record and direction, the unknown that it is, if it is one.
     places: Vec<Vec<Option<usize>>>,
@@ -52,31 +56,24 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(engine: Arc<Engine>, records: Vec<Record>, n_unknowns: usize) -> Result<Self> {
+    pub fn new(engine: Arc<Engine>, records: Vec<Source>, n_unknowns: usize) -> Result<Self> {
         let signature = engine.signature();
-        ensure!(
-            signature.n_params <= n_unknowns && !records.is_empty(),
-            "a problem needs a record, and an unknown for each parameter"
-        );
+        ensure!(!records.is_empty(), "a problem needs a record");
         let mut places = Vec::new();
-        for record in &records {
-            record.validate(signature, n_unknowns)?;
-            let states = signature.free_states.iter().map(|&state| record.x0_places[state]);
-            places.push((0..signature.n_params).map(Some).chain(states).collect());
+        for source @ Source { record, .. } in &records {
+            source.validate(signature, n_unknowns)?;
+            let states = signature.free_states.iter().map(|&state| &record.x0[state]);
+            places.push(record.params.iter().chain(states).map(|value| value.place()).collect());
         }
-        Ok(Self { engine, records, n_unknowns, places, needs_care: Default::default() })
+        let rows = records.iter().map(Source::len).sum();
+        Ok(Self { engine, records, rows, n_unknowns, places, needs_care: Default::default() })
     }
 
     pub fn n_unknowns(&self) -> usize {
         self.n_unknowns
     }
 
-    fn run<'a>(&'a self, record: usize, members: Members<'a>, watch: &'a Watch) -> Run<'a> {
-        let (signature, record) = (self.engine.signature(), &self.records[record]);
-        Run { signature, record, members, watch, diverged: 0 }
-    }
-
-    fn single<'a>(&'a self, record: usize, v: &'a [f64], watch: &'a Watch) -> Result<Run<'a>> {
+    fn rows_of(&self, record: usize, v: &[f64]) -> Result<Rows<'_>> {
         ensure!(record < self.records.len(), "there is no record {record}");
         ensure!(
             v.len() == self.n_unknowns,
@@ -84,12 +81,29 @@ impl Problem {
             self.n_unknowns,
             v.len()
         );
-        Ok(self.run(record, Members { values: v, count: 1 }, watch))
+        self.records[record].rows(v)
+    }
+
+    fn single<'a>(&'a self, rows: &'a Rows, v: &'a [f64], watch: &'a Watch) -> Run<'a> {
+        rows.run((self.engine.signature(), watch), Members::one(v))
     }
 
     /// Operations of one simulation of every record.
     pub fn work(&self) -> usize {
-        self.records.iter().map(Record::rows).sum::<usize>() * self.engine.row_work()
+        self.rows * self.engine.row_work()
+    }
+
+    /// The members in the order of their delays, since only those with like ones can run together.
+    fn by_delay(&self, v: &[f64], count: usize) -> Cow<'static, [usize]> {
+        if count == 1 {
+            return Cow::Borrowed(&[0]);
+        }
+        let mut order = Vec::from_iter(0..count);
+        for place in self.records[0].delays().iter().rev().filter_map(|delay| delay.place()) {
+            let delay = |member: usize| v[member * self.n_unknowns + place];
+            order.sort_by(|&a, &b| delay(a).total_cmp(&delay(b)));
+        }
+        order.into()
     }
 
     /// Enough vectors to keep the arithmetic units busy during the step's latency, for a kernel
@@ -103,8 +117,8 @@ impl Problem {
     }
 
     /// Whether a batch should take its members one by one, with the rows of their matrix products
-    /// or the elements of their arrays in the lanes: side by side, they would not fit the first-level
-    /// cache.
+    /// or the elements of their arrays in the lanes: side by side, they would not fit the
+    /// first-level cache.
     fn is_wide(&self) -> bool {
         if self.engine.has_arrays {
             return self.engine.effort.operations > MAX_WORK_SIDE_BY_SIDE;
@@ -133,14 +147,18 @@ impl Problem {
         ensure!(v.len() == count * n, "expected {count} vectors of {n} unknowns");
         let block = self.engine.width(lanes);
         let blocks = count.div_ceil(block);
+        let order = self.by_delay(v, count);
+        let numbers = |index: usize| {
+            &order[index / records * block..][..block.min(count - index / records * block)]
+        };
         let job = |index: usize| {
-            let first = index / records * block;
-            let count = block.min(count - first);
-            job(self.run(
-                index % records,
-                Members { values: &v[first * n..][..count * n], count },
-                watch,
-            ))
+            let members = Members { table: v, n_unknowns: n, numbers: numbers(index) };
+            let mut all = Outcome::default();
+            let context = (self.engine.signature(), watch);
+            self.records[index % records].for_each_run(context, members, |run, _| {
+                job(run).map(|outcome| all.append(outcome))
+            })?;
+            Ok(all)
         };
         // A lone job goes without the bookkeeping, which a short record would notice.
         let (lone, many);
@@ -154,12 +172,14 @@ impl Problem {
         costs.fill(0.0);
         gradients.fill(0.0);
         for (index, outcome) in outcomes.iter().enumerate() {
-            let (first, places) = (index / records * block, &self.places[index % records]);
-            costs[first..].iter_mut().zip(&outcome.costs).for_each(|(sum, cost)| *sum += cost);
-            for (member, slopes) in outcome.gradients.chunks(places.len().max(1)).enumerate() {
+            let (members, places) = (numbers(index), &self.places[index % records]);
+            members.iter().zip(&outcome.costs).for_each(|(&member, cost)| costs[member] += cost);
+            for (member, slopes) in
+                members.iter().zip(outcome.gradients.chunks(places.len().max(1)))
+            {
                 for (place, slope) in places.iter().zip(slopes) {
                     if let Some(place) = place {
-                        gradients[(first + member) * n + place] += slope;
+                        gradients[member * n + place] += slope;
                     }
                 }
             }
@@ -233,14 +253,13 @@ impl Problem {
     /// The last resort for a gradient that overflows: each entry is a number or a signed infinity.
     /// It is NaN if a step has no derivative.
     fn widely(&self, v: &[f64], watch: &Watch) -> Result<Vec<f64>> {
-        let np = self.engine.signature().n_params;
         let mut gradient = vec![Wide::default(); self.n_unknowns];
-        for (index, record) in self.records.iter().enumerate() {
+        for (index, source @ Source { record, .. }) in self.records.iter().enumerate() {
             let report = self.stability(index, v, Options::default(), watch)?;
-            if report.rows < record.rows() {
+            if report.rows < source.len() {
                 return Ok(vec![f64::NAN; self.n_unknowns]);
             }
-            let places = (0..np).map(Some).chain(record.x0_places.iter().copied());
+            let places = record.params.iter().chain(&*record.x0).map(|value| value.place());
             for (place, slope) in places.zip(report.gradient) {
                 if let Some(place) = place {
                     gradient[place] = gradient[place] + slope;
@@ -258,7 +277,16 @@ impl Problem {
         options: Options,
         watch: &Watch,
     ) -> Result<Report> {
-        self.engine.stability(self.single(record, v, watch)?, options)
+        let (rows, Options { truncate, curves, state_sizes }) = (self.rows_of(record, v)?, options);
+        let report = rows.keeping_measured(1, [curves], |[curves]| {
+            let options = Options { truncate, curves, state_sizes };
+            self.engine.stability(self.single(&rows, v, watch), options)
+        })?;
+        if report.rows == rows.record().rows() {
+            return Ok(Report { rows: self.records[record].len(), ..report });
+        }
+        // A fault on the way from a row to the next belongs to the former.
+        Ok(Report { rows: rows.measured_before(report.rows + 1).saturating_sub(1), ..report })
     }
 
     /// Under error control, the steps that a record takes, and why it gives up if it does.
@@ -269,25 +297,40 @@ impl Problem {
         watch: &Watch,
     ) -> Result<Option<(Tally, Option<Failure>)>> {
         let rollout = self.engine.rollout(Lanes::One, rollout::Output::Cost)?;
-        rollout.account(self.single(record, v, watch)?)
+        let rows = self.rows_of(record, v)?;
+        let mut account = rollout.account(self.single(&rows, v, watch))?;
+        if let (Rows::Events(events), Some((_, Some(failure)))) = (&rows, &mut account) {
+            failure.time = Some(events.time(failure.row, failure.fraction));
+            failure.row = events.rows_before(failure.row + 1).saturating_sub(1);
+        }
+        Ok(account)
     }
 
     /// The inputs of a row's function if it starts from `state`. Then each point at which the
-    /// right-hand side is evaluated on the way to the next row: a state and a fraction.
+    /// right-hand side is evaluated on the way to the next row: a state and a fraction. On a
+    /// timeline, they are those of the last event on that way which the run reaches.
     pub fn points(
         &self,
         record: usize,
         v: &[f64],
-        (row, state): (usize, &[f64]),
+        (mut row, mut state): (usize, &[f64]),
         watch: &Watch,
     ) -> Result<[Vec<f64>; 2]> {
-        let (run, signature) = (self.single(record, v, watch)?, self.engine.signature());
-        ensure!(
-            row < run.record.rows() && state.len() == signature.n_states,
-            "there is no such row"
-        );
-        let mut inputs =
-            [state, &v[..signature.n_params], &run.record.constants, &[row as f64]].concat();
+        let (rows, signature) = (self.rows_of(record, v)?, self.engine.signature());
+        let (run, nx) = (self.single(&rows, v, watch), signature.n_states);
+        ensure!(row < self.records[record].len() && state.len() == nx, "there is no such row");
+        let mut states;
+        if let Rows::Events(events) = &rows {
+            states = vec![0.0; run.record.rows() * nx];
+            let mut outputs = vec![0.0; run.record.rows() * signature.n_outputs];
+            let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
+            rollout.write(run, &mut states, &mut outputs)?;
+            let way = events.between(row..row + 1);
+            row = way.clone().rfind(|at| all_finite(&states[at * nx..][..nx])).unwrap_or(way.start);
+            state = &states[row * nx..][..nx];
+        }
+        let params = Vec::from_iter(run.record.params.iter().map(|value| value.at(v)));
+        let mut inputs = [state, &params, &run.record.constants, &[row as f64]].concat();
         for piece in run.record.pieces(&signature.widths, row..row + 1, 1) {
             inputs.extend(signature.columns.iter().map(|&(stream, at)| piece.reads[stream][at]));
         }
@@ -338,7 +381,10 @@ impl Problem {
         watch: &Watch,
     ) -> Result<()> {
         let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
-        rollout.write(self.single(record, v, watch)?, states, outputs)
+        let rows = self.rows_of(record, v)?;
+        rows.keeping_measured(1, [states, outputs], |[states, outputs]| {
+            rollout.write(self.single(&rows, v, watch), states, outputs)
+        })
     }
 
     /// The trajectories of `count` members on every record. `arrays` has each record's states and
@@ -352,10 +398,8 @@ impl Problem {
     ) -> Result<()> {
         let (signature, n) = (self.engine.signature(), self.n_unknowns);
         let widths = [signature.n_states, signature.n_outputs];
-        let lens = self
-            .records
-            .iter()
-            .flat_map(|record| widths.map(|width| count * record.rows() * width));
+        let lens =
+            self.records.iter().flat_map(|record| widths.map(|width| count * record.len() * width));
         ensure!(
             v.len() == count * n && lens.eq(arrays.iter().map(|array| array.len())),
             "an array has the wrong size"
@@ -367,7 +411,7 @@ impl Problem {
         let (mut jobs, mut arrays) = (Vec::new(), arrays.into_iter());
         for (index, record) in self.records.iter().enumerate() {
             let mut parts = widths.map(|width| {
-                arrays.next().unwrap_or_default().chunks_mut((block * record.rows() * width).max(1))
+                arrays.next().unwrap_or_default().chunks_mut((block * record.len() * width).max(1))
             });
             for first in (0..count).step_by(block) {
                 jobs.push((
@@ -377,17 +421,24 @@ impl Problem {
                 ));
             }
         }
+        let order = Vec::from_iter(0..count);
         let job = |job: usize| {
             let (record, first, outs) = &jobs[job];
-            let count = block.min(count - first);
-            let run =
-                self.run(*record, Members { values: &v[first * n..][..count * n], count }, watch);
-            let [states, outputs] = &mut *outs.lock().unwrap_or_else(PoisonError::into_inner);
-            if lanes == Lanes::One {
-                rollout.write(run, states, outputs)
-            } else {
-                rollout.scatter(run, [states, outputs])
-            }
+            let (source, numbers) =
+                (&self.records[*record], &order[*first..count.min(first + block)]);
+            let mut outs =
+                std::mem::take(&mut *outs.lock().unwrap_or_else(PoisonError::into_inner));
+            let members = Members { table: v, n_unknowns: n, numbers };
+            source.for_each_run((signature, watch), members, |run, rows| {
+                let count = run.members.count();
+                let own = [0, 1].map(|i| {
+                    outs[i].split_off_mut(..count * source.len() * widths[i]).unwrap_or_default()
+                });
+                rows.keeping_measured(count, own, |[states, outputs]| match lanes {
+                    Lanes::One => rollout.write(run, states, outputs),
+                    _ => rollout.scatter(run, [states, outputs]),
+                })
+            })
         };
         pool::map(jobs.len(), count.div_ceil(block) * self.work(), watch, job).map(drop)
     }
@@ -402,7 +453,18 @@ impl Problem {
         watch: &Watch,
     ) -> Result<()> {
         let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
-        rollout.stitch(self.single(record, v, watch)?, horizon, starts, outputs)
+        let (rows, count) =
+            (self.rows_of(record, v)?, starts.len() / self.engine.signature().n_states);
+        let len = self.records[record].len();
+        ensure!(
+            count > 0 && (count - 1).saturating_mul(horizon) < len,
+            "the segments do not fit the record"
+        );
+        let end = |index: usize| if index + 1 == count { len } else { (index + 1) * horizon };
+        let segments = Vec::from_iter((0..count).map(|i| rows.between(i * horizon..end(i))));
+        rows.keeping_measured(1, [outputs], |[outputs]| {
+            rollout.stitch(self.single(&rows, v, watch), &segments, starts, outputs)
+        })
     }
 
     pub fn residuals(
@@ -413,22 +475,29 @@ impl Problem {
         watch: &Watch,
     ) -> Result<()> {
         let rollout = self.engine.rollout(Lanes::One, rollout::Output::Residuals)?;
-        rollout.write(self.single(record, v, watch)?, out, &mut [])
+        let rows = self.rows_of(record, v)?;
+        rows.keeping_measured(1, [out], |[out]| {
+            rollout.write(self.single(&rows, v, watch), out, &mut [])
+        })
     }
 
     /// The derivatives of a record's residuals in each of the signature's directions.
     pub fn jacobian(&self, record: usize, v: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
-        let (run, signature) = (self.single(record, v, watch)?, self.engine.signature());
-        let len = run.record.rows() * signature.n_residuals * signature.directions();
+        let (rows, signature) = (self.rows_of(record, v)?, self.engine.signature());
+        let len = self.records[record].len() * signature.n_residuals * signature.directions();
         ensure!(out.len() == len, "the Jacobian's array has the wrong size");
-        let attempt = |care| {
-            let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
-            Ok(tangent.jacobian(run, out)?.is_finite() && !all_finite(out))
-        };
-        self.carefully(Mode::Forward, attempt, |&failed| usize::from(failed)).map(drop)
+        rows.keeping_measured(1, [out], |[out]| {
+            let attempt = |care| {
+                let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
+                Ok(tangent.jacobian(self.single(&rows, v, watch), out)?.is_finite()
+                    && !all_finite(out))
+            };
+            self.carefully(Mode::Forward, attempt, |&failed| usize::from(failed)).map(drop)
+        })
     }
 
-    /// The Gauss-Newton model of each segment, from its state in `starts` and the parameters in `v`.
+    /// The Gauss-Newton model of each segment, from its state in `starts` and the parameters in
+    /// `v`.
     pub fn shots(
         &self,
         v: &[f64],
@@ -436,16 +505,25 @@ impl Problem {
         starts: &[f64],
         watch: &Watch,
     ) -> Result<Shots> {
-        self.single(0, v, watch)?;
-        let shooting = Shooting { engine: &self.engine, records: &self.records, v, watch };
-        let attempt = |care| shooting.run(segments, starts, care);
+        let is_inside = |s: &Segment| {
+            self.records.get(s.record).is_some_and(|r| !s.rows.is_empty() && s.rows.end <= r.len())
+        };
+        ensure!(segments.iter().all(is_inside), "the segments do not fit the problem");
+        let records = (0..self.records.len()).map(|record| self.rows_of(record, v));
+        let records = records.collect::<Result<Vec<_>>>()?;
+        let laid_out =
+            |s: &Segment| Segment { rows: records[s.record].between(s.rows.clone()), ..*s };
+        let segments = Vec::from_iter(segments.iter().map(laid_out));
+        let shooting = Shooting { engine: &self.engine, records: &records, v, watch };
+        let attempt = |care| shooting.run(&segments, starts, care);
         self.carefully(Mode::Forward, attempt, |shots: &Shots| shots.lacks_derivatives().into())
     }
 
     /// The Gauss-Newton model of each record, in the signature's directions.
     pub fn normals(&self, v: &[f64], watch: &Watch) -> Result<Vec<Normal>> {
         pool::map(self.records.len(), 4 * self.work(), watch, |record| {
-            let run = self.single(record, v, watch)?;
+            let rows = self.rows_of(record, v)?;
+            let run = self.single(&rows, v, watch);
             let attempt = |care| self.normal(run, tangent::Output::Jacobian, care);
             self.carefully(Mode::Forward, attempt, |normal: &Normal| {
                 let finite = all_finite(&normal.gradient) && all_finite(&normal.gram);

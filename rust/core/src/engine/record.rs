@@ -13,19 +13,42 @@ use std::sync::Arc;
 pub type Series = Arc<dyn AsRef<[f64]> + Send + Sync>;
 
 /// Consecutive rows of a record, with one series per data stream.
+#[derive(Clone)]
 pub struct Block {
     pub rows: usize,
     pub series: Vec<Series>,
 }
 
+/// A number that a record knows, or the place among the unknowns from which it takes it.
+#[derive(Clone, Copy)]
+pub enum Value {
+    Known(f64),
+    Unknown(usize),
+}
+
+impl Value {
+    pub(super) fn place(self) -> Option<usize> {
+        if let Self::Unknown(place) = self { Some(place) } else { None }
+    }
+
+    pub(super) fn at(self, v: &[f64]) -> f64 {
+        match self {
+            Self::Known(value) => value,
+            Self::Unknown(place) => v[place],
+        }
+    }
+}
+
+#[derive(Clone, Default)]
 pub struct Record {
     /// The last block is the last row alone; the step that follows it is discarded.
     pub blocks: Vec<Block>,
-    pub constants: Vec<f64>,
-    /// The initial state, where it is fixed.
-    pub x0: Vec<f64>,
-    /// For each state, where the vector of unknowns has its initial value.
-    pub x0_places: Vec<Option<usize>>,
+    pub constants: Arc<[f64]>,
+    pub params: Arc<[Value]>,
+    pub x0: Arc<[Value]>,
+    /// If the initial state follows from the parameters, the caller appends it to the unknowns, and
+    /// from this place on its Λ, states × parameters.
+    pub x0_slopes: Option<usize>,
 }
 
 /// Rows that one call of a kernel covers.
@@ -40,19 +63,25 @@ impl Record {
         self.blocks.iter().map(|block| block.rows).sum()
     }
 
-    pub(super) fn validate(&self, signature: &Signature, n_unknowns: usize) -> Result<()> {
-        let is_free = |(state, place): (usize, &Option<usize>)| {
-            place.is_none_or(|place| {
-                place < n_unknowns && signature.free_states.binary_search(&state).is_ok()
-            })
-        };
+    pub(super) fn validate_values(&self, signature: &Signature, n_unknowns: usize) -> Result<()> {
+        let mut places = self.params.iter().chain(&*self.x0).filter_map(|value| value.place());
+        let n_slopes = signature.n_states * signature.n_params;
         ensure!(
-            self.blocks.last().is_some_and(|block| block.rows == 1)
-                && self.constants.len() == signature.n_constants
+            self.constants.len() == signature.n_constants
+                && self.params.len() == signature.n_params
                 && self.x0.len() == signature.n_states
-                && self.x0_places.len() == signature.n_states
-                && self.x0_places.iter().enumerate().all(is_free),
+                && places.all(|place| place < n_unknowns)
+                && self.x0_slopes.is_some() == signature.has_x0_slopes
+                && self.x0_slopes.is_none_or(|at| at.saturating_add(n_slopes) <= n_unknowns),
             "a record does not match the stage's signature"
+        );
+        Ok(())
+    }
+
+    pub(super) fn validate_blocks(&self, signature: &Signature) -> Result<()> {
+        ensure!(
+            self.blocks.last().is_some_and(|block| block.rows == 1),
+            "a record's last block must be one row"
         );
         for block in &self.blocks {
             ensure!(block.series.len() == signature.widths.len(), "a block lacks a series");
@@ -97,11 +126,27 @@ impl Record {
     }
 }
 
-/// Up to 64 vectors of unknowns, one after another.
+/// Up to 64 vectors of unknowns, by their `numbers` in a table of them.
 #[derive(Clone, Copy)]
 pub(super) struct Members<'a> {
-    pub values: &'a [f64],
-    pub count: usize,
+    pub table: &'a [f64],
+    pub n_unknowns: usize,
+    pub numbers: &'a [usize],
+}
+
+impl<'a> Members<'a> {
+    pub fn one(v: &'a [f64]) -> Self {
+        Self { table: v, n_unknowns: v.len(), numbers: &[0] }
+    }
+
+    pub fn count(&self) -> usize {
+        self.numbers.len()
+    }
+
+    /// Spare lanes repeat a member.
+    pub fn vector(&self, lane: usize) -> &'a [f64] {
+        &self.table[self.numbers[lane.min(self.count() - 1)] * self.n_unknowns..][..self.n_unknowns]
+    }
 }
 
 /// One block of members on one record, and which of them have diverged.
@@ -115,38 +160,42 @@ pub(super) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    /// Sets the parameters, the constants and the initial state. Spare lanes repeat a member.
+    /// Sets the parameters, the constants and the initial state.
     pub fn start(&self, simulator: &mut Simulator) {
         let (frame, ports) = simulator.home_mut();
         self.set_fixed(frame, ports);
-        for (state, &port) in ports.states.iter().enumerate() {
-            match self.record.x0_places[state] {
-                Some(place) => self.set(frame.port_mut(port), place),
-                None => frame.port_mut(port).fill(self.record.x0[state]),
-            }
+        for (&port, &value) in ports.states.iter().zip(&*self.record.x0) {
+            self.set(frame.port_mut(port), value);
         }
     }
 
     /// Sets the parameters and the constants, and computes what follows from them.
     pub fn set_fixed(&self, frame: &mut Frame, ports: &Ports) {
-        for (place, &port) in ports.params.iter().enumerate() {
-            self.set(frame.port_mut(port), place);
+        for (&port, &value) in ports.params.iter().zip(&*self.record.params) {
+            self.set(frame.port_mut(port), value);
         }
-        for (&port, &value) in ports.constants.iter().zip(&self.record.constants) {
+        for (&port, &value) in ports.constants.iter().zip(&*self.record.constants) {
             frame.port_mut(port).fill(value);
         }
         frame.prepare();
     }
 
-    fn set(&self, lanes: &mut [f64], place: usize) {
-        let Members { values, count } = self.members;
-        if count == 1 {
-            return lanes.fill(values[place]);
+    fn set(&self, lanes: &mut [f64], value: Value) {
+        if self.members.count() == 1 {
+            return lanes.fill(value.at(self.members.vector(0)));
         }
-        let n = values.len() / count;
-        for (lane, value) in lanes.iter_mut().enumerate() {
-            *value = values[lane.min(count - 1) * n + place];
+        for (lane, target) in lanes.iter_mut().enumerate() {
+            *target = value.at(self.members.vector(lane));
         }
+    }
+
+    /// A member's Λ at the start as (state, parameter, entry); nothing unless the initial state
+    /// follows from the parameters.
+    pub fn x0_slopes(&self, lane: usize) -> impl Iterator<Item = (usize, usize, f64)> + use<'a> {
+        let Signature { n_states, n_params, .. } = *self.signature;
+        let slopes = |at| &self.members.vector(lane)[at..][..n_states * n_params];
+        let slopes = self.record.x0_slopes.map_or(&[][..], slopes).iter().enumerate();
+        slopes.map(move |(i, &slope)| (i / n_params, i % n_params, slope))
     }
 
     pub fn pieces(
@@ -167,13 +216,13 @@ impl<'a> Run<'a> {
         let (frame, ports) = simulator.home_mut();
         frame.port_mut(ports.row).fill(piece.first as f64);
         let is_last = piece.first + piece.rows == self.record.rows();
-        let stepping = if is_last { 0 } else { first_lanes(self.members.count) };
+        let stepping = if is_last { 0 } else { first_lanes(self.members.count()) };
         let done = simulator.run(piece, stepping, writes)?;
         let (frame, ports) = simulator.home();
         let is_fine = frame.ports(&ports.states).iter().fold(true, |all, x| all & x.is_finite());
         let states = if is_last || is_fine { &[][..] } else { &ports.states };
         for &port in states.iter().chain([&ports.cost]) {
-            for (lane, value) in frame.port(port)[..self.members.count].iter().enumerate() {
+            for (lane, value) in frame.port(port)[..self.members.count()].iter().enumerate() {
                 self.diverged |= u64::from(!value.is_finite()) << lane;
             }
         }
@@ -185,7 +234,7 @@ impl<'a> Run<'a> {
 
     /// Whether any member is still finite.
     pub fn is_alive(&self) -> bool {
-        self.diverged != first_lanes(self.members.count)
+        self.diverged != first_lanes(self.members.count())
     }
 
     /// Runs up to the row `end`, or until every member has diverged.
@@ -205,18 +254,30 @@ impl<'a> Run<'a> {
     }
 
     pub fn costs(&self, simulator: &Simulator) -> Vec<f64> {
-        (0..self.members.count).map(|lane| self.cost(simulator, lane)).collect()
+        (0..self.members.count()).map(|lane| self.cost(simulator, lane)).collect()
     }
 
     /// The signature's free states, with `None` for those that this record fixes.
     pub fn free_states(&self) -> impl Iterator<Item = Option<usize>> + use<'a> {
-        let places = &self.record.x0_places;
-        self.signature.free_states.iter().map(|&state| places[state].map(|_| state))
+        let x0 = &self.record.x0;
+        self.signature.free_states.iter().map(|&state| x0[state].place().map(|_| state))
     }
 }
 
 /// What a run found: a cost per member, and per member a derivative for each direction.
+#[derive(Default)]
 pub(super) struct Outcome {
     pub costs: Vec<f64>,
     pub gradients: Vec<f64>,
+}
+
+impl Outcome {
+    pub fn append(&mut self, other: Outcome) {
+        if self.costs.is_empty() {
+            *self = other;
+        } else {
+            self.costs.extend(other.costs);
+            self.gradients.extend(other.gradients);
+        }
+    }
 }

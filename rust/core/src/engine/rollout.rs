@@ -9,6 +9,7 @@ use crate::error::{Result, ensure};
 use crate::integrate::Part;
 use crate::kernel::Aligned;
 use crate::tape::plan::blocks_of;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Rows that are moved out of the lanes at once.
@@ -161,7 +162,7 @@ impl<'a> Rollout<'a> {
             for ((array, chunk), width) in
                 arrays.iter_mut().zip(&chunks).zip(strides.map(|stride| stride / lanes))
             {
-                for lane in 0..run.members.count {
+                for lane in 0..run.members.count() {
                     let target =
                         &mut array[(lane * rows + piece.first) * width..][..piece.rows * width];
                     target
@@ -174,27 +175,22 @@ impl<'a> Rollout<'a> {
         Ok(())
     }
 
-    /// Fills `outputs` as `write` does, but from the next of `starts` every `horizon` rows.
+    /// Fills `outputs` as `write` does, but each of the `segments` from the next of `starts`.
     pub fn stitch(
         &self,
         mut run: Run<'a>,
-        horizon: usize,
+        segments: &[Range<usize>],
         starts: &[f64],
         outputs: &mut [f64],
     ) -> Result<()> {
         let kernel = &self.program.kernel;
-        let (rows, nx, ny) = (run.record.rows(), kernel.written(0), kernel.written(1));
-        let count = starts.len() / nx;
-        ensure!(
-            count > 0 && (count - 1).saturating_mul(horizon) < rows && outputs.len() == rows * ny,
-            "the segments do not fit the record"
-        );
+        let (nx, ny) = (kernel.written(0), kernel.written(1));
+        ensure!(outputs.len() == run.record.rows() * ny, "an output array has the wrong size");
         let (mut simulator, mut states) = (self.started(&run), vec![0.0; kernel.piece_rows() * nx]);
-        simulator.share_budget(count);
-        for (index, start) in starts.chunks_exact(nx).enumerate() {
+        simulator.share_budget(segments.len());
+        for (rows, start) in segments.iter().zip(starts.chunks_exact(nx)) {
             Checkpoint::at(start).restore(&mut simulator);
-            let end = if index + 1 == count { rows } else { (index + 1) * horizon };
-            for piece in run.pieces(&simulator, index * horizon..end) {
+            for piece in run.pieces(&simulator, rows.clone()) {
                 let mut writes = [&mut states, &mut outputs[piece.first * ny..]];
                 run.advance(&mut simulator, &piece, &mut writes)?;
             }

@@ -3,8 +3,9 @@
 //! With few directions the segments go in the lanes, and each kernel sums its own JᵀJ. With many,
 //! the directions fill the lanes and the segments take turns.
 
-use super::record::{Members, Piece, Record, Run};
+use super::record::{Members, Piece, Run};
 use super::rollout::Checkpoint;
+use super::source::Rows;
 use super::span::{Normal, Span};
 use super::stage::{Lanes, Ports};
 use super::{Engine, tangent};
@@ -38,9 +39,10 @@ pub struct Shots {
     /// Per segment, the gradient for its starting state, and those rows of JᵀJ (states × n).
     pub state_gradients: Vec<f64>,
     pub state_grams: Vec<f64>,
-    /// Summed over the segments, for the parameters alone.
-    pub gradient: Vec<f64>,
-    pub gram: Vec<f64>,
+    /// For the parameters alone, summed over each run of segments that belong to one record.
+    pub gradients: Vec<f64>,
+    pub grams: Vec<f64>,
+    records: Vec<usize>,
 }
 
 fn add_into(sums: &mut [f64], terms: &[f64]) {
@@ -48,13 +50,25 @@ fn add_into(sums: &mut [f64], terms: &[f64]) {
 }
 
 impl Shots {
-    fn new(np: usize) -> Self {
-        Self { gradient: vec![0.0; np], gram: vec![0.0; np * np], ..Self::default() }
+    /// Adds to the last record's sums, or starts new ones. `rows` are those of JᵀJ.
+    fn add<'a>(&mut self, record: usize, gradient: &[f64], rows: impl Iterator<Item = &'a [f64]>) {
+        let np = gradient.len();
+        if self.records.last() != Some(&record) {
+            self.records.push(record);
+            self.gradients.resize(self.records.len() * np, 0.0);
+            self.grams.resize(self.records.len() * np * np, 0.0);
+        }
+        let last = self.records.len() - 1;
+        add_into(&mut self.gradients[last * np..], gradient);
+        for (sums, row) in self.grams[last * np * np..].chunks_mut(np.max(1)).zip(rows) {
+            add_into(sums, row);
+        }
     }
 
     /// Nothing follows the last segment of a record, so its end is left at zero.
-    fn push(&mut self, span: &Span, is_last: bool) {
-        let (np, n) = (self.gradient.len(), span.normal.gradient.len());
+    fn push(&mut self, span: &Span, record: usize, is_last: bool) {
+        let n = span.normal.gradient.len();
+        let np = n - span.end.states.len();
         let kept = |&value: &f64| if is_last { 0.0 } else { value };
         let finite = is_last || span.end.states.iter().all(|state| state.is_finite());
         self.costs.push(if finite && span.normal.cost.is_finite() {
@@ -66,10 +80,7 @@ impl Shots {
         self.lambdas.extend(span.lambda.iter().map(kept));
         self.state_gradients.extend(&span.normal.gradient[np..]);
         self.state_grams.extend(&span.normal.gram[np * n..]);
-        add_into(&mut self.gradient, &span.normal.gradient);
-        for (sums, row) in self.gram.chunks_mut(np.max(1)).zip(span.normal.gram.chunks(n)) {
-            add_into(sums, row);
-        }
+        self.add(record, &span.normal.gradient[..np], span.normal.gram.chunks(n));
     }
 
     fn append(&mut self, other: Shots) {
@@ -78,14 +89,17 @@ impl Shots {
         self.lambdas.extend(other.lambdas);
         self.state_gradients.extend(other.state_gradients);
         self.state_grams.extend(other.state_grams);
-        add_into(&mut self.gradient, &other.gradient);
-        add_into(&mut self.gram, &other.gram);
+        let np = other.gradients.len() / other.records.len().max(1);
+        for (index, &record) in other.records.iter().enumerate() {
+            let rows = other.grams[index * np * np..].chunks(np.max(1));
+            self.add(record, &other.gradients[index * np..][..np], rows);
+        }
     }
 
     /// Whether the costs are finite and a derivative is not.
     pub(super) fn lacks_derivatives(&self) -> bool {
         let derivatives =
-            [&self.lambdas, &self.state_gradients, &self.state_grams, &self.gradient, &self.gram];
+            [&self.lambdas, &self.state_gradients, &self.state_grams, &self.gradients, &self.grams];
         self.costs.iter().all(|cost| cost.is_finite())
             && derivatives.into_iter().flatten().any(|d| !d.is_finite())
     }
@@ -93,27 +107,23 @@ impl Shots {
 
 pub(super) struct Shooting<'a> {
     pub engine: &'a Engine,
-    pub records: &'a [Record],
-    /// The parameters come first in it.
+    pub records: &'a [Rows<'a>],
     pub v: &'a [f64],
     pub watch: &'a Watch<'a>,
 }
 
 impl Shooting<'_> {
-    /// `starts` has a state for each segment. The engine must have all states free.
+    /// `starts` has a state for each segment, which lies within its record. The engine must have
+    /// all states free.
     pub fn run(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
         let (signature, size) = (self.engine.signature(), self.engine.effort.operations);
         let (nx, n) = (signature.n_states, signature.directions());
-        let is_inside = |s: &Segment| {
-            self.records.get(s.record).is_some_and(|r| !s.rows.is_empty() && s.rows.end <= r.rows())
-        };
         ensure!(
-            signature.free_states.iter().copied().eq(0..nx)
-                && starts.len() == segments.len() * nx
-                && segments.iter().all(is_inside),
+            signature.free_states.iter().copied().eq(0..nx) && starts.len() == segments.len() * nx,
             "the segments do not fit the problem"
         );
         ensure_fits(&[4, segments.len(), nx, n], "multiple shooting")?;
+        ensure_fits(&[2, self.records.len(), n, n], "multiple shooting")?;
         let rows: usize = segments.iter().map(|segment| segment.rows.len()).sum();
         let in_lanes = n <= MAX_DIRECTIONS && n * size <= MAX_WORK && segments.len() >= 4;
         let per_job = (segments.len() * JOB_ROWS).div_ceil(rows.max(1)).max(segments.len() / 32);
@@ -134,24 +144,18 @@ impl Shooting<'_> {
                 }
             },
         )?;
-        let mut shots = Shots::new(signature.n_params);
+        let mut shots = Shots::default();
         parts.into_iter().for_each(|part| shots.append(part));
         Ok(shots)
     }
 
     fn record_run(&self, segment: &Segment) -> Run<'_> {
-        let (signature, record) = (self.engine.signature(), &self.records[segment.record]);
-        Run {
-            signature,
-            record,
-            members: Members { values: self.v, count: 1 },
-            watch: self.watch,
-            diverged: 0,
-        }
+        self.records[segment.record]
+            .run((self.engine.signature(), self.watch), Members::one(self.v))
     }
 
     fn is_last(&self, segment: &Segment) -> bool {
-        segment.rows.end == self.records[segment.record].rows()
+        segment.rows.end == self.records[segment.record].record().rows()
     }
 
     /// The segments are some of `count`.
@@ -164,8 +168,7 @@ impl Shooting<'_> {
     ) -> Result<Shots> {
         let signature = self.engine.signature();
         let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
-        let (mut shots, mut starts) =
-            (Shots::new(signature.n_params), starts.chunks(signature.n_states));
+        let (mut shots, mut starts) = (Shots::default(), starts.chunks(signature.n_states));
         for group in segments.chunk_by(|a, b| a.record == b.record) {
             let mut walk = tangent.walk(&self.record_run(&group[0]));
             walk.passes.iter_mut().for_each(|simulator| simulator.share_budget(count));
@@ -177,7 +180,7 @@ impl Shooting<'_> {
                     segment.rows.clone(),
                     signature.directions(),
                 )?;
-                shots.push(&span, self.is_last(segment));
+                shots.push(&span, segment.record, self.is_last(segment));
             }
         }
         Ok(shots)
@@ -194,19 +197,23 @@ impl Shooting<'_> {
         let tangent = self.engine.tangent(Lanes::Segments, tangent::Output::Jacobian, care)?;
         let (lanes, nx) = (tangent.program.kernel.shape.lanes(), signature.n_states);
         let mut gathered = Aligned::zeros(GATHERED_ROWS * signature.columns.len() * lanes);
-        let mut shots = Shots::new(signature.n_params);
+        let mut shots = Shots::default();
         let mut spans: Vec<Span> = (0..lanes).map(|_| Span::default()).collect();
         for (block, starts) in segments.chunks(lanes).zip(starts.chunks(lanes * nx)) {
             let mut simulator = tangent.simulator(self.watch);
             simulator.share_budget(count);
             let (frame, ports) = simulator.home_mut();
-            ports
-                .params
-                .iter()
-                .zip(self.v)
-                .for_each(|(&port, &value)| frame.port_mut(port).fill(value));
+            let params = |segment: &Segment| {
+                let values = self.records[segment.record].record().params.iter();
+                ports.params.iter().zip(values.map(|value| value.at(self.v)))
+            };
+            params(&block[0]).for_each(|(&port, value)| frame.port_mut(port).fill(value));
             for (lane, (segment, start)) in block.iter().zip(starts.chunks(nx)).enumerate() {
-                let constants = ports.constants.iter().zip(&self.records[segment.record].constants);
+                if signature.has_own_params {
+                    params(segment).for_each(|(&port, value)| frame.port_mut(port)[lane] = value);
+                }
+                let record = self.records[segment.record].record();
+                let constants = ports.constants.iter().zip(&*record.constants);
                 for (&port, &value) in ports.states.iter().zip(start).chain(constants) {
                     frame.port_mut(port)[lane] = value;
                 }
@@ -244,10 +251,9 @@ impl Shooting<'_> {
                     self.watch.check()?;
                 }
             }
-            block
-                .iter()
-                .zip(&spans)
-                .for_each(|(segment, span)| shots.push(span, self.is_last(segment)));
+            block.iter().zip(&spans).for_each(|(segment, span)| {
+                shots.push(span, segment.record, self.is_last(segment))
+            });
         }
         Ok(shots)
     }
@@ -257,7 +263,9 @@ impl Shooting<'_> {
         let signature = self.engine.signature();
         let rows = segment.rows.start + rows.start..segment.rows.start + rows.end;
         let mut out = out.iter_mut().step_by(lanes);
-        for piece in self.records[segment.record].pieces(&signature.widths, rows, GATHERED_ROWS) {
+        for piece in
+            self.records[segment.record].record().pieces(&signature.widths, rows, GATHERED_ROWS)
+        {
             for row in 0..piece.rows {
                 for (&(stream, offset), target) in signature.columns.iter().zip(&mut out) {
                     *target = piece.reads[stream][row * signature.widths[stream] + offset];

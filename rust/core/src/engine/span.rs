@@ -1,8 +1,9 @@
 //! The forward recursion for one member, with the columns of Λ in the lanes.
 //!
 //! A long record is cut into spans that different cores can take, since a bare simulation reaches
-//! the start of a span sooner than the recursion does. Each span starts Λ afresh, and the chain rule
-//! joins them. The cuts depend on the record alone, so the number of threads changes no result.
+//! the start of a span sooner than the recursion does. Each span starts Λ afresh, and the chain
+//! rule joins them. The cuts depend on the record alone, so the number of threads changes no
+//! result.
 
 use super::program::Program;
 use super::record::{Piece, Run};
@@ -67,6 +68,9 @@ impl Tangent<'_> {
             let (frame, ports) = simulator.home_mut();
             for (lane, &seed) in ports.seeds.iter().skip(pass * lanes).take(lanes).enumerate() {
                 frame.port_mut(seed)[lane] = 1.0;
+            }
+            for (state, param, slope) in run.x0_slopes(0).filter(|found| found.1 / lanes == pass) {
+                frame.port_mut(ports.columns[0].sensitivities[state])[param % lanes] = slope;
             }
             run.start(&mut simulator);
             simulator

@@ -35,12 +35,26 @@ pub struct Signature {
     pub n_outputs: usize,
     /// The states whose initial value some record estimates.
     pub free_states: Vec<usize>,
+    /// Whether the parameters differ from record to record.
+    pub has_own_params: bool,
+    /// See `Record::x0_slopes`.
+    pub has_x0_slopes: bool,
 }
 
 impl Signature {
     /// How many derivatives a record has: the parameters, then the free states.
     pub fn directions(&self) -> usize {
         self.n_params + self.free_states.len()
+    }
+
+    /// The states whose λ the adjoint needs at the start.
+    pub(super) fn adjoint_states(&self) -> Vec<usize> {
+        if self.has_x0_slopes { (0..self.n_states).collect() } else { self.free_states.clone() }
+    }
+
+    /// How many results the adjoint has: the parameters, then those states.
+    pub(super) fn adjoint_results(&self) -> usize {
+        if self.has_x0_slopes { self.n_params + self.n_states } else { self.directions() }
     }
 
     /// How often each input of a row changes.
@@ -54,7 +68,8 @@ impl Signature {
     }
 
     /// The blocks of a row's inputs. The states, the parameters, the constants, and columns that
-    /// follow each other in a stream are each one block if a function reads some of them as an array.
+    /// follow each other in a stream are each one block if a function reads some of them as an
+    /// array.
     pub(super) fn blocks(&self, functions: &[&Function]) -> Blocks {
         let arrays = Vec::from_iter(functions.iter().flat_map(|function| function.input_arrays()));
         let mut end = 0;
@@ -124,7 +139,7 @@ pub(super) enum Lanes {
     Members {
         vectors: usize,
     },
-    /// Stretches of records, all with one parameter vector. Their columns come in one stream,
+    /// Stretches of records, all with one vector of unknowns. Their columns come in one stream,
     /// gathered lane by lane.
     Segments,
 }
@@ -250,7 +265,8 @@ impl Draft {
         }
         let states = plan.ports(&blocks.states, Source::Carried, varying);
         let memory = plan.ports(&stage.memory, Source::Carried, varying);
-        let params = plan.ports(&blocks.params, Source::Fixed, varying && !own_data);
+        let params =
+            plan.ports(&blocks.params, Source::Fixed, varying && (!own_data || s.has_own_params));
         let constants = plan.ports(&blocks.constants, Source::Fixed, own_data);
         let ports = Ports {
             states: plan.elements(&states),
@@ -313,7 +329,8 @@ impl Draft {
         }
     }
 
-    /// Adds what the driver needs. A value of the members takes `width` numbers, and one of Λ `lanes`.
+    /// Adds what the driver needs. A value of the members takes `width` numbers, and one of Λ
+    /// `lanes`.
     pub fn take_notes(&mut self, width: usize, lanes: usize) -> Notes {
         let Self { plan, ports, part, .. } = self;
         if matches!(part, Part::WholeRow(..) | Part::Step(..) | Part::Crossing(..)) {

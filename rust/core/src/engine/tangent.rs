@@ -190,12 +190,17 @@ impl<'a> Tangent<'a> {
         {
             state.inspect(|&state| frame.port_mut(column.sensitivities[state]).fill(1.0));
         }
+        for lane in 0..run.members.count() {
+            for (state, param, slope) in run.x0_slopes(lane) {
+                frame.port_mut(ports.columns[param].sensitivities[state])[lane] = slope;
+            }
+        }
         run.start(&mut simulator);
         run.advance_all(&mut simulator, run.record.rows())?;
         let (frame, ports) = simulator.home();
         let member =
             |lane| ports.columns.iter().map(move |column| 2.0 * frame.port(column.gradient)[lane]);
-        let gradients = (0..run.members.count).flat_map(member).collect();
+        let gradients = (0..run.members.count()).flat_map(member).collect();
         Ok(Outcome { costs: run.costs(&simulator), gradients })
     }
 }

@@ -70,7 +70,7 @@ impl<'a> WalkBack<'a> {
             return Ok(());
         };
         self.parts.resize_with(parts.len(), || None);
-        let alive = first_lanes(run.members.count) & !run.diverged;
+        let alive = first_lanes(run.members.count()) & !run.diverged;
         let mut watch = PacedWatch::new(run.watch);
         for &Entry { slot, row, turns, lanes, at } in journal.entries.iter().rev() {
             self.enter(slot, &parts[slot], run)?;
@@ -120,9 +120,9 @@ impl<'a> WalkBack<'a> {
 
     /// Each lane adds up its own parts in a fixed order, whatever the other lanes went through.
     fn gradients(mut self, run: &Run) -> Vec<f64> {
-        let (np, directions) = (run.signature.n_params, run.signature.directions());
-        let members = first_lanes(run.members.count);
-        let mut gradients = vec![0.0; run.members.count * directions];
+        let (np, directions) = (run.signature.n_params, run.signature.adjoint_results());
+        let members = first_lanes(run.members.count());
+        let mut gradients = vec![0.0; run.members.count() * directions];
         let mut order = Vec::from_iter(self.parts.iter_mut().enumerate());
         order.sort_by_key(|(_, backward)| backward.as_ref().map(|backward| backward.part.clone()));
         for (slot, backward) in order {

@@ -1,7 +1,7 @@
 //! From one row to the next in continuous time: the integrators, written out on graphs.
 //!
-//! Nothing here runs. Each `Part` is one piece of straight-line work, such as one step of one method,
-//! and `engine::stepping` decides which to run when.
+//! Nothing here runs. Each `Part` is one piece of straight-line work, such as one step of one
+//! method, and `engine::stepping` decides which to run when.
 
 mod explicit;
 mod field;
@@ -209,6 +209,8 @@ pub(crate) struct Dynamics {
     pub n_states: usize,
     /// For each state, whether it enters the rates only with coefficients that never change.
     pub is_linear: Vec<bool>,
+    /// Whether the intervals' lengths change from row to row.
+    is_uneven: bool,
     /// Of the state and the context: the parameters, the constants, the row and its columns.
     paces: Vec<Pace>,
     /// The sizes of their blocks, and how many of those the state has.
@@ -238,6 +240,7 @@ impl Dynamics {
         let is_fixed =
             |id| matches!(graph.node(id), Node::Input(i) if paces.get(i) == Some(&Pace::Run));
         let changing = Vec::from_iter(inputs.iter().copied().filter(|&id| !is_fixed(id)));
+        let is_uneven = graph.dependents(changing.iter().copied())[outputs[n_blocks]];
         let is_bent = used_nonlinearly(&graph, &changing);
         let is_linear = (0..n_states).map(|state| !is_bent[inputs[state / sizes[0]]]).collect();
         let switches = match &scheme.steps {
@@ -256,6 +259,7 @@ impl Dynamics {
             field,
             n_states,
             is_linear,
+            is_uneven,
             paces,
             sizes,
             n_blocks,

@@ -2,8 +2,9 @@
 //!
 //! (1 / γh - J) kᵢ = f(x + Σ aᵢⱼ kⱼ) + Σ cᵢⱼ kⱼ / h + dᵢ h ∂f/∂t.
 //!
-//! There is no iteration, so a step is a plain expression and its gradient is exact. Both methods are
-//! L-stable and stiffly accurate: the last stage's point is the embedded solution, and its k the error.
+//! There is no iteration, so a step is a plain expression and its gradient is exact. Both methods
+//! are L-stable and stiffly accurate: the last stage's point is the embedded solution, and its k
+//! the error.
 
 use super::explicit::combined;
 use super::field::{Jacobian, Linearised, Site};
@@ -71,8 +72,8 @@ pub(super) const RODAS4: Tableau = Tableau {
     ],
 };
 
-/// A pivot below this share of 1 / γh is small. Moving it away from zero changes J, and so the step,
-/// by about this share; the rounding error of the gradient grows by its inverse square.
+/// A pivot below this share of 1 / γh is small. Moving it away from zero changes J, and so the
+/// step, by about this share; the rounding error of the gradient grows by its inverse square.
 const SMALL_PIVOT: f64 = 1e-5;
 
 pub(super) struct Rosenbrock {
@@ -98,6 +99,9 @@ impl System<'_> {
     }
 }
 
+/// Added to a step's size, it changes none but zero, which two rows at the same time are apart.
+const INSTANT: f64 = 1e-100;
+
 impl Rosenbrock {
     /// `None` if the factorisation takes more than `limit` multiply-adds.
     pub fn new(tableau: &'static Tableau, linearised: Linearised, limit: usize) -> Option<Self> {
@@ -115,8 +119,8 @@ impl Rosenbrock {
     }
 
     /// Also returns whether the system cannot be trusted: if a pivot is small, or the determinant
-    /// negative. That means a mode that grows faster than 1 / γh, and the step would damp it or leap
-    /// across a pole.
+    /// negative. That means a mode that grows faster than 1 / γh, and the step would damp it or
+    /// leap across a pole.
     fn written(
         &self,
         graph: &mut Graph,
@@ -161,7 +165,9 @@ impl Rosenbrock {
         let (first, drift, jacobian) = site.linearise(&self.linearised, x, span.start);
         let graph = &mut *site.graph;
         let one = graph.constant(1.0);
-        let inverse = graph.div(one, span.h);
+        let instant = graph.constant(INSTANT);
+        let lengthened = graph.add(span.h, instant);
+        let inverse = graph.div(one, lengthened);
         let shift = graph.over(inverse, *gamma);
         let (factors, is_singular) = match jacobian {
             Jacobian::Rows(rows) => self.written(graph, rows, shift),

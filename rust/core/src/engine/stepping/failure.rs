@@ -34,6 +34,8 @@ pub struct Failure {
     /// The row that was left, and the fraction of the way to the next.
     pub row: usize,
     pub fraction: f64,
+    /// On a timeline, where rows and fractions do not tell it.
+    pub time: Option<f64>,
     /// The state that changes fastest for its size, and its value.
     pub state: usize,
     pub value: f64,

@@ -16,8 +16,8 @@ const MAX_STAGNANT: u32 = 400;
 const MAX_NOT_FINITE: u32 = 2000;
 /// The jumps that one interval may pass.
 const MAX_SWITCHES: u32 = 100_000;
-/// After so many steps of an interval, the states have made headway if one has moved by this share of
-/// its peak. Steps that leap back and forth across a pole make none.
+/// After so many steps of an interval, the states have made headway if one has moved by this share
+/// of its peak. Steps that leap back and forth across a pole make none.
 const HEADWAY_STEPS: u32 = 4096;
 const HEADWAY: f64 = 1e-3;
 /// An error this many times the rounding of a step is tolerated whatever the state's size.
@@ -88,7 +88,8 @@ impl Controller<'_> {
         }
     }
 
-    /// Whether the states stand still, at a pace at which the interval alone would take the `budget`.
+    /// Whether the states stand still, at a pace at which the interval alone would take the
+    /// `budget`.
     fn is_treading_water(&mut self, lane: usize, budget: usize) -> bool {
         let Member { size, interval, .. } = &self.members[lane];
         let (tried, start) = (interval.tried, size.start);
@@ -131,7 +132,8 @@ impl Controller<'_> {
         };
         let (fraction, [value, ..]) = (size.start, self.kernels.state(state, lane));
         let row = row.piece.first + row.offset;
-        self.members[lane].failure = Some(Failure { cause, row, fraction, state, value });
+        self.members[lane].failure =
+            Some(Failure { cause, row, fraction, time: None, state, value });
         self.progress.failed |= 1 << lane;
         (0..nx).for_each(|state| self.kernels.set_state(state, lane, f64::NAN));
     }

@@ -1,9 +1,9 @@
 //! The size of one member's steps, and its choice between the explicit and the stiff method.
 //!
 //! The rest of an interval is always cut into equal steps, and their size changes only by powers of
-//! 2^¼. So the steps stay the same when a parameter moves a little: the cost is smooth in pieces, and
-//! there the gradient for the steps taken is its derivative. It also lets the processor start on the
-//! next step before this one's error is known.
+//! 2^¼. So the steps stay the same when a parameter moves a little: the cost is smooth in pieces,
+//! and there the gradient for the steps taken is its derivative. It also lets the processor start
+//! on the next step before this one's error is known.
 
 use crate::integrate::Method;
 
@@ -18,7 +18,8 @@ const QUARTER_OCTAVES: [f64; 4] =
 /// An error estimate dips whenever it changes sign. So a size grows only if the recent errors allow
 /// it, and each counts this much of the one after it.
 const MEMORY: f64 = 0.7;
-/// Where stability and not accuracy limits an explicit step, it is at least this share of the limit.
+/// Where stability and not accuracy limits an explicit step, it is at least this share of the
+/// limit.
 const NEAR_LIMIT: f64 = 0.6;
 /// If the first interval would take so many explicit steps for stability alone, they are not tried.
 const STIFF_AT_ONCE: f64 = 40.0;
@@ -84,6 +85,11 @@ impl StepSize {
     /// The fastest rate times the interval.
     pub fn stiffness(&self) -> f64 {
         self.fastest * self.interval
+    }
+
+    /// The longest step in which a method lets no mode blow up.
+    pub fn stable_step(&self, method: Method) -> f64 {
+        method.stability() / self.fastest
     }
 
     pub fn is_near_limit(&self) -> bool {
@@ -171,8 +177,8 @@ impl StepSize {
         }
     }
 
-    /// Changes the method if the other would get further for the same work. A stiff spell that never
-    /// paid makes the next one wait longer.
+    /// Changes the method if the other would get further for the same work. A stiff spell that
+    /// never paid makes the next one wait longer.
     pub fn choose(&mut self, [explicit, stiff]: [Method; 2], price: impl Fn() -> f64) {
         // In stable explicit steps: the present step, and the whole interval.
         let [step, interval] =

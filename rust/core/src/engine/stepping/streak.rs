@@ -6,14 +6,14 @@ use super::interval::{Controller, Member, REVIEW_ROWS};
 use super::kernels::{HOME, Row};
 use super::{lanes_of, lanes_where};
 use crate::error::Result;
-use crate::integrate::{Method, Part, Report};
+use crate::integrate::{Control, Method, Part, Report};
 
 /// The most steps in a row of a streak.
 pub(super) const MAX_STREAK_STEPS: usize = 4;
 /// The cheapest streak, of one step a row, needs the fastest mode to move by no more than this.
 const CHEAP_STIFFNESS: f64 = 0.5;
-/// The error ratios below which a streak is tried. The method of order 4 errs about 50 times as much
-/// as that of order 5.
+/// The error ratios below which a streak is tried. The method of order 4 errs about 50 times as
+/// much as that of order 5.
 const EASY: f64 = 0.5;
 const EASY_FOR_LOWER_ORDER: f64 = 0.02;
 /// After a streak of fewer rows than the first, the wait for the next doubles, up to the second.
@@ -66,7 +66,8 @@ impl Controller<'_> {
     }
 
     fn begin_streak(&mut self, lane: usize, gait: Gait, since: usize) {
-        let streak = &mut self.members[lane].streak;
+        let Member { streak, size, .. } = &mut self.members[lane];
+        *self.kernels.control(Control::LONGEST, lane) = gait.1 as f64 * size.stable_step(gait.0);
         (streak.gait, streak.since) = (Some(gait), since);
         self.progress.in_streak |= 1 << lane;
     }

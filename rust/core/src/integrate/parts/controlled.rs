@@ -101,7 +101,11 @@ impl Builder<'_> {
                 refusals.push(graph.lt(distance, change));
             }
         }
-        let refused = graph.reduce_all(refusals, Graph::or).unwrap_or(zero);
+        if self.dynamics.is_uneven {
+            let interval = self.interval();
+            refusals.push(self.graph.lt(self.controls[Control::LONGEST], interval));
+        }
+        let refused = self.graph.reduce_all(refusals, Graph::or).unwrap_or(zero);
         let rest = self.row_outputs(row).split_off(x.len());
         let next = ends.split_off(ends.len() - x.len());
         Ok(([next, rest, self.extremes()].concat(), vec![self.interval(), refused]))

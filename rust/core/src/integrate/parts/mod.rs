@@ -1,8 +1,8 @@
 //! The function of each part.
 //!
-//! Its inputs are those of a row (the state and the context), then the *memory*, which is carried like
-//! a state but has no derivative, and then the *controls*, which the driver sets. Its *reports* tell
-//! the driver what it found.
+//! Its inputs are those of a row (the state and the context), then the *memory*, which is carried
+//! like a state but has no derivative, and then the *controls*, which the driver sets. Its
+//! *reports* tell the driver what it found.
 
 mod controlled;
 mod fixed;
@@ -50,8 +50,10 @@ impl Control {
     /// Whether a step locks its kinks. Their sides are those so far ahead of its start.
     pub const LOCKS: usize = 5;
     pub const AHEAD: usize = 6;
+    /// The longest interval that a `WholeRow` is stable on.
+    pub const LONGEST: usize = 7;
     /// Each `Bank` follows, then each switch's cell, and then its cell after a crossing.
-    const BANKS: usize = 7;
+    const BANKS: usize = 8;
 }
 
 /// Controls of which each state has one.
@@ -81,9 +83,9 @@ impl Report {
     /// Of `Review`: the rate of the fastest mode. The rates follow, then their rounding errors in
     /// machine epsilons, and then the sizes of the Jacobian's diagonal.
     pub const FASTEST: usize = 1;
-    /// Of `Step`: its error over the tolerance, or NaN if it is not finite. Each guard and its slope
-    /// at the start follow, and then at the end. All but jumps start `AHEAD`. A `Probe` reports one
-    /// such set alone.
+    /// Of `Step`: its error over the tolerance, or NaN if it is not finite. Each guard and its
+    /// slope at the start follow, and then at the end. All but jumps start `AHEAD`. A `Probe`
+    /// reports one such set alone.
     pub const RATIO: usize = 0;
 }
 
