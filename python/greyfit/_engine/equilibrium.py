@@ -27,6 +27,8 @@ ZERO = 1e-14
 ROUNDING = 64 * np.finfo(float).eps
 # A matrix with such a condition number is singular but for rounding.
 SINGULAR = 1e13
+# It stands in for an infinite slope, which holds its state still.
+STEEPEST = 1e100
 # σ grows by this factor after a refused step, and shrinks by it after an accepted one.
 FACTOR = 4.0
 
@@ -79,10 +81,29 @@ def _keeping(totals: Array, guess: Array, rates: Rates) -> Rates:
     return pulled
 
 
+def _anchoring(guess: Array, rates: Rates) -> Rates:
+    """A state that nothing moves, at its guess or at zero, stays there. An empty tank is such."""
+
+    def anchored(x: Array, members: Indices) -> tuple[Array, Array, Array]:
+        values, slopes, noise = rates(x, members)
+        is_idle = (values == 0) & ~slopes.any(axis=2) & ((x == guess) | (x == 0))
+        member, state = np.nonzero(is_idle)
+        slopes[member, state, state] = -1.0
+        return values, slopes, noise
+
+    return anchored
+
+
 def _is_at_rest(rates: Rates, x: Array, members: Indices, guess: Array) -> Mask:
     values, slopes, noise = rates(x, members)
     slack = _times(abs(slopes[..., : len(guess)]), TOLERANCE * abs(x) + ZERO * abs(guess))
     return np.asarray((abs(values) <= 10 * slack + ROUNDING * noise).all(axis=1))
+
+
+def _confined(x: Array, step: Array, guess: Param) -> Array:
+    """Where a step ends. It stops at zero, since many a rate has a pole just beyond."""
+    trial = np.clip(x + step, guess.min, guess.max)
+    return np.where(np.sign(trial) * np.sign(x) < 0, 0.0, trial)
 
 
 def _search(rates: Rates, guess: Param, count: int) -> tuple[Array, Array, Mask]:
@@ -94,31 +115,31 @@ def _search(rates: Rates, guess: Param, count: int) -> tuple[Array, Array, Mask]
     for _ in range(MAX_STEPS):
         if len(at) == 0:
             break
-        jacobian = slopes[at, :, :nx]
+        # An infinite slope, as of a root at zero, says nothing of how far to go.
+        jacobian = np.nan_to_num(slopes[at, :, :nx], posinf=0.0, neginf=0.0)
         inverse = inverses(-jacobian)
-        newton = _times(inverse, values[at])
         allowed = TOLERANCE * abs(x[at]) + ZERO * abs(guess.value)
         allowed += ROUNDING * _times(abs(inverse), noise[at])
-        is_last = (abs(newton) <= allowed).all(axis=1) | ~values[at].any(axis=1)
+        is_last = (abs(_times(inverse, values[at])) <= allowed).all(axis=1)
+        is_last |= ~values[at].any(axis=1)
         if (is_shifted := (shift[at] > 0) & ~is_last).any():
             shifts = shift[at[is_shifted], None, None] * np.eye(nx)
-            usable = np.nan_to_num(jacobian[is_shifted], posinf=0.0, neginf=0.0)
-            inverse[is_shifted] = inverses(shifts - usable)
-        step = _times(inverse, values[at])
-        trial = np.clip(x[at] + step, guess.min, guess.max)
-        new = rates(trial, at)
-        # The step is good if the one that would correct it is much shorter (Deuflhard).
-        correction = _times(inverse, new[0] - shift[at, None] * (trial - x[at]))
-        sizes = abs(x[at]) + abs(step)
+            inverse[is_shifted] = inverses(shifts - jacobian[is_shifted])
+        trial = _confined(x[at], _times(inverse, values[at]), guess)
+        new, move = rates(trial, at), trial - x[at]
+        # A step is good if what would correct it for the curvature is much shorter (Deuflhard).
+        correction = _times(inverse, new[0] - values[at] - _times(jacobian, move))
+        sizes = abs(x[at]) + abs(move)
         sizes += 1e-3 * sizes.max(axis=1, keepdims=True)
-        is_good = np.abs(correction / sizes).max(axis=1) <= 0.5 * np.abs(step / sizes).max(axis=1)
+        is_good = np.abs(correction / sizes).max(axis=1) < 0.5 * np.abs(move / sizes).max(axis=1)
         is_good = (is_good | is_last) & np.isfinite(new[0] + trial).all(axis=1)
         for known, fresh in zip((x, values, slopes, noise), (trial, *new), strict=True):
             known[at[is_good]] = fresh[is_good]
-        fastest = np.abs(np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)).max(axis=(1, 2))
+        fastest = np.abs(jacobian).max(axis=(1, 2))
         raised = np.where(shift[at] > 0, shift[at], np.where(fastest > 0, fastest, 1.0))
+        is_stuck = ~move.any(axis=1) & (shift[at] > FACTOR**2 * nx * fastest)
         shift[at] = np.where(is_good, shift[at] / FACTOR, FACTOR * raised)
-        found[at], at = is_last, at[~is_last]
+        found[at], at = is_last, at[~(is_last | is_stuck)]
     return x, slopes, found
 
 
@@ -128,14 +149,13 @@ def equilibria(rates: Rates, guess: Param, totals: Array, count: int) -> tuple[A
     nx = guess.value.size
     with np.errstate(all="ignore"):
         pulled = _keeping(totals, guess.value, rates) if len(totals) else rates
-        x, slopes, found = _search(pulled, guess, count)
+        x, slopes, found = _search(_anchoring(guess.value, pulled), guess, count)
         if len(totals):
             found &= _is_at_rest(rates, x, np.arange(count), guess.value)
         by_state, by_params = np.split(slopes, [nx], axis=2)
-        inverse = inverses(-by_state)
-        # A rest that no parameter disturbs, such as that of an empty tank, needs no inverse.
-        is_still = ~by_params.any(axis=(1, 2))
-        inverse[is_still] = 0.0
+        inverse = inverses(-np.clip(by_state, -STEEPEST, STEEPEST))
+        # A guess that is at rest whatever the parameters needs no inverse.
+        inverse[(x == guess.value).all(axis=1) & ~by_params.any(axis=(1, 2))] = 0.0
         found &= np.isfinite(inverse).all(axis=(1, 2))
         x[~found] = np.nan
         return x, np.where(found[:, None, None], np.einsum("mij,mjk->mik", inverse, by_params), 0.0)

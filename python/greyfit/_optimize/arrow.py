@@ -69,7 +69,9 @@ class ArrowMatrix:
     def product(cls, left: Array, right: Array, n_shared: int, firsts: Indices) -> ArrowMatrix:
         """leftᵀ right. Their columns are ordered as in `summed`, and each record's rows begin at
         its entry of `firsts`."""
-        own = np.add.reduceat(left[:, n_shared:, None] * right[:, None], firsts)
+        own = np.zeros((len(firsts), 0, n_shared))
+        if left.shape[1] > n_shared:
+            own = np.add.reduceat(left[:, n_shared:, None] * right[:, None], firsts)
         corner = left[:, :n_shared].T @ right[:, :n_shared]
         return cls(corner, own[..., :n_shared], own[..., n_shared:])
 
@@ -80,7 +82,7 @@ class ArrowMatrix:
         return ArrowMatrix(*(a + b for a, b in zip(self.parts(), other.parts(), strict=True)))
 
     def __sub__(self, other: ArrowMatrix) -> ArrowMatrix:
-        return self + other * -1.0
+        return ArrowMatrix(*(a - b for a, b in zip(self.parts(), other.parts(), strict=True)))
 
     def __mul__(self, factor: float) -> ArrowMatrix:
         return ArrowMatrix(*(factor * part for part in self.parts()))
@@ -127,14 +129,14 @@ class Arrow(Quadratic):
         return self.places.joined(*self.hessian.diagonal())
 
     def times(self, step: Array) -> Array:
-        (corner, border, blocks), columns = self.hessian.parts(), _as_columns(step)
+        (corner, border, blocks), columns = self.hessian.parts(), as_columns(step)
         shared, own = self.places.split(columns)
         top = corner @ shared + over_records(border, own)
         return self.places.joined(top, border @ shared + blocks @ own).reshape(step.shape)
 
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
         places, (corner, border, blocks) = self.places, self.hessian.parts()
-        (top, own), count = places.split(_as_columns(rhs)), len(corner)
+        (top, own), count = places.split(as_columns(rhs)), len(corner)
         # With a unit diagonal, the pivots do not depend on the units.
         scale = np.where(free, 1 / np.sqrt(np.maximum(self.diagonal(), 0) + damping), 0.0)
         scale = places.split(scale)[1][..., None]
@@ -152,7 +154,7 @@ class Arrow(Quadratic):
         return places.joined(shared, own).reshape(rhs.shape)
 
 
-def _as_columns(values: Array) -> Array:
+def as_columns(values: Array) -> Array:
     return values[:, None] if values.ndim == 1 else values
 
 

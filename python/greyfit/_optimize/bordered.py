@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from greyfit._base.arrays import Array, Indices, Mask
-from greyfit._optimize.arrow import ArrowMatrix, Places, arrow_model
+from greyfit._optimize.arrow import ArrowMatrix, Places, arrow_model, as_columns
 from greyfit._optimize.quadratic import Quadratic
 
 
@@ -51,18 +51,18 @@ class Bordered(Quadratic):
 
     def _spread(self, border: Array, params: Array) -> Array:
         """A border times columns of values for the parameters."""
+        if self.places.own.size == 0:
+            return np.asarray(border @ params)
         shared, own = self.places.split(params)
-        found = border[:, : len(shared)] @ shared
-        if own.size:
-            own = np.repeat(own, np.diff(self.firsts, append=len(border)), axis=0)
-            found += np.einsum("ij,ijk->ik", border[:, len(shared) :], own)
-        return np.asarray(found)
+        own = np.repeat(own, np.diff(self.firsts, append=len(border)), axis=0)
+        by_own = np.einsum("ij,ijk->ik", border[:, len(shared) :], own)
+        return np.asarray(border[:, : len(shared)] @ shared + by_own)
 
     def _gathered(self, border: Array, local: Array) -> Array:
         """Its transpose, times columns of values for the blocks."""
+        if self.places.own.size == 0:
+            return np.asarray(border.T @ local)
         shared, own = np.split(border, [len(self.places.shared)], axis=1)
-        if own.size == 0:
-            return np.asarray(shared.T @ local)
         sums = np.add.reduceat(own[..., None] * local[:, None], self.firsts)
         return self.places.joined(shared.T @ local, sums)
 
@@ -70,7 +70,8 @@ class Bordered(Quadratic):
         return np.concatenate([self.places.joined(*self.corner.diagonal()), self._bands[0]])
 
     def times(self, step: Array) -> Array:
-        params, local = np.split(step.reshape(len(step), step[0].size), [self.places.size])
+        n, columns = self.places.size, as_columns(step)
+        params, local = columns[:n], columns[n:]
         lower = self._spread(self.border, params).T + self._bands[0] * local.T
         for d, band in enumerate(self._bands[1:], 1):
             lower[..., d:] += band[:-d] * local[:-d].T
@@ -82,7 +83,7 @@ class Bordered(Quadratic):
         from scipy.linalg import solveh_banded
 
         n, width = self.places.size, self.border.shape[1]
-        upper, lower = np.split(rhs.reshape(len(rhs), rhs[0].size), [n])
+        upper, lower = as_columns(rhs[:n]), rhs[n:]
         # With a unit diagonal, the pivots do not depend on the units.
         scale = free[n:] / np.sqrt(self._bands[0] + damping[n:])
         bands = self._bands * scale
@@ -98,7 +99,7 @@ class Bordered(Quadratic):
             )
         except np.linalg.LinAlgError:
             return np.full(rhs.shape, np.nan)
-        border, (by_params, local) = columns[:, :width], np.split(solved, [width], axis=1)
+        border, by_params, local = columns[:, :width], solved[:, :width], solved[:, width:]
         reduced = ArrowMatrix.product(border, by_params, len(self.places.shared), self.firsts)
         params = self._among_params(self.corner - reduced).solve(
             upper - self._gathered(border, local), damping[:n], free[:n]

@@ -76,7 +76,11 @@ def _shown(unknowns: Unknowns) -> list[int]:
     for name, param in unknowns.model.physical_params.items():
         entries = unknowns.entries(name)
         shown += (entries[:MAX_RECORDS] if param.per_record else entries).ravel().tolist()
-    states = unknowns.params.value.size + np.arange(unknowns.x0.value[:MAX_RECORDS].size)
+    x0 = unknowns.x0
+    is_one_for_all = x0.fixed.all() and (x0.value == x0.value[0]).all()
+    states = unknowns.params.value.size + np.arange(
+        x0.value[: 1 if is_one_for_all else MAX_RECORDS].size
+    )
     return [*shown, *states.tolist()][:MAX_ROWS]
 
 
