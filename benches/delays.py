@@ -1,7 +1,7 @@
 """How often a dead time is found from far off, and what a gradient with one costs.
 
-Run it as `python -m benches.delays`. A fit counts as right if its cost is within 1% of that of a fit
-from the true values.
+Run it as `python -m benches.delays`. A fit counts as right if its cost is within 1% of that of a
+fit from the true values.
 """
 
 import collections
@@ -25,7 +25,11 @@ PLANTS = {
         {"K": 1.5, "w": 0.3, "zeta": 0.15},
         2,
     ),
-    "nonlinear": (lambda x, u, p: p.K * np.tanh(2 * u) - p.a * x**3 - 0.02 * x, {"K": 0.3, "a": 0.1}, 1),
+    "nonlinear": (
+        lambda x, u, p: p.K * np.tanh(2 * u) - p.a * x**3 - 0.02 * x,
+        {"K": 0.3, "a": 0.1},
+        1,
+    ),
 }
 SIGNALS = {
     "binary": lambda rng, t: np.repeat(rng.choice([-1.0, 1.0], ROWS // 5), 5),
@@ -61,7 +65,9 @@ def trial(plant, signal, seed):
 def nanoseconds_per_row(rows, delay):
     u = np.random.default_rng(0).normal(size=rows)
     rhs, params, _ = PLANTS["slow lag"]
-    options = {"params": params} if delay is None else {"params": params | {"d": delay}, "delay": "d"}
+    options = (
+        {"params": params} if delay is None else {"params": params | {"d": delay}, "delay": "d"}
+    )
     problem = gf.Problem(gf.Model.from_ode(rhs, x0=[0.0], **options), gf.Data(y=u, u=u, dt=1.0))
     v = problem.start
     return 1e9 * min(timeit.repeat(lambda: problem.value_and_grad(v), number=1, repeat=9)) / rows
@@ -76,7 +82,9 @@ def main():
     print(f"{right.total()} of {len(seconds)} right, in a median of {np.median(seconds):.2f} s")
     print("short of", SEEDS, {key: count for key, count in right.items() if count < SEEDS})
     for rows in (10**4, 10**6):
-        costs = {delay: round(nanoseconds_per_row(rows, delay)) for delay in (None, 0.4, 7.3, 700.4)}
+        costs = {
+            delay: round(nanoseconds_per_row(rows, delay)) for delay in (None, 0.4, 7.3, 700.4)
+        }
         print(f"ns a row for a gradient at {rows:,} rows, by delay: {costs}")
 
 

@@ -2,6 +2,7 @@
 
 import runpy
 
+import numpy as np
 import pytest
 
 from conftest import ROOT
@@ -31,6 +32,21 @@ def test_cascaded_tanks(measured_data):
 )
 def test_the_documented_scores(measured_data, name, scores):
     assert run(f"records_{name}")["scores"] == pytest.approx(scores, rel=0.01)
+
+
+def test_heater(measured_data):
+    example = run("heater")
+    assert 5 < example["result"].params["dead"] < 20
+    assert example["result"].cost < 0.8 * example["without"].cost
+
+
+@pytest.mark.parametrize("name", ["doses", "daily_counts"])
+def test_made_up_experiments(name):
+    example = run(name)
+    result, own = example["result"], {"clearance": example["clearances"]} if name == "doses" else {}
+    assert result.success
+    for key, value in (example["TRUTH"] | own).items():
+        assert np.all(abs(result.params[key] - value) < 3 * result.stderr[key])
 
 
 def test_pinene(measured_data):

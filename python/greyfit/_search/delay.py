@@ -1,107 +1,49 @@
 """Find the valley of a dead time, whose cost has a minimum for every way that the input lines up.
 
-A longer delay shifts the response in time and hardly changes it otherwise. So one simulation at the
-shortest delay, correlated with the measurements at every shift, shows all delays that could fit. A
-brief fit from each of the best few decides between them.
+A brief fit from each likely delay decides between them.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from greyfit._base.arrays import Array, Indices
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import output_spreads
 from greyfit._cost.variants import outputs_only
-from greyfit._model.record import Record
-from greyfit._optimize.levenberg_marquardt import MarquardtMethod
+from greyfit._optimize.levenberg_marquardt import FIRST_DAMPING, MarquardtMethod
+from greyfit._optimize.protocol import Optimizer, Status
+from greyfit._search.delay_peaks import likely_delays
+from greyfit._search.horizon import fit_with_horizon
+from greyfit._search.state import Horizon
 from greyfit._solve.minimise import minimise
-from greyfit._solve.monitor import Monitor
+from greyfit._solve.monitor import Iteration, Monitor
 from greyfit._solve.point import Point
 
-# The peaks that are tried, of the response and of its slope each.
-PEAKS = 3
 BRIEF_TOLERANCE, BRIEF_ITERATIONS = 1e-4, 20
 # A round starts from the best fit so far, and another follows if it gains this share of the cost.
 MAX_ROUNDS, GAIN = 4, 0.02
-# The grid has this many points for a record's usual interval, but no more for each of its rows.
-REFINEMENT, MOST_PER_ROW = 2, 8
+
+_BEHIND = Status(False, "Another delay fits better.")
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    start: Point
+    end: Point
+
+    @property
+    def cost(self) -> float:
+        return self.end.cost
 
 
 def _delay_directions(problem: FitProblem) -> list[int]:
     entries = problem.model.delay_groups(problem.records[0].n_inputs).parameters()
     varied = problem.unknowns.varied.tolist()
     return [varied.index(entry) for entry in entries if entry in varied]
-
-
-def _on_grid(data: Record, columns: Array, grid: Array) -> Array:
-    """With the gaps closed by lines."""
-    found = np.zeros((len(grid), columns.shape[1]))
-    for column, values in zip(found.T, columns.T, strict=True):
-        if (is_known := np.isfinite(values)).any():
-            column[:] = np.interp(grid, data.t[is_known] - data.t[0], values[is_known])
-    return found
-
-
-def _matches(target: Array, pattern: Array, count: int) -> Array:
-    """For each of `count` shifts, and each output: Σ target · pattern, and Σ pattern², over the
-    record and with the means taken out. The pattern is zero before it starts."""
-    rows, size = len(target), 1 << (2 * len(target)).bit_length()
-    spectra = [np.fft.rfft(each, size, axis=0) for each in (target - target.mean(axis=0), pattern)]
-    products = np.fft.irfft(spectra[0] * spectra[1].conj(), size, axis=0)[:rows]
-    squares = (np.cumsum(pattern**2, axis=0) - np.cumsum(pattern, axis=0) ** 2 / rows)[::-1]
-    found = np.zeros((2, count, target.shape[1]))
-    found[:, :rows] = products[:count], squares[:count]
-    return found
-
-
-def _peaks(products: Array, squares: Array) -> list[int]:
-    """The shifts at which the pattern, times the best factor, explains most."""
-    floor = 1e-9 * squares.max(axis=0) + 1e-300
-    score = np.sum(products**2 / np.maximum(squares, floor), axis=1)
-    padded = np.pad(score, 1)
-    peaks = np.flatnonzero((score > padded[:-2]) & (score >= padded[2:]))
-    return list(peaks[np.argsort(-score[peaks], kind="stable")[:PEAKS]].tolist())
-
-
-def _candidates(bare: FitProblem, records: list[Record], v: Array, direction: int) -> list[Array]:
-    """Values of `v` that differ in one delay, which each record may have for itself."""
-    vector, places = bare.unknowns.vector, bare.unknowns.places[:, direction]
-    earliest, spreads = v.copy(), output_spreads(records)
-    earliest[places[places >= 0]] = vector.min[places[places >= 0]]
-    by_place: dict[int, list[int]] = {}
-    for record in np.flatnonzero(places >= 0).tolist():
-        by_place.setdefault(int(places[record]), []).append(record)
-    found = np.tile(v, (2 * PEAKS, 1))
-    for place, numbers in by_place.items():
-        longest = max((records[i] for i in numbers), key=lambda data: data.t[-1] - data.t[0])
-        gaps, span = np.sort(np.diff(longest.t)), longest.t[-1] - longest.t[0]
-        if span == 0:
-            continue
-        step = max(gaps[len(gaps) // 2] / REFINEMENT, span / (MOST_PER_ROW * len(longest)))
-        count = int(min(span, vector.max[place] - vector.min[place]) / step) + 1
-        sums = np.zeros((2, 2, count, len(spreads)))
-        for number in numbers:
-            data = records[number]
-            grid = step * np.arange(int((data.t[-1] - data.t[0]) / step) + 1)
-            # The derivative for the delay is minus the slope of the response to its inputs.
-            slope = _on_grid(data, -bare.engine.jacobian(earliest, number)[..., direction], grid)
-            now = _on_grid(data, -bare.engine.jacobian(v, number)[..., direction], grid)
-            unexplained = _on_grid(data, data.y - bare.engine.residuals(v, number), grid)
-            target = unexplained + step * np.cumsum(now, axis=0)
-            target /= np.where(spreads > 0, spreads, 1.0)
-            sums[0] += _matches(target, np.cumsum(slope, axis=0), count)
-            sums[1] += _matches(np.diff(target, axis=0, prepend=target[:1]), slope, count)
-        delays = vector.min[place] + step * np.array([*_peaks(*sums[0]), *_peaks(*sums[1])])
-        # Next to the present value or to another, a fit would end in the same place.
-        known = [v[place]]
-        for delay in delays:
-            known += [delay] * all(abs(delay - other) > 1.5 * step for other in known)
-        found[: len(known) - 1, place] = known[1:]
-    found = np.clip(np.where(vector.log & (found <= 0), v, found), vector.min, vector.max)
-    return [each for each in found if (each != v).any()]
 
 
 def _best_for_each(problem: FitProblem, places: Indices, fits: list[Point]) -> Array:
@@ -115,35 +57,92 @@ def _best_for_each(problem: FitProblem, places: Indices, fits: list[Point]) -> A
     return v
 
 
-def with_best_delays(problem: FitProblem, start: Point, monitor: Monitor) -> Point:
-    """The start from which a brief fit did best. Without a delay to estimate, it is `start`."""
+class _DelaySearch:
+    def __init__(self, problem: FitProblem, directions: list[int], monitor: Monitor) -> None:
+        self.problem, self.directions, self.monitor = problem, directions, monitor
+        self.bare = outputs_only(problem)
+
+    def _promise(self, point: Point) -> float:
+        """The cost that one Gauss-Newton step expects to reach."""
+        objective = point.objective(self.problem)
+        model = objective.quadratic(objective.start)
+        if not model.is_finite():
+            return math.inf
+        free = (objective.lower < objective.upper) & (model.diagonal() > 0)
+        step = model.solve(
+            -model.gradient, np.where(free, FIRST_DAMPING * model.diagonal(), 1), free
+        )
+        return float(np.nan_to_num(model.cost - model.decrease(step), nan=math.inf))
+
+    def _tried(self, start: Point, rival: float) -> _Trial:
+        """A fit that cannot catch up with the `rival` at its present pace ends there. It would only
+        go on to bend the dynamics to a wrong delay, often into a model that is slow to simulate."""
+        costs: list[float] = []
+
+        def stop_rule(count: int, entry: Iteration, *_: object) -> Status | None:
+            costs.append(entry.cost)
+            pace = (costs[-3] - entry.cost) / 2 if count >= 2 else math.inf
+            return _BEHIND if entry.cost - rival > pace * (BRIEF_ITERATIONS - count) else None
+
+        monitor, optimizer = self.monitor.quiet(BRIEF_ITERATIONS), MarquardtMethod(BRIEF_TOLERANCE)
+        return _Trial(start, minimise(self.problem, start, optimizer, monitor, stop_rule))
+
+    def _scan(self, origin: Point, direction: int, best: _Trial | None) -> _Trial:
+        """Tries other values of one delay, with all else as at `origin`."""
+        is_own = direction >= self.problem.unknowns.n_shared
+        others = likely_delays(self.bare, list(self.problem.records), origin.v, direction)
+        starts = [origin] * (best is None) + [replace(origin, v=v) for v in others]
+        trials = [best] if best else []
+        for start in sorted(starts, key=self._promise):
+            if trials and self.monitor.is_late():
+                break
+            trials.append(self._tried(start, min((each.cost for each in trials), default=math.inf)))
+        trials.sort(key=lambda trial: trial.cost)
+        if is_own and len(trials) > 1:
+            places, fits = self.problem.unknowns.places[:, direction], [each.end for each in trials]
+            mixed = replace(origin, v=_best_for_each(self.problem, places, fits))
+            trials.append(self._tried(mixed, trials[0].cost))
+        return min(trials, key=lambda trial: trial.cost)
+
+    def best_trial(self, start: Point) -> _Trial:
+        """The first round keeps the other values of `start`, and each later one has the best
+        fit's."""
+        best = None
+        for direction in self.directions:
+            best = self._scan(start if best is None else best.start, direction, best)
+        assert best is not None
+        for _ in range(MAX_ROUNDS):
+            before = best.cost
+            for direction in self.directions if not self.monitor.is_late() else ():
+                best = self._scan(best.end, direction, best)
+            if not _gains(best.cost, before):
+                break
+        return best
+
+
+def _gains(cost: float, before: float) -> bool:
+    return cost < before - GAIN * abs(before)
+
+
+def fit_with_delays(
+    problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
+) -> Point:
+    """The search over horizons, from the best delays. It may find other dynamics than a brief fit
+    did, and with those another delay may be better."""
+    fit = partial(fit_with_horizon, problem, optimizer=optimizer, monitor=monitor, horizon=horizon)
     places = problem.unknowns.places
     directions = [d for d in _delay_directions(problem) if not start.pinned[places[:, d].max()]]
     if not directions or monitor.max_iter == 0:
-        return start
-    bare, optimizer = outputs_only(problem), MarquardtMethod(tolerance=BRIEF_TOLERANCE)
-
-    def tried(v: Array) -> tuple[Point, Point]:
-        point = replace(start, v=v)
-        return point, minimise(problem, point, optimizer, monitor.quiet(BRIEF_ITERATIONS))
-
-    best, origin = tried(start.v), start.v
-    for round_number in range(MAX_ROUNDS):
-        before = best[1].cost
-        for direction in directions:
-            if monitor.is_late():
-                return best[0]
-            trials = [
-                best,
-                *map(tried, _candidates(bare, list(problem.records), origin, direction)),
-            ]
-            trials.sort(key=lambda trial: trial[1].cost)
-            if direction >= problem.unknowns.n_shared:
-                fits = [fit for _, fit in trials]
-                trials.append(tried(_best_for_each(problem, places[:, direction], fits)))
-            best = min(trials, key=lambda trial: trial[1].cost)
-            origin = best[1].v if round_number else best[0].v
-        origin = best[1].v
-        if round_number and not best[1].cost < before - GAIN * abs(before):
+        return fit(start)
+    search = _DelaySearch(problem, directions, monitor)
+    trial = search.best_trial(start)
+    point = fit(trial.start)
+    for _ in range(MAX_ROUNDS):
+        if point.status.hit_limit or point.is_segmented() or not _gains(point.cost, trial.cost):
             break
-    return best[0]
+        trial = search.best_trial(point)
+        if not _gains(trial.cost, point.cost):
+            break
+        again = fit(trial.start)
+        point = again if again.reduced_cost(problem) < point.reduced_cost(problem) else point
+    return point

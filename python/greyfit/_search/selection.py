@@ -19,7 +19,8 @@ from greyfit._cost.variants import (
 )
 from greyfit._model.param import Param
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
-from greyfit._search.horizon import at_horizon, fit_with_horizon
+from greyfit._search.delay import fit_with_delays
+from greyfit._search.horizon import at_horizon
 from greyfit._search.state import Horizon
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Monitor
@@ -174,7 +175,7 @@ class _RegularisationPath:
             return self.whole, replace(start, v=at, cost=self.whole.value(at))
 
         self.monitor.best_so_far = best_so_far
-        point = fit_with_horizon(self.training, physics, self.optimizer, first, horizon)
+        point = fit_with_delays(self.training, physics, self.optimizer, first, horizon)
         if not math.isfinite(point.cost):
             return Choice(0.0, point, math.inf)
         self.floor = 1e-14 * abs(point.cost)

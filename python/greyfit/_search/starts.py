@@ -14,8 +14,8 @@ from greyfit._base.executors import run_tasks
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_sparsity
-from greyfit._search.delay import with_best_delays
-from greyfit._search.horizon import at_horizon, fit_with_horizon
+from greyfit._search.delay import fit_with_delays
+from greyfit._search.horizon import at_horizon
 from greyfit._search.selection import choose_weight, without_zeros
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.minimise import minimise
@@ -58,9 +58,8 @@ def _search_from(
     problem: FitProblem, start: Point, options: FitOptions, monitor: Monitor
 ) -> _StartOutcome:
     optimizer, sparsity, note = options.optimizer, problem.terms.sparsity, ""
-    start = with_best_delays(problem, start, monitor)
     if sparsity is None or sparsity.spec.weight is not None:
-        point = fit_with_horizon(problem, start, optimizer, monitor, options.horizon)
+        point = fit_with_delays(problem, start, optimizer, monitor, options.horizon)
     else:
         choice = choose_weight(problem, start, sparsity, monitor, options.horizon)
         note = choice.note(sparsity, monitor.is_late())

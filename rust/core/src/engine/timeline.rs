@@ -12,8 +12,6 @@ use crate::error::{Result, ensure, ensure_fits};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// The streams of the events: the measurements, the `Timeline::width` columns, and the weights.
-const STREAMS: [usize; 3] = [0, 1, 3];
 /// The kind of an event before the first row. A row's is 0, and an arrival's is its group.
 const LEAD: f64 = -1.0;
 /// The columns of an event begin with its time, the gap to the next, its kind and the next one's.
@@ -118,163 +116,196 @@ impl Timeline {
         self.delays.jumps[group] || inputs.map(|(input, _)| input).any(differs)
     }
 
-    /// `record` has all but the blocks. `delays` are those of the groups from 1 on.
+    /// `record` has all but the blocks, whose streams become the measurements, the events' columns,
+    /// none and the weights. `delays` are those of the groups from 1 on.
     pub(super) fn events(&self, record: &Record, delays: Vec<f64>) -> Result<Events> {
         let (times, lead) = (numbers(&self.times), numbers(&self.lead));
         let arrivals: usize = self.changes.iter().map(Vec::len).sum();
         let most = lead.len() + self.rows + if self.delays.is_continuous { arrivals } else { 0 };
-        let [y, w] = [&self.measured, &self.weights].map(|s| numbers(s).len() / self.rows);
-        let widths = [y, self.width(), w];
-        ensure_fits(&[most, widths.iter().sum()], "the events of a record")?;
-        let mut merge = Merge {
-            timeline: self,
-            times,
-            // A delay that is not finite makes every interval so, whatever the order.
-            delays: [0.0]
-                .into_iter()
-                .chain(delays.iter().map(|&d| if d.is_finite() { d } else { 0.0 }))
-                .collect(),
-            next: vec![0; self.changes.len()],
-            held: vec![None; self.changes.len()],
-            slack: f64::INFINITY,
-            widths,
-            streams: widths.map(|width| Vec::with_capacity(most * width)),
-            last: None,
-        };
+        let by_row = [&self.measured, &self.weights].map(numbers);
+        let [y, w] = by_row.map(|values| values.len() / self.rows);
+        ensure_fits(&[most, y + self.width() + w], "the events of a record")?;
+        let mut merge = Merge::new(self, &delays, most);
         let (past, mut of_rows) = (times.len() - self.rows, Vec::with_capacity(self.rows));
-        merge.held[0] = past.checked_sub(1);
+        merge.groups[0].held = past.checked_sub(1);
         for &time in lead {
             merge.arrive_before(time);
-            merge.push(time, 0, None);
+            merge.push(time, 0, LEAD);
         }
-        for row in 0..self.rows {
-            merge.arrive_before(times[past + row]);
-            merge.held[0] = Some(past + row);
-            of_rows.push(merge.streams[1].len() / widths[1]);
-            merge.push(times[past + row], 0, Some(row));
+        for (sample, &time) in times.iter().enumerate().skip(past) {
+            merge.arrive_before(time);
+            merge.groups[0].held = Some(sample);
+            of_rows.push(merge.count);
+            merge.push(time, 0, 0.0);
         }
-        let (Merge { mut streams, slack, .. }, last) = (merge, of_rows[self.rows - 1]);
-        let tails = [0, 1, 2].map(|i| streams[i].split_off(last * widths[i]));
-        let block = |rows, streams: [Vec<f64>; 3]| {
-            let mut series = vec![Arc::new([0.0; 0]) as Series; 4];
-            STREAMS.into_iter().zip(streams).for_each(|(at, s)| series[at] = Arc::new(s));
-            Block { rows, series }
+        let Merge { mut columns, count, slack, .. } = merge;
+        columns.truncate(count * self.width());
+        let [measured, weights] =
+            [(by_row[0], y, f64::NAN), (by_row[1], w, 0.0)].map(|(values, width, blank)| {
+                let mut spread = vec![blank; count * width];
+                for (row, &event) in values.chunks_exact(width.max(1)).zip(&of_rows) {
+                    spread[event * width..].iter_mut().zip(row).for_each(|(to, from)| *to = *from);
+                }
+                spread
+            });
+        let mut streams = [measured, columns, Vec::new(), weights];
+        let tails = streams.each_mut().map(|all| all.split_off(all.len() / count * (count - 1)));
+        let block = |rows, streams: [Vec<f64>; 4]| Block {
+            rows,
+            series: streams.map(|stream| Arc::new(stream) as Series).into(),
         };
-        let blocks = [block(last, streams), block(1, tails)].into_iter().filter(|b| b.rows > 0);
+        let blocks =
+            [block(count - 1, streams), block(1, tails)].into_iter().filter(|b| b.rows > 0);
         let record = Record { blocks: blocks.collect(), ..record.clone() };
         Ok(Events { record, of_rows, delays, slack })
     }
 }
 
-/// Puts the rows and the arrivals in order. At the same time, the row comes first.
-struct Merge<'a> {
-    timeline: &'a Timeline,
-    times: &'a [f64],
-    /// For each group: its delay, how many of its changes have arrived, and the last of those.
-    delays: Vec<f64>,
-    next: Vec<usize>,
-    held: Vec<Option<usize>>,
-    /// The closest call of any comparison.
-    slack: f64,
-    widths: [usize; 3],
-    streams: [Vec<f64>; 3],
-    /// The time and the group of the last event.
-    last: Option<(f64, usize)>,
+/// How far the samples of a group of inputs have come.
+struct Group<'a> {
+    delay: f64,
+    /// Its changes that have yet to arrive, and the last that has.
+    pending: &'a [usize],
+    held: Option<usize>,
+    inputs: Vec<usize>,
 }
 
-impl Merge<'_> {
+/// Puts the rows and the arrivals in order. At the same time, the row comes first.
+struct Merge<'a> {
+    delays: &'a Delays,
+    times: &'a [f64],
+    polynomials: &'a [f64],
+    groups: Vec<Group<'a>>,
+    /// The closest call of any comparison.
+    slack: f64,
+    /// Of `count` events so far.
+    columns: Vec<f64>,
+    width: usize,
+    count: usize,
+    /// The time and the group of the last one.
+    last: (f64, usize),
+}
+
+impl<'a> Merge<'a> {
+    fn new(timeline: &'a Timeline, delays: &[f64], most: usize) -> Self {
+        let of_inputs = &timeline.delays.groups;
+        let group = |(number, (&delay, changes)): (usize, (&f64, &'a Vec<usize>))| Group {
+            // A delay that is not finite makes the intervals so, whatever the order.
+            delay: if delay.is_finite() { delay } else { 0.0 },
+            pending: changes,
+            held: None,
+            inputs: (0..of_inputs.len()).filter(|&input| of_inputs[input] == number).collect(),
+        };
+        Self {
+            delays: &timeline.delays,
+            times: numbers(&timeline.times),
+            polynomials: numbers(&timeline.polynomials),
+            groups: [0.0]
+                .iter()
+                .chain(delays)
+                .zip(&timeline.changes)
+                .enumerate()
+                .map(group)
+                .collect(),
+            slack: f64::INFINITY,
+            columns: vec![0.0; most * timeline.width()],
+            width: timeline.width(),
+            count: 0,
+            last: (0.0, 0),
+        }
+    }
+
     /// From one time, delayed as its group is, to another. It is zero at a tie.
+    #[inline(always)]
     fn wait(&mut self, (from, group): (f64, usize), (to, its_group): (f64, usize)) -> f64 {
-        let (early, late) = (self.delays[group], self.delays[its_group]);
+        let (early, late) = (self.groups[group].delay, self.groups[its_group].delay);
         let wait = (to - from) + (late - early);
         if group == its_group {
             return wait;
         }
-        let rounding = TIE * (from.abs().max(to.abs()) + early.abs() + late.abs());
-        self.slack = self.slack.min(wait.abs() - 2.0 * rounding);
+        let rounding = TIE * (from.abs() + to.abs() + (early.abs() + late.abs()));
+        let margin = wait.abs() - 2.0 * rounding;
+        if margin < self.slack {
+            self.slack = margin;
+        }
         if wait.abs() <= rounding { 0.0 } else { wait }
     }
 
-    /// A group's sample that is next to arrive, or so many `later`.
-    fn pending(&self, group: usize, later: usize) -> Option<usize> {
-        self.timeline.changes[group].get(self.next[group] + later).copied()
-    }
-
+    #[inline(always)]
     fn arrive_before(&mut self, time: f64) {
         loop {
             let mut first = (time, 0);
-            for group in 1..self.delays.len() {
-                if let Some(sample) = self.pending(group, 0)
+            for group in 1..self.groups.len() {
+                if let Some(&sample) = self.groups[group].pending.first()
                     && self.wait(first, (self.times[sample], group)) < 0.0
                 {
                     first = (self.times[sample], group);
                 }
             }
-            let (sent, group @ 1..) = first else {
+            let (sent, number @ 1..) = first else {
                 return;
             };
-            self.held[group] = self.pending(group, 0);
-            self.next[group] += 1;
-            if self.timeline.delays.is_continuous && self.last.is_some() {
-                self.push(sent, group, None);
+            let group = &mut self.groups[number];
+            group.held = group.pending.split_off_first().copied();
+            if self.delays.is_continuous && self.count > 0 {
+                self.push(sent, number, number as f64);
             }
         }
     }
 
     /// The last of a group's samples that arrive just as a row is measured.
     fn arriving_at(&mut self, time: f64, group: usize) -> Option<usize> {
-        let mut count = 0;
-        while let Some(sample) = self.pending(group, count)
-            && self.wait((time, 0), (self.times[sample], group)) == 0.0
-        {
-            count += 1;
-        }
-        self.pending(group, count.checked_sub(1)?)
+        let (pending, times) = (self.groups[group].pending, self.times);
+        let ties =
+            pending.iter().take_while(|&&at| self.wait((time, 0), (times[at], group)) == 0.0);
+        ties.last().copied()
     }
 
     /// Tells the last event how far off the next is.
+    #[inline(always)]
     fn close(&mut self, next: (f64, usize), kind: f64) {
-        let Some(last) = self.last.replace(next) else {
-            return;
+        let (last, start) = (self.last, (self.count - 1) * self.width);
+        let gap = if self.wait(last, next) > 0.0 {
+            next.0 - last.0
+        } else {
+            // In the kernel's sum, a tie must not come out below zero.
+            let (early, late) = (self.groups[last.1].delay, self.groups[next.1].delay);
+            early - late + if early == late { 0.0 } else { TIE * early.abs().min(late.abs()) }
         };
-        let (early, late) = (self.delays[last.1], self.delays[next.1]);
-        // In the kernel's sum, a tie must not come out below zero.
-        let margin = if early == late { 0.0 } else { TIE * early.abs().min(late.abs()) };
-        let gap = if self.wait(last, next) > 0.0 { next.0 - last.0 } else { early - late + margin };
-        let columns = &mut self.streams[1];
-        let start = columns.len() - self.widths[1];
-        (columns[start + 1], columns[start + 3]) = (gap, kind);
+        (self.columns[start + 1], self.columns[start + 3]) = (gap, kind);
     }
 
-    fn push(&mut self, time: f64, group: usize, row: Option<usize>) {
-        let Timeline { delays, measured, weights, .. } = self.timeline;
-        let kind = if group == 0 && row.is_none() { LEAD } else { group as f64 };
-        self.close((time, group), kind);
-        for (stream, series, blank) in [(0, measured, f64::NAN), (2, weights, 0.0)] {
-            let (width, stream) = (self.widths[stream], &mut self.streams[stream]);
-            match row {
-                Some(row) => stream.extend_from_slice(&numbers(series)[row * width..][..width]),
-                None => stream.resize(stream.len() + width, blank),
-            }
+    #[inline(always)]
+    fn push(&mut self, time: f64, group: usize, kind: f64) {
+        if self.count > 0 {
+            self.close((time, group), kind);
         }
-        let (start, n_inputs) = (self.streams[1].len() + HEAD, delays.groups.len());
-        self.streams[1].extend([time, 0.0, kind, 0.0]);
-        self.streams[1].resize(start - HEAD + self.widths[1], 0.0);
-        for (input, &its_group) in delays.groups.iter().enumerate() {
-            let held = self.held[its_group];
-            let arriving = if group == 0 { self.arriving_at(time, its_group) } else { None };
-            let latest = self.timeline.coefficient(arriving.or(held), 0, input);
-            let columns = &mut self.streams[1][start + input..];
-            columns[0] = latest;
-            for power in 0..delays.terms {
-                columns[(1 + power) * n_inputs] = self.timeline.coefficient(held, power, input);
-            }
-            if delays.terms > 1 {
-                let offset = (1 + delays.terms) * n_inputs;
+        let (start, n_inputs, terms) =
+            (self.count * self.width, self.delays.groups.len(), self.delays.terms);
+        (self.columns[start], self.columns[start + 2]) = (time, kind);
+        (self.last, self.count) = ((time, group), self.count + 1);
+        for number in 0..self.groups.len() {
+            // Without a tie so far, there is some slack.
+            let arriving =
+                if group == 0 && self.slack <= 0.0 { self.arriving_at(time, number) } else { None };
+            let Group { delay, held, ref inputs, .. } = self.groups[number];
+            let polynomial =
+                |sample: Option<usize>| &self.polynomials[sample.unwrap_or(0) * terms * n_inputs..];
+            let (latest, coefficients) = (polynomial(arriving.or(held)), polynomial(held));
+            for &input in inputs {
+                let columns = &mut self.columns[start + HEAD + input..];
+                (columns[0], columns[n_inputs]) = (latest[input], coefficients[input]);
+                if terms == 1 {
+                    continue;
+                }
+                for at in (1..terms).filter(|_| held.is_some()).map(|power| power * n_inputs) {
+                    columns[n_inputs + at] = coefficients[at + input];
+                }
+                let offset = (1 + terms) * n_inputs;
                 columns[offset] = time - self.times[held.unwrap_or(0)];
                 // A delay of whole samples gives a map the very sample, with the slope before it.
-                if arriving.is_some() && !delays.is_continuous {
-                    (columns[n_inputs], columns[offset]) = (latest, self.delays[its_group]);
+                if arriving.is_some() && !self.delays.is_continuous {
+                    (columns[n_inputs], columns[offset]) = (latest[input], delay);
                 }
             }
         }
