@@ -112,6 +112,34 @@ def test_a_map_mixes_the_two_nearest_samples(backend, delay):
         assert found.tolist() == u[np.maximum(np.arange(40) - round(delay / 0.1), 0), 0].tolist()
 
 
+def test_no_time_is_lost_between_large_time_stamps():
+    t, u = 1.7e9 + np.arange(2000) / 1024, np.random.default_rng(0).normal(size=2000)
+    model = gf.Model.from_ode(
+        lambda x, u, p: [1, u[0]], params={}, x0=[0, 0], delay=5 / 1024 + 3e-6
+    )
+    assert_close(model.simulate(gf.Data(u=u, t=t)).x[:, 0], t - t[0], 1e-12)
+
+
+@pytest.mark.parametrize("size", [3, 2000])
+@pytest.mark.parametrize(
+    "dose",
+    [lambda routes, u: routes @ u, lambda routes, u: routes[:, 0] * u[0] + routes[:, 1] * u[1]],
+)
+def test_a_jump_in_vectors_tells_its_states_apart(dose, size):
+    """Two states get doses with different lags, and the others count time and are reset."""
+    routes = np.eye(size, 2)
+    keep = routes.sum(axis=1)
+    model = gf.Model.from_ode(
+        lambda x, u, p: 1 - keep,
+        jump=lambda x, u, p: keep * x + dose(routes, u),
+        params={},
+        x0=np.zeros(size),
+        delay=[1.5, 0.25],
+    )
+    run = model.simulate(gf.Data(u=[[1, 2], [0, 0], [0, 0], [0, 0]], dt=1))
+    assert_close(run.x[:, [0, 1, -1]], [[0, 0, 0], [0, 2, 1], [1, 2, 1], [1, 2, 1]])
+
+
 def test_a_member_does_not_depend_on_its_company(backend):
     problem, _ = mixer_problem("even", ["d", "e"], rhs=mixer)
     batch = np.tile(problem.start, (70, 1))

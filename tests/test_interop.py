@@ -101,6 +101,47 @@ def test_a_model_from_sympy():
         gf.Model.from_sympy(equations, inputs=[force], time=t, params={k: 2.0}, x0=[0, 0])
 
 
+T, K, LAG = sp.symbols("t k lag")
+X, U = sp.Function("x"), sp.Function("u")
+
+
+@pytest.mark.parametrize("time", [None, T])
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [
+        (U(T - 2) - X(T), r"u\(t - 2\).*give delay="),
+        (U(T) - X(T - 1), r"x\(t - 1\).*no delay differential equations"),
+        (U(T - LAG), "give delay="),
+        (U(K), "not the time"),
+        (X(0) - X(T), "not the time"),
+        (X(2 * T), "not the time"),
+        (U(X(T)), "not the time"),
+        (sp.Integral(X(T), T), "an integral"),
+        (sp.DiracDelta(T - 1), "jump="),
+    ],
+    ids=str,
+)
+def test_sympy_refuses_what_it_cannot_honour(rate, message, time):
+    options = {"params": {K: 1, LAG: 2}, "x0": [0], "inputs": U(T), "time": time}
+    for equations, output in (({X(T): rate}, None), ({X(T): -X(T)}, rate)):
+        with pytest.raises(gf.InputError, match=message):
+            gf.Model.from_sympy(equations, output=output, **options)
+
+
+def test_an_experiment_in_sympy():
+    options = {"params": {K: 0.5, LAG: 0.3}, "inputs": U(T), "rtol": 1e-10}
+    dosed = gf.Model.from_sympy(
+        {X(T): -K * X(T)}, x0={X(T): 1 / K}, jump={X(T): X(T) + U(T)}, delay=LAG, **options
+    )
+    data, t = gf.Data(u=[3, 0, 0], dt=1), np.arange(3)
+    expected = 2 * np.exp(-0.5 * t) + 3 * np.exp(-0.5 * (t - 0.3)) * (t > 0)
+    assert_close(dosed.simulate(data).x[:, 0], expected, 1e-8)
+    resting = gf.Model.from_sympy({X(T): U(T) - K * X(T)}, x0=gf.Steady({X(T): 1}), **options)
+    assert resting.simulate(data).x[0, 0] == pytest.approx(6)
+    halving = gf.Model.from_sympy({X(T + 1): K * X(T)}, params={K: 0.5}, x0=[4], discrete=True)
+    assert halving.simulate(data).x[:, 0].tolist() == [4, 2, 1]
+
+
 def test_importing_and_fitting_load_no_extra():
     script = """
 import sys, greyfit as gf

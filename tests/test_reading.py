@@ -119,6 +119,8 @@ DAYS = with_times(*(f"0{day}/02/2025" for day in (1, 2, 3, 5)))
         (CLEAN.replace("21.5", "inf"), "row 4, column 'température': it is inf"),
         (CLEAN.replace("21.5", "2_1"), "not a number"),
         (CLEAN.replace("2.25", "0.9"), "row 5, column 'time': times must increase"),
+        ("time,heater,température\n0,1,1\n0,2,1\n0,3,1\n1,3,1\n", "row 4.*coarser"),
+        ("time,heater,température\n10:00:00,1,1\n10:00:00,1,2\n10:00:01,1,1\n", "row 3.*coarser"),
         (CLEAN.replace(".", ","), "row 2.*5 cells and the header 3"),
         (CLEAN.replace(",", " "), "row 3.*2 cells and the header 3"),
         (
@@ -335,3 +337,12 @@ def test_a_frame_with_dates_beside_its_times(tmp_path, parse_dates):
     (tmp_path / "log.csv").write_text(DATED)
     table = pd.read_csv(tmp_path / "log.csv", parse_dates=parse_dates)
     assert gf.Data.from_frame(table, **TIMED).t.tolist() == [0, 3 * 86400 + 5]
+
+
+def test_replicates_and_a_step_are_read(tmp_path):
+    (tmp_path / "assay.csv").write_text("t,u,y\n1,0,5\n1,0,6\n1,2,4\n2,2,3\n2,2,3\n")
+    data = gf.Data.read(
+        tmp_path / "assay.csv", time="t", inputs="u", outputs="y", t0=0, params={"a": 1}
+    )
+    assert data.t.tolist() == [1, 1, 1, 2, 2]
+    assert "t0=0" in repr(data)

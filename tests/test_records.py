@@ -232,6 +232,23 @@ def test_sweeps_and_batches(fitted, tmp_path):
     assert_close(batch.y[1], model.simulate(single).y)
 
 
+def test_a_sweep_leaves_a_record_its_own_value_whatever_else_it_frees():
+    model, records = decays(2)
+    records[0] = gf.Data(y=records[0].y, dt=1, params={"k": 0.25})
+    problem = gf.Problem(model, records)
+    assert_close(
+        gf.sweep(problem, {"k": [1, 2], "c": [3]}).cost[:, 0], gf.sweep(problem, {"k": [1, 2]}).cost
+    )
+
+
+def test_a_start_for_one_record_gives_way_to_its_estimate():
+    model, (data,) = decays(1)
+    data = gf.Data(y=data.y, dt=1, params={"floor": gf.Param(1, max=9)})
+    result = gf.fit(model, data)
+    assert result.history[0].v[1] == 1
+    assert result.simulate(data).rmse < 0.1
+
+
 def test_fit_each_gives_each_set_its_own_layout(fitted):
     model, records, _ = fitted
     prior = gf.penalties.Prior({"a": (1, 0.1), "lag": (1, 0.5)})

@@ -114,6 +114,39 @@ def test_arrays_and_tables_of_format_2_still_open():
     np.testing.assert_allclose(result.simulate(gf.Data(t=np.arange(20.0))).y, expected, rtol=1e-8)
 
 
+def test_an_experiment_of_format_2_still_opens():
+    """It was fitted to `experiment_records`, with a covariance in blocks."""
+    result, records = gf.load(SAMPLES / "format-2-experiment.greyfit"), experiment_records()
+    assert result.params["floor"] == pytest.approx([0.1, 0.3], abs=0.01)
+    assert 0 < result.stderr["floor"].max() < 0.02
+    assert result.params["lag"] == pytest.approx(0.4, abs=0.01)
+    for record, run in zip(records, result.simulate(records), strict=True):
+        np.testing.assert_allclose(run.y, record.y, atol=0.02)
+        assert 0.01 < np.ptp(run.band(), axis=0).max() < 0.1
+    new = result.simulate(gf.Data(u=np.zeros(3), dt=1, params={"floor": 0, "feed": 2}))
+    np.testing.assert_allclose(new.y, [[2 / result.params["k"], 0]] * 3, atol=1e-6)
+
+
+def experiment_records():
+    """x' = feed - 0.5 x from rest, with a dose that arrives at 0.4, and a state that stays."""
+    t, zigzag = np.arange(12.0), 0.01 * (-1) ** np.arange(12)[:, None]
+    dose = 4 * np.exp(-0.5 * (t - 0.4)) * (t > 0)
+    return [
+        gf.Data(
+            y=np.column_stack([2 * feed + dose + floor, 0 * t + second]) + zigzag,
+            u=4.0 * (t == 0),
+            t=t,
+            t0=-1,
+            params={"feed": feed},
+            x0=x0,
+        )
+        for feed, floor, second, x0 in [
+            (1, 0.1, 0, None),
+            (3, 0.3, 1.5, {"b": lambda p: p.feed * p.k}),
+        ]
+    ]
+
+
 def test_format_2_still_opens():
     result = gf.load(SAMPLES / "format-2.greyfit")
     assert "error control at rtol=1e-08, linear hold" in str(result)
@@ -252,8 +285,10 @@ ODD = [
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_no_document_crashes_the_loader(saved, tmp_path):
+@pytest.mark.parametrize("is_experiment", [False, True])
+def test_no_document_crashes_the_loader(saved, tmp_path, is_experiment):
     rng, outcomes = np.random.default_rng(0), set()
+    source = SAMPLES / "format-2-experiment.greyfit" if is_experiment else saved[0]
 
     def spoil(document):
         node = document
@@ -270,7 +305,7 @@ def test_no_document_crashes_the_loader(saved, tmp_path):
 
     for _ in range(600):
         try:
-            result = gf.load(rewritten(saved[0], tmp_path / "odd", spoil))
+            result = gf.load(rewritten(source, tmp_path / "odd", spoil))
             outcomes.add(
                 bool(str(result)) and result.simulate(gf.Data(u=np.ones(5), dt=0.1)).y.shape
             )

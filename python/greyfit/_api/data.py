@@ -138,6 +138,8 @@ class Data:
         record = self._record
         spacing = "uneven times" if record.dt is None else f"dt={record.dt:g}"
         channels = f"outputs {list(record.output_names)}, inputs {list(record.input_names)}"
+        spacing += "" if record.t0 is None else f", t0={record.t0:g}"
+        channels += f", params {list(record.params)}" * bool(record.params)
         return f"<Data: {len(self):,} rows, {spacing}, {channels}>"
 
 

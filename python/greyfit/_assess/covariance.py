@@ -155,6 +155,7 @@ def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Cova
     finite, increases, caveat = _spread(problem, point, found.whitened, bool(whole), robust)
     inflation, unknown = problem.count_measured() / freedom, ~point.pinned & ~is_kept
     if finite is None:
-        finite = replace(zero, core=np.full((1, 1), np.nan), loading=np.ones((n, 1)))
+        everywhere = replace(none, columns=np.ones((n, 1)))
+        finite = everywhere.in_v(everywhere.zeros() * np.nan)
     finite = replace(finite, core=inflation * finite.core, blocks=inflation * finite.blocks)
     return Covariance(finite, null, undetermined, unknown, inflation * increases, freedom), caveat

@@ -12,10 +12,11 @@ import greyfit._core as core
 from greyfit._base.arrays import Array, Indices
 from greyfit._base.settings import backend
 from greyfit._engine.clocks import halo
+from greyfit._engine.jump_times import jump_groups
 from greyfit._engine.row_cost import RowCost
 from greyfit._engine.stage import Signature, Stage, compiled
 from greyfit._engine.start import InitialStates
-from greyfit._engine.timeline import hold_terms, jump_groups, timeline_groups, timeline_series
+from greyfit._engine.timeline import hold_terms, timeline_groups, timeline_series
 from greyfit._model.integrators import lagrange_weights
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec

@@ -11,8 +11,8 @@ import numpy as np
 
 import greyfit._core as core
 from greyfit._engine.clocks import EventClock, SampleClock, W, Y, event_width
+from greyfit._engine.jump_times import jump_groups
 from greyfit._engine.row_cost import RowCost
-from greyfit._engine.timeline import jump_groups
 from greyfit._model.delay import DelayGroups
 from greyfit._model.equations import Equations
 from greyfit._model.integrators import Scheme, Tolerance

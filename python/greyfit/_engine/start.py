@@ -148,10 +148,13 @@ class InitialStates:
         moves = np.ones(len(point), dtype=bool)
         moves[nx : nx + len(params)] = False
         moves[nx + np.append(self._unknowns.varied, self._unknowns.known)] = True
+        flat, endless = self._model.flat_params(), np.full(len(self._firsts[record]), np.inf)
+        low, high = np.r_[guess.min, flat.min, -endless], np.r_[guess.max, flat.max, endless]
 
         def rates_nearby(count: int) -> tuple[Array, Array, Array]:
             moved = np.where(point == 0, 1.0, point) * rng.uniform(0.5, 1.0, (count, len(point)))
-            return self._rates(*np.split(np.where(moves, moved, point), [nx, nx + len(params)], 1))
+            moved = np.where(moves, np.clip(moved, low, high), point)
+            return self._rates(*np.split(moved, [nx, nx + len(params)], axis=1))
 
         with np.errstate(all="ignore"):
             if np.isfinite(inverses(rates_nearby(1)[1][..., :nx], MAYBE_SINGULAR)).all():

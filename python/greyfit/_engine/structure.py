@@ -19,7 +19,7 @@ _SWITCHING = frozenset(("floor", "rint", "lt", "le", "copysign", "search"))
 _CHOOSING = (("select", 0), ("copysign", 1), ("take", 1))
 
 
-def dependencies(function: Function, through_jumps: bool, moving: int = 0) -> list[int]:
+def _dependencies(function: Function, through_jumps: bool, moving: int = 0) -> list[int]:
     """For each output node, a bit for each input that it depends on. A jump that one of the
     `moving` inputs sets off is located, so its time has a derivative. An array counts as one."""
     masks: list[int] = []
@@ -53,13 +53,13 @@ def _influential(
     """A bit for each of [x, u, p, t] that reaches the cost, at once or through later states."""
     reached = felt_at_once
     for function in (equations.output, *(part.function for part in cost.penalties)):
-        for mask in dependencies(function, through_jumps):
+        for mask in _dependencies(function, through_jumps):
             reached |= mask
     pending: dict[int, int] = {}
     for step, located in ((equations.step, moving), (equations.jump, 0)):
         if step is None:
             continue
-        masks, first = dependencies(step, through_jumps, located), 0
+        masks, first = _dependencies(step, through_jumps, located), 0
         for output, mask in zip(step.outputs, masks, strict=True):
             states = (1 << step.sizes[output]) - 1 << first
             pending[states] = pending.get(states, 0) | mask

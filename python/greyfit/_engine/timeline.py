@@ -9,9 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
-from greyfit._engine.structure import dependencies
 from greyfit._model.delay import DelayGroups
-from greyfit._model.equations import Equations
 from greyfit._model.integrators import HOLDS, Scheme
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -89,20 +87,3 @@ def timeline_series(data: Record, scheme: Scheme | None) -> list[Array]:
     if data.past is not None:
         t, u = np.append(data.past.t, t), np.vstack([data.past.u, u])
     return [t, hold_polynomials(t, u, hold_terms(scheme)), lead_times(data, scheme is not None)]
-
-
-def jump_groups(equations: Equations, groups: DelayGroups) -> list[int]:
-    """Each state jumps when the inputs that its jump reads arrive. This is their group."""
-    jump, sizes = equations.jump, equations.sizes
-    if jump is None:
-        return []
-    found: list[int] = []
-    for output, mask in zip(jump.outputs, dependencies(jump, through_jumps=True), strict=True):
-        read = {g for i, g in enumerate(groups.of_inputs) if mask >> (sizes.n_states + i) & 1}
-        if len(read) > 1:
-            raise InputError(
-                f"the jump of state {len(found)} reads inputs with different delays, so it has no "
-                "one time. Give them the same delay, or let each jump into a state of its own"
-            )
-        found += [max(read, default=0)] * jump.sizes[output]
-    return found

@@ -78,11 +78,17 @@ def from_sympy(
         raise InputError(f"each state, input and parameter needs a name of its own, got {names}")
     stand_ins = {name: sympy.Dummy(real=True) for name in names}
 
-    clocks = {_name(argument) for state in equations for argument in _arguments(state)}
+    # In discrete time, a state may be given as x(k + 1).
+    clocks = {
+        _name(symbol)
+        for state in equations
+        for symbol in getattr(state, "free_symbols", ())
+        if _arguments(state)
+    }
     clock = time if time is not None or len(clocks) != 1 else clocks.pop()
-    for symbol in (*equations, *(inputs if isinstance(inputs, list | tuple) else [inputs])):
+    for symbol in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if _arguments(symbol):
-            _check_arguments("the model", {symbol}, clock, channels)
+            _check_arguments("inputs", {symbol}, clock, channels)
 
     def function_of(expressions: Any) -> Callable[..., Any]:
         replaced = []
@@ -140,6 +146,8 @@ def from_sympy(
 
     if isinstance(x0, SteadyGuess):
         x0 = x0.in_order(states)
+    elif isinstance(x0, sympy.Expr):
+        x0 = initial_value(x0)
     elif isinstance(x0, Mapping | list | tuple):
         x0 = list(map(initial_value, in_order(x0, "x0") if isinstance(x0, Mapping) else x0))
     elif callable(whole := x0):

@@ -88,7 +88,8 @@ class ModelSpec:
                     f"Data's params[{name!r}] is to be estimated, but the records share {name}. "
                     "Give a number, or make it Param(..., per_record=True) in the model"
                 )
-            own[name] = given
+            start = np.where(given.fixed, given.value, fitted.get(name, given.value))
+            own[name] = with_fields(given, value=start) if name in fitted else given
         return own
 
     def record_values(self, record: Record) -> Array:

@@ -259,8 +259,10 @@ class Unknowns:
         return self._with_field("value", np.append(self.all_params(v), x0))
 
     def freed(self, free: Mask) -> Unknowns:
-        """With the marked ones of `everything` as unknowns, whatever gave them before."""
-        given = self.given.without(free[self._sources[0][self.given.entries]])
+        """With the marked ones of `everything` as unknowns. Records keep their own values of a
+        shared parameter, unless that would leave it nothing to act on."""
+        is_marked = free[self._sources[0][self.given.entries]]
+        given = self.given.without(is_marked & ~np.isnan(self.given.values).any(axis=0))
         return replace(self._with_field("fixed", self.everything.fixed & ~free), given=given)
 
 

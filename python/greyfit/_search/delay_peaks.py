@@ -6,6 +6,9 @@ shortest delay, correlated with the measurements at every shift, shows all delay
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from greyfit._base.arrays import Array
@@ -17,6 +20,8 @@ from greyfit._model.record import Record
 PEAKS = 3
 # The grid has this many points for a record's usual interval, but no more for each of its rows.
 REFINEMENT, MOST_PER_ROW = 2, 8
+# So many records are enough to show where a delay that they share may lie.
+MOST_RECORDS = 100
 
 
 def _on_grid(data: Record, columns: Array, grid: Array) -> Array:
@@ -49,39 +54,63 @@ def _peaks(products: Array, squares: Array) -> list[int]:
     return list(peaks[np.argsort(-score[peaks], kind="stable")[:PEAKS]].tolist())
 
 
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """What one record says of a delay. All are rows × outputs."""
+
+    data: Record
+    # The slope of the response to the delayed inputs, at the shortest delay and at the present one.
+    early_slope: Array
+    slope: Array
+    # Measured less simulated.
+    unexplained: Array
+
+
+def _shifts(evidence: list[_Evidence], spreads: Array, most: float) -> tuple[Array, float]:
+    """The times by which the early response is best put off, and the grid's step."""
+    longest = max((each.data.t for each in evidence), key=np.ptp)
+    gaps, span = np.sort(np.diff(longest)), float(np.ptp(longest))
+    if span == 0:
+        return np.empty(0), 0.0
+    step = max(gaps[len(gaps) // 2] / REFINEMENT, span / (MOST_PER_ROW * len(longest)))
+    count = int(min(span, most) / step) + 1
+    sums = np.zeros((2, 2, count, len(spreads)))
+    for each in evidence:
+        grid = step * np.arange(int(np.ptp(each.data.t) / step) + 1)
+        early, slope, unexplained = (
+            _on_grid(each.data, part, grid)
+            for part in (each.early_slope, each.slope, each.unexplained)
+        )
+        target = (unexplained + step * np.cumsum(slope, axis=0)) / spreads
+        sums[0] += _matches(target, np.cumsum(early, axis=0), count)
+        sums[1] += _matches(np.diff(target, axis=0, prepend=target[:1]), early, count)
+    return step * np.array([*_peaks(*sums[0]), *_peaks(*sums[1])]), step
+
+
 def likely_delays(bare: FitProblem, records: list[Record], v: Array, direction: int) -> list[Array]:
     """Values of `v` that differ in one delay, which each record may have for itself. The residuals
     of `bare` are the model's outputs on the `records`."""
-    vector, places = bare.unknowns.vector, bare.unknowns.places[:, direction]
-    earliest, spreads = v.copy(), output_spreads(records)
-    earliest[places[places >= 0]] = vector.min[places[places >= 0]]
-    by_place: dict[int, list[int]] = {}
-    for record in np.flatnonzero(places >= 0).tolist():
-        by_place.setdefault(int(places[record]), []).append(record)
-    found = np.tile(v, (2 * PEAKS, 1))
-    for place, numbers in by_place.items():
-        longest = max((records[i] for i in numbers), key=lambda data: data.t[-1] - data.t[0])
-        gaps, span = np.sort(np.diff(longest.t)), longest.t[-1] - longest.t[0]
-        if span == 0:
-            continue
-        step = max(gaps[len(gaps) // 2] / REFINEMENT, span / (MOST_PER_ROW * len(longest)))
-        count = int(min(span, vector.max[place] - vector.min[place]) / step) + 1
-        sums = np.zeros((2, 2, count, len(spreads)))
-        for number in numbers:
-            data = records[number]
-            grid = step * np.arange(int((data.t[-1] - data.t[0]) / step) + 1)
-            # The derivative for the delay is minus the slope of the response to its inputs.
-            slope = _on_grid(data, -bare.engine.jacobian(earliest, number)[..., direction], grid)
-            now = _on_grid(data, -bare.engine.jacobian(v, number)[..., direction], grid)
-            unexplained = _on_grid(data, data.y - bare.engine.residuals(v, number), grid)
-            target = unexplained + step * np.cumsum(now, axis=0)
-            target /= np.where(spreads > 0, spreads, 1.0)
-            sums[0] += _matches(target, np.cumsum(slope, axis=0), count)
-            sums[1] += _matches(np.diff(target, axis=0, prepend=target[:1]), slope, count)
-        delays = vector.min[place] + step * np.array([*_peaks(*sums[0]), *_peaks(*sums[1])])
+    vector, places, engine = bare.unknowns.vector, bare.unknowns.places[:, direction], bare.engine
+    numbers, earliest, spreads = np.flatnonzero(places >= 0), v.copy(), output_spreads(records)
+    lowest = np.where(vector.min > -np.inf, vector.min, np.minimum(v, 0))
+    earliest[places[numbers]] = lowest[places[numbers]]
+    if direction < bare.unknowns.n_shared:
+        numbers = numbers[:: math.ceil(len(numbers) / MOST_RECORDS)]
+    # The derivative for a delay is minus that slope. An engine is quickest with one v at a time.
+    early, now = (
+        [-engine.jacobian(at, n)[..., direction] for n in numbers] for at in (earliest, v)
+    )
+    by_place: dict[int, list[_Evidence]] = {}
+    for number, *slopes in zip(numbers, early, now, strict=True):
+        unexplained = records[number].y - engine.residuals(v, number)
+        evidence = _Evidence(records[number], slopes[0], slopes[1], unexplained)
+        by_place.setdefault(places[number], []).append(evidence)
+    found, spreads = np.tile(v, (2 * PEAKS, 1)), np.where(spreads > 0, spreads, 1.0)
+    for place, own in by_place.items():
+        shifts, step = _shifts(own, spreads, vector.max[place] - lowest[place])
         # Next to the present value or to another, a fit would end in the same place.
         known = [v[place]]
-        for delay in delays:
+        for delay in lowest[place] + shifts:
             known += [delay] * all(abs(delay - other) > 1.5 * step for other in known)
         found[: len(known) - 1, place] = known[1:]
     found = np.clip(np.where(vector.log & (found <= 0), v, found), vector.min, vector.max)

@@ -184,6 +184,8 @@ struct Merge<'a> {
     count: usize,
     /// The time and the group of the last one.
     last: (f64, usize),
+    /// The time that a tie left out, which the next interval makes up.
+    owed: f64,
 }
 
 impl<'a> Merge<'a> {
@@ -212,6 +214,7 @@ impl<'a> Merge<'a> {
             width: timeline.width(),
             count: 0,
             last: (0.0, 0),
+            owed: 0.0,
         }
     }
 
@@ -265,13 +268,13 @@ impl<'a> Merge<'a> {
     #[inline(always)]
     fn close(&mut self, next: (f64, usize), kind: f64) {
         let (last, start) = (self.last, (self.count - 1) * self.width);
-        let gap = if self.wait(last, next) > 0.0 {
-            next.0 - last.0
-        } else {
+        let mut gap = next.0 - last.0 + std::mem::take(&mut self.owed);
+        if self.wait(last, next) <= 0.0 {
             // In the kernel's sum, a tie must not come out below zero.
             let (early, late) = (self.groups[last.1].delay, self.groups[next.1].delay);
-            early - late + if early == late { 0.0 } else { TIE * early.abs().min(late.abs()) }
-        };
+            let tie = early - late + if early == late { 0.0 } else { TIE * early.abs().min(late.abs()) };
+            (gap, self.owed) = (tie, gap - tie);
+        }
         (self.columns[start + 1], self.columns[start + 3]) = (gap, kind);
     }
 
