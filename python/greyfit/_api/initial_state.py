@@ -17,8 +17,9 @@ class Steady:
 
     It is found anew for every value of the parameters, and the gradient follows it. The search
     starts from `guess`: a list, a dict that also names the states, or a `Param` whose bounds
-    confine it. A total that the model conserves, such as that of an enzyme, keeps the value that it
-    has in the guess.
+    confine it. A fixed entry of it is held, and its own rate is left out, as that of a counter must
+    be. A total that the model conserves, such as that of an enzyme, keeps the value that it has in
+    the guess.
     """
 
     def __init__(self, guess: ParamLike | Sequence[ParamLike] | Mapping[str, ParamLike]) -> None:

@@ -200,7 +200,7 @@ class Model:
         `options` go to `from_ode`. An entry of `x0` may be an expression in the parameters, `delay`
         may be a parameter's symbol, and `jump` a dict of state → expression."""
         numeric = from_sympy(
-            equations, params, as_x0(x0), inputs, output, time, options.get("jump")
+            equations, params, as_x0(x0), inputs, output, time, options.get("jump"), discrete
         )
         if numeric.jump is not None:
             if discrete:

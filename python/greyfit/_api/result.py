@@ -134,7 +134,8 @@ class Result:
         progress: bool | None = None,
     ) -> dict[str, Array]:
         """Each parameter's estimates from `samples` refits to the fitted outputs plus resampled
-        residuals, in blocks if those are autocorrelated. A refit that fails gives NaN."""
+        residuals, in blocks if those are autocorrelated. Under a loss of (predicted, measured), the
+        rows get random weights instead. A refit that fails gives NaN."""
         solution = self._outcome.solution_for("a bootstrap")
         count, seed = as_count(samples, "samples", 1, 10**7), as_count(seed, "seed", 0)
         check_executor(executor)

@@ -11,20 +11,15 @@ from greyfit._assess.uncertainty import Uncertainty
 from greyfit._base.arrays import Array, Indices
 from greyfit._base.statistics import t_quantile
 from greyfit._cost.define import define_problem
-from greyfit._cost.problem import FitProblem
 from greyfit._model.unknowns import Unknowns
 
 
 def _linearised(run: Simulation, n_outputs: int) -> tuple[Unknowns, Array]:
-    """The run's unknowns, with every state that no rule gives, and the outputs' derivatives."""
+    """The run's unknowns, and the outputs' derivatives for them."""
     record = run.started or run.record
-    definition = define_problem(run.model, [replace(record, y=np.zeros((len(record), n_outputs)))])
-    unknowns = definition.unknowns
-    unknowns = unknowns.freed(
-        np.append(np.zeros(unknowns.params.value.size, bool), ~unknowns.derived)
-    )
-    problem = FitProblem.of(definition.model, definition.records, definition.terms, unknowns)
-    return unknowns, problem.engine.jacobian(problem.start, 0)
+    blank = replace(record, y=np.zeros((len(record), n_outputs)))
+    problem = define_problem(run.model, [blank]).compile()
+    return problem.unknowns, problem.engine.jacobian(problem.start, 0)
 
 
 def _after_warm_up(run: Simulation, noise: Array, shared: Array, own: Array) -> tuple[Array, Array]:

@@ -1,4 +1,8 @@
-"""Refit a problem to its fitted outputs plus resampled residuals."""
+"""Refit a problem to its fitted outputs plus resampled residuals.
+
+A loss of (predicted, measured) says that the noise depends on the prediction, so a residual does
+not belong in another row. There each row gets a random weight instead (Rubin's Bayesian bootstrap).
+"""
 
 from __future__ import annotations
 
@@ -52,19 +56,37 @@ def _resampled(rng: np.random.Generator, errors: Array, block: int) -> Array:
     return values
 
 
+def _with_new_noise(shared: _Resampling, rng: np.random.Generator) -> FitProblem:
+    problem, records = shared.problem, []
+    # Fitted errors are smaller than the noise, by the freedom that the fit used up.
+    freedom = max(shared.point.degrees_of_freedom(problem), 1)
+    inflation = math.sqrt(problem.count_measured() / freedom)
+    sqrt_weights = problem.terms.sqrt_weights or [np.ones(1)] * len(shared.errors)
+    for data, error, scale in zip(problem.records, shared.errors, sqrt_weights, strict=True):
+        scale = np.where(scale > 0, scale, np.nan)
+        noise = np.nan_to_num(_resampled(rng, error * scale, shared.block) / scale)
+        records.append(replace(data, y=data.y + error - inflation * noise))
+    return FitProblem.of(problem.model, records, problem.terms, problem.unknowns)
+
+
+def _with_new_weights(shared: _Resampling, rng: np.random.Generator) -> FitProblem:
+    problem, drawn = shared.problem, []
+    given = problem.terms.sqrt_weights or [np.ones(1)] * len(problem.records)
+    for data, sqrt_weights in zip(problem.records, given, strict=True):
+        blocks = (np.arange(len(data)) + rng.integers(shared.block)) // shared.block
+        weights = rng.exponential(size=blocks[-1] + 1)[blocks, None]
+        drawn.append(np.sqrt(weights) * sqrt_weights * np.ones(data.y.shape))
+    terms = replace(problem.terms, sqrt_weights=drawn)
+    return FitProblem.of(problem.model, problem.records, terms, problem.unknowns)
+
+
 def _refit_samples(shared: _Resampling, samples: range) -> list[Array]:
     problem, point, found = shared.problem, shared.point, []
     optimizer = default_optimizer(problem.unknowns, problem.terms)
-    # Fitted errors are smaller than the noise, by the freedom that the fit used up.
-    inflation = math.sqrt(problem.count_measured() / max(point.degrees_of_freedom(problem), 1))
-    sqrt_weights = problem.terms.sqrt_weights or [np.ones(1)] * len(shared.errors)
+    is_of_errors = problem.terms.loss.function.n_inputs == problem.records[0].n_outputs
     for sample in samples:
-        rng, records = np.random.default_rng([shared.seed, sample]), []
-        for data, error, scale in zip(problem.records, shared.errors, sqrt_weights, strict=True):
-            scale = np.where(scale > 0, scale, np.nan)
-            noise = np.nan_to_num(_resampled(rng, error * scale, shared.block) / scale)
-            records.append(replace(data, y=data.y + error - inflation * noise))
-        resampled = FitProblem.of(problem.model, records, problem.terms, problem.unknowns)
+        rng = np.random.default_rng([shared.seed, sample])
+        resampled = (_with_new_noise if is_of_errors else _with_new_weights)(shared, rng)
         with np.errstate(all="ignore"):
             end = minimise(resampled, point, optimizer, shared.monitor.quiet(MAX_ITER))
         found.append(problem.unknowns.all_params(end.v) * (1.0 if end.status.success else np.nan))

@@ -51,12 +51,7 @@ def _twice_differentiated(loss: Terms, n_outputs: int) -> tuple[Function, Indice
     )
     p = SymbolArray(np.zeros(max(loss.function.n_inputs - 2 * n_outputs, 0)))
     p[entries] = read
-    weights = (
-        sqrt_weights
-        if loss.function.n_outputs == n_outputs or loss.function.n_inputs == n_outputs
-        else None
-    )
-    residuals, n_squared, rest = cost.build(graph, [[], [], p], z, y, weights)
+    residuals, n_squared, rest = cost.build(graph, [[], [], p], z, y, sqrt_weights)
     function = graph.finish(as_nodes(graph, [(rest + np.sum(residuals[:n_squared] ** 2)) / 2]))
     count = n_outputs + len(entries)
     return with_jacobian(with_jacobian(function, count, guarded=False), count), entries

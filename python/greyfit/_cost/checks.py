@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -61,6 +62,22 @@ def check_outputs(records: Sequence[Record], n_outputs: int) -> None:
         raise InputError(
             f"the model has {n_outputs} outputs, but y of {where} has shape {data.y.shape}. {fix}"
         )
+
+
+@contextmanager
+def hint_on_starts(model: ModelSpec, records: Sequence[Record]) -> Iterator[None]:
+    """An array that was meant as one start for each record gives errors of shape."""
+    try:
+        yield
+    except InputError as error:
+        for name, param in model.params.items():
+            if param.per_record and param.value.shape[:1] == (len(records),):
+                error.args = (
+                    f"{error}\nEach record has all {len(records)} values of {name}. For one each, "
+                    "start it from one number, or from "
+                    f"Data(..., params={{{name!r}: Param(start)}}).",
+                )
+        raise
 
 
 def check_measured(records: Sequence[Record], where: str = "") -> None:

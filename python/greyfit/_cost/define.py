@@ -7,8 +7,15 @@ from dataclasses import dataclass, replace
 
 from greyfit._base.arrays import Array
 from greyfit._cost.black_box import bind_black_box
-from greyfit._cost.checks import check_inputs, check_measured, check_outputs
-from greyfit._cost.losses import SQUARED, LeastSquaresLoss, LossFunction, trace_loss
+from greyfit._cost.checks import check_inputs, check_measured, check_outputs, hint_on_starts
+from greyfit._cost.losses import (
+    SQUARED,
+    LeastSquaresLoss,
+    LossFunction,
+    check_gaps,
+    check_weights,
+    trace_loss,
+)
 from greyfit._cost.penalties import PenaltySpec, VectorPenalty, row_penalties, vector_penalties
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
@@ -42,6 +49,7 @@ def definition_on(
     sqrt_weights: list[Array] | None,
 ) -> ProblemDefinition:
     """Of the `terms`, only those on the rows count."""
+    check_weights(terms.loss, records[0].n_outputs, sqrt_weights)
     unknowns = Unknowns.of(model, records)
     quadratic, sparsity = vector_penalties(on_vector, model, unknowns)
     terms = replace(terms, sqrt_weights=sqrt_weights, quadratic=quadratic, sparsity=sparsity)
@@ -57,12 +65,14 @@ def define_problem(
 ) -> ProblemDefinition:
     first = records[0]
     check_inputs(model, records)
-    check_outputs(records, engine_type(model).count_outputs(model, first))
+    with hint_on_starts(model, records):
+        check_outputs(records, engine_type(model).count_outputs(model, first))
     check_measured(records)
     model = bind_black_box(model, records)
     model = replace(model, input_names=first.input_names, output_names=first.output_names)
     sqrt_weights = read_sqrt_weights(weights, records)
     on_rows = row_penalties(penalties, model, first)
     terms = CostTerms(trace_loss(loss, first.n_outputs, model.physical_params), on_rows)
+    check_gaps(terms.loss, records, model.flat_params().value)
     on_vector = [penalty for penalty in penalties if isinstance(penalty, VectorPenalty)]
     return definition_on(model, records, terms, on_vector, sqrt_weights)

@@ -27,6 +27,8 @@ ZERO = 1e-14
 ROUNDING = 64 * np.finfo(float).eps
 # A matrix with such a condition number is singular but for rounding.
 SINGULAR = 1e13
+# An equilibrium of which rounding leaves this share in doubt gets a second look.
+VAGUE = 1e-3
 # It stands in for an infinite slope, which holds its state still.
 STEEPEST = 1e100
 # σ grows by this factor after a refused step, and shrinks by it after an accepted one.
@@ -58,6 +60,19 @@ def conserved_totals(rates: Array) -> Array:
     scaled /= np.where(scaled.any(axis=1), np.abs(scaled).max(axis=1), 1.0)[:, None]
     _, values, vectors = np.linalg.svd(scaled, full_matrices=False)
     return np.linalg.qr((vectors[values <= 10 * values[0] / SINGULAR] / sizes).T)[0].T
+
+
+def holding(guess: Param, rates: Rates) -> Rates:
+    """The states that the guess has fixed are drawn to it, in place of their own rates."""
+    held = np.flatnonzero(guess.fixed)
+
+    def changed(x: Array, members: Indices) -> tuple[Array, Array, Array]:
+        values, slopes, noise = rates(x, members)
+        values[:, held], slopes[:, held], noise[:, held] = (guess.value - x)[:, held], 0.0, 0.0
+        slopes[:, held, held] = -1.0
+        return values, slopes, noise
+
+    return changed
 
 
 def _keeping(totals: Array, guess: Array, rates: Rates) -> Rates:
@@ -106,8 +121,9 @@ def _confined(x: Array, step: Array, guess: Param) -> Array:
     return np.where(np.sign(trial) * np.sign(x) < 0, 0.0, trial)
 
 
-def _search(rates: Rates, guess: Param, count: int) -> tuple[Array, Array, Mask]:
-    """The last states, F's derivatives there, and which members have come to rest."""
+def _search(rates: Rates, guess: Param, count: int) -> tuple[Array, Array, Array, Mask]:
+    """The last states, F's derivatives and rounding errors there, and which members have come to
+    rest."""
     nx, at = guess.value.size, np.arange(count)
     x, shift, found = np.tile(guess.value, (count, 1)), np.zeros(count), np.zeros(count, bool)
     values, slopes, noise = rates(x, at)
@@ -140,7 +156,15 @@ def _search(rates: Rates, guess: Param, count: int) -> tuple[Array, Array, Mask]
         is_stuck = ~move.any(axis=1) & (shift[at] > FACTOR**2 * nx * fastest)
         shift[at] = np.where(is_good, shift[at] / FACTOR, FACTOR * raised)
         found[at], at = is_last, at[~(is_last | is_stuck)]
-    return x, slopes, found
+    return x, slopes, noise, found
+
+
+def _is_asymptote(rates: Rates, x: Array, by_state: Array, blur: Array, at: Indices) -> Mask:
+    """A rate that only approaches zero rounds to it at last. Its slope then changes within the
+    `blur` that rounding leaves of the state."""
+    moved = rates(x[at] + blur[at], at)[1][..., : x.shape[1]]
+    changes = _times(abs(moved - by_state[at]), blur[at])
+    return np.asarray((changes > 0.01 * _times(abs(by_state[at]), blur[at])).any(axis=1))
 
 
 def equilibria(rates: Rates, guess: Param, totals: Array, count: int) -> tuple[Array, Array]:
@@ -149,7 +173,7 @@ def equilibria(rates: Rates, guess: Param, totals: Array, count: int) -> tuple[A
     nx = guess.value.size
     with np.errstate(all="ignore"):
         pulled = _keeping(totals, guess.value, rates) if len(totals) else rates
-        x, slopes, found = _search(_anchoring(guess.value, pulled), guess, count)
+        x, slopes, noise, found = _search(_anchoring(guess.value, pulled), guess, count)
         if len(totals):
             found &= _is_at_rest(rates, x, np.arange(count), guess.value)
         by_state, by_params = np.split(slopes, [nx], axis=2)
@@ -157,5 +181,8 @@ def equilibria(rates: Rates, guess: Param, totals: Array, count: int) -> tuple[A
         # A guess that is at rest whatever the parameters needs no inverse.
         inverse[(x == guess.value).all(axis=1) & ~by_params.any(axis=(1, 2))] = 0.0
         found &= np.isfinite(inverse).all(axis=(1, 2))
+        blur = ROUNDING * _times(abs(inverse), noise)
+        if len(vague := np.flatnonzero(found & ((blur > VAGUE * abs(x)) & (x != 0)).any(axis=1))):
+            found[vague] = ~_is_asymptote(pulled, x, by_state, np.where(x != 0, blur, 0.0), vague)
         x[~found] = np.nan
         return x, np.where(found[:, None, None], np.einsum("mij,mjk->mik", inverse, by_params), 0.0)

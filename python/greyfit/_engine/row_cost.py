@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from greyfit._base.arrays import Array
-from greyfit._base.errors import InputError
 from greyfit._trace import Function, Graph, as_vector, call
 from greyfit._trace.broadcast import where
 
@@ -72,11 +71,8 @@ class RowCost:
                 graph, function, [z, where(present, y, z), p[: function.n_inputs - 2 * len(y)]]
             )
             if sqrt_weights is not None:
-                if len(terms) != len(y):
-                    raise InputError(
-                        "to take weights, a loss of (predicted, measured) must return one value "
-                        "per output"
-                    )
+                # A loss that sums the outputs gets only weights that are one for its whole row.
+                sqrt_weights = sqrt_weights[: len(terms)]
                 terms = sqrt_weights * sqrt_weights * terms
         return where(present if len(terms) == len(y) else np.any(present), terms, 0.0)
 

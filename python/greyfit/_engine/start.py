@@ -9,7 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array, Indices
 from greyfit._engine.callback_run import rates_by_differences, start_by_differences
-from greyfit._engine.equilibrium import conserved_totals, equilibria, inverses
+from greyfit._engine.equilibrium import Rates, conserved_totals, equilibria, holding, inverses
 from greyfit._model.equations import shapes_of
 from greyfit._model.functions import TracedFunctions
 from greyfit._model.param import Param
@@ -101,12 +101,8 @@ class InitialStates:
                 found = self._from_function(rule.source, params)
             else:
                 firsts = np.tile(self._firsts[records], (len(batch), 1))
-                found = equilibria(
-                    lambda x, at, p=params, firsts=firsts: self._rates(x, p[at], firsts[at]),  # type: ignore[misc]
-                    rule.source,
-                    self._totals[rule],
-                    len(params),
-                )
+                rates = self._rates_at(rule.source, params, firsts)
+                found = equilibria(rates, rule.source, self._totals[rule], len(params))
             values, by_params = (
                 part[:, rule.picks].reshape(len(batch), len(records), -1, *part.shape[2:])
                 if part.size
@@ -131,8 +127,10 @@ class InitialStates:
         slopes[..., is_read] = by_physical
         return values, slopes
 
+    def _rates_at(self, guess: Param, params: Array, firsts: Array) -> Rates:
+        return holding(guess, lambda x, members: self._rates(x, params[members], firsts[members]))
+
     def _rates(self, x: Array, params: Array, firsts: Array) -> tuple[Array, Array, Array]:
-        """See `equilibrium.Rates`."""
         model, varied, (u, t) = self._model, self._unknowns.varied, np.split(firsts, [-1], axis=1)
         if not self._is_traced:
             return rates_by_differences(model, (x, u, params, t[:, 0]), varied)
@@ -154,7 +152,8 @@ class InitialStates:
         def rates_nearby(count: int) -> tuple[Array, Array, Array]:
             moved = np.where(point == 0, 1.0, point) * rng.uniform(0.5, 1.0, (count, len(point)))
             moved = np.where(moves, np.clip(moved, low, high), point)
-            return self._rates(*np.split(moved, [nx, nx + len(params)], axis=1))
+            x, *context = np.split(moved, [nx, nx + len(params)], axis=1)
+            return self._rates_at(guess, *context)(x, np.arange(count))
 
         with np.errstate(all="ignore"):
             if np.isfinite(inverses(rates_nearby(1)[1][..., :nx], MAYBE_SINGULAR)).all():
@@ -178,6 +177,7 @@ class InitialStates:
             return (
                 f"Steady found no equilibrium near its guess at the first input{which}. The model "
                 "may have none at these parameters, or a whole line of them, as when a state only "
-                "integrates. Try another guess or other parameters, or give x0 as numbers."
+                "integrates. Try another guess or other parameters, or hold such a state in the "
+                "guess with Param(value, fixed=True)."
             )
         return ""

@@ -65,6 +65,7 @@ def from_sympy(
     output: Any,
     time: Any,
     jump: Any,
+    discrete: bool,
 ) -> NumericModel:
     sympy = require("sympy", "Model.from_sympy")
     if not isinstance(equations, Mapping) or not isinstance(params, Mapping):
@@ -78,7 +79,6 @@ def from_sympy(
         raise InputError(f"each state, input and parameter needs a name of its own, got {names}")
     stand_ins = {name: sympy.Dummy(real=True) for name in names}
 
-    # In discrete time, a state may be given as x(k + 1).
     clocks = {
         _name(symbol)
         for state in equations
@@ -86,6 +86,13 @@ def from_sympy(
         if _arguments(state)
     }
     clock = time if time is not None or len(clocks) != 1 else clocks.pop()
+    for state in filter(_arguments, equations):
+        # A map may name its next state, x(k + 1).
+        is_next = (
+            discrete and len(state.args) == 1 and getattr(state.args[0] - 1, "is_Symbol", False)
+        )
+        if not is_next:
+            _check_arguments("a key of equations", {state}, clock, channels)
     for symbol in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if _arguments(symbol):
             _check_arguments("inputs", {symbol}, clock, channels)
@@ -104,6 +111,10 @@ def from_sympy(
                 raise InputError(f"{expression} has an integral; make that a state of its own")
             if expression.has(sympy.DiracDelta):
                 raise InputError(f"{expression} has an impulse; give that as an input to jump=")
+            if expression.has(sympy.Subs, sympy.Limit):
+                raise InputError(
+                    f"{expression} has a substitution or a limit; evaluate it with .doit()"
+                )
             applied = expression.atoms(sympy.core.function.AppliedUndef)
             _check_arguments(expression, {f for f in applied if _name(f) in names}, clock, channels)
             for other in (
@@ -116,7 +127,10 @@ def from_sympy(
             replaced.append(
                 expression.xreplace({s: stand_ins[_name(s)] for s in expression.free_symbols})
             )
-        code = sympy.lambdify(list(stand_ins.values()), replaced, ["scipy", "numpy"], cse=True)
+        try:
+            code = sympy.lambdify(list(stand_ins.values()), replaced, ["scipy", "numpy"], cse=True)
+        except NotImplementedError as error:
+            raise InputError(f"SymPy cannot write {list(expressions)} in NumPy: {error}") from None
 
         def function(x: Any, u: Any, p: Any, t: Any) -> Any:
             if len(u) != len(channels) and channels:

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._base.arrays import Array
-from greyfit._model.initial_state import Rule, Start
+from greyfit._model.initial_state import Start, confined
 from greyfit._model.param import FIELDS, Param, replaced
 from greyfit._model.record import Record
-from greyfit._model.spec import ModelSpec
+from greyfit._model.spec import FittedRecords, ModelSpec
 from greyfit._model.unknowns import Unknowns
 
 
@@ -35,17 +35,18 @@ def _first_start(model: ModelSpec, unknowns: Unknowns) -> Start:
         name: np.where(kept, getattr(model.x0.values, name), getattr(first.values, name))
         for name in FIELDS
     }
-    own = (Rule(rule.source, np.where(is_derived, -1, rule.picks)) for rule in first.rules)
-    return Start(Param(**fields), (*model.x0.rules, *(r for r in own if r.picks.max() >= 0)))
+    return Start(Param(**fields), (*model.x0.rules, *confined(first.rules, ~is_derived)))
 
 
-def own_values(unknowns: Unknowns, fingerprints: Sequence[str]) -> dict[str, dict[str, Array]]:
-    """See `ModelSpec.own_values`."""
+def fitted_records(
+    unknowns: Unknowns, fingerprints: Callable[[], Sequence[str]]
+) -> FittedRecords | None:
     names = [name for name, param in unknowns.model.params.items() if param.per_record]
-    return {
-        fingerprint: {name: unknowns.named[name].value[record] for name in names}
-        for record, fingerprint in enumerate(fingerprints if names else ())
-    }
+    if not names:
+        return None
+    numbers = {key: number for number, key in reversed(list(enumerate(fingerprints())))}
+    values = {name: unknowns.named[name].value for name in names}
+    return FittedRecords(numbers, values, unknowns.x0, unknowns.derived)
 
 
 def fitted_model(
@@ -58,9 +59,8 @@ def fitted_model(
         params[name] = replaced(
             param, value=_typical(param, found) if param.per_record else found.value
         )
-    has_own = any(param.per_record for param in params.values())
-    known = own_values(unknowns, fingerprints()) if has_own else {}
-    return replace(model, params=params, x0=_first_start(model, unknowns), own_values=known)
+    known = fitted_records(unknowns, fingerprints)
+    return replace(model, params=params, x0=_first_start(model, unknowns), fitted_records=known)
 
 
 def fitted_record(record: Record, unknowns: Unknowns, number: int) -> Record:

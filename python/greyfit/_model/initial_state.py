@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isfinite
 from typing import Any, TypeAlias
@@ -44,11 +44,6 @@ class SteadyGuess:
             # SymPy's x(t) goes by the name x.
             guess = {getattr(key, "name", key): value for key, value in guess.items()}
         start, names = read_x0(guess, {})
-        if start.values.fixed.any():
-            raise InputError(
-                "Steady finds every state, so its guess cannot be fixed. To start from rest with "
-                "one state changed, give that state in Data(x0={name: Param(value, fixed=True)})"
-            )
         return cls(start.values, names if isinstance(guess, Mapping) else None)
 
     def in_order(self, states: Sequence[str]) -> SteadyGuess:
@@ -77,7 +72,7 @@ class Rule:
     def identity(self, params: Mapping[str, Param]) -> list[object]:
         source = self.source
         if isinstance(source, Param):
-            return [source.value, source.min, source.max, self.picks]
+            return [source.value, source.min, source.max, source.fixed, self.picks]
         return [source.graphs.get(shapes_of(params)), self.picks]
 
 
@@ -87,6 +82,12 @@ class Start:
 
     values: Param
     rules: tuple[Rule, ...] = ()
+
+
+def confined(rules: Iterable[Rule], states: Mask) -> tuple[Rule, ...]:
+    """The rules as far as they give those states."""
+    narrowed = (replace(rule, picks=np.where(states, rule.picks, -1)) for rule in rules)
+    return tuple(rule for rule in narrowed if rule.picks.max() >= 0)
 
 
 def x0_parts(x0: Any) -> list[tuple[Any, Any]]:
@@ -124,7 +125,10 @@ class _Reading:
 def _read(x0: Any, params: Mapping[str, Param]) -> _Reading:
     if isinstance(x0, SteadyGuess):
         states = np.arange(x0.values.value.size)
-        start = Start(Param(x0.values.value, fixed=True), (Rule(x0.values, states),))
+        start = Start(
+            Param(x0.values.value, fixed=True),
+            confined([Rule(x0.values, states)], ~x0.values.fixed),
+        )
         known = x0.names or tuple(f"x[{i}]" for i in states)
         return _Reading(start, known, x0.names is not None, np.zeros(len(states), dtype=bool))
     values: list[Param] = []
@@ -195,9 +199,8 @@ def overridden_x0(
         field[places] = np.where(inherited, field[places], getattr(given.start.values, name))
     sources = np.full(len(states), -1)
     sources[places] = np.arange(len(places))
-    rules = [replace(rule, picks=np.where(sources < 0, rule.picks, -1)) for rule in base.rules]
-    rules += [replace(rule, picks=np.append(rule.picks, -1)[sources]) for rule in given.start.rules]
+    own = [replace(rule, picks=np.append(rule.picks, -1)[sources]) for rule in given.start.rules]
     try:
-        return Start(Param(**fields), tuple(rule for rule in rules if (rule.picks >= 0).any()))
+        return Start(Param(**fields), (*confined(base.rules, sources < 0), *own))
     except InputError as error:
         raise InputError(f"Data's x0: {error}") from None

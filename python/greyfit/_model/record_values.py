@@ -11,7 +11,7 @@ import numpy as np
 from greyfit._base.arrays import Array, Indices, Mask
 from greyfit._model.functions import TracedFunctions
 from greyfit._model.initial_state import Rule, Start
-from greyfit._model.param import Param, stacked, with_fields
+from greyfit._model.param import FIELDS, Param, stacked, with_fields
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.state_function import StateFunction
@@ -68,7 +68,7 @@ def grouped_rules(model: ModelSpec, starts: Sequence[Start]) -> tuple[tuple[Rule
         for rule in start.rules:
             source = rule.source
             if isinstance(source, Param):
-                identity: Hashable = np.array([source.value, source.min, source.max]).tobytes()
+                identity: Hashable = np.array([getattr(source, name) for name in FIELDS]).tobytes()
             else:
                 identity = key = id(source.function or source)
                 if isinstance(model.functions, TracedFunctions) and twins.get(key) is not source:

@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from greyfit._base.arrays import Array, unknown_name
+from greyfit._base.arrays import Array, Mask, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._model.black_box import BlackBox, UserBasis
 from greyfit._model.delay import Delay, DelayGroups
 from greyfit._model.equations import Equations, Sizes, StoredFunction, shapes_of
 from greyfit._model.functions import CallbackFunctions, TracedFunctions
-from greyfit._model.initial_state import Start, overridden_x0
+from greyfit._model.initial_state import Start, confined, overridden_x0
 from greyfit._model.integrators import SavedSteps, Scheme, Tolerance
 from greyfit._model.learned import OMEGA, Learned
-from greyfit._model.param import Param, joined, with_fields
+from greyfit._model.param import Param, joined, taken, with_fields
 from greyfit._model.record import Record
 from greyfit._model.state_function import StateFunction
 
 # A model that has not met data is tried with up to this many inputs.
 PROBED_INPUTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRecords:
+    """What a fit found for each record alone. The arrays have a leading axis of records."""
+
+    # By their fingerprints.
+    numbers: Mapping[str, int]
+    params: Mapping[str, Array]
+    x0: Param
+    derived: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +59,8 @@ class ModelSpec:
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
     delay: Delay | None = None
-    # By each fitted record's fingerprint, the values of the parameters that are per record.
-    own_values: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    # Of a fitted model with parameters that are per record.
+    fitted_records: FittedRecords | None = None
 
     @property
     def physical_params(self) -> dict[str, Param]:
@@ -66,13 +77,18 @@ class ModelSpec:
         return {name: part.copy() if part.ndim else float(part) for name, part in values.items()}
 
     def initial_state(self, record: Record) -> Start:
-        if record.x0 is None:
+        if record.x0 is not None:
+            return overridden_x0(self.x0, self.states, record.x0, self.physical_params)
+        known = self.fitted_records
+        if known is None or (number := known.numbers.get(record.fingerprint)) is None:
             return self.x0
-        return overridden_x0(self.x0, self.states, record.x0, self.physical_params)
+        return Start(taken(known.x0, number), confined(self.x0.rules, known.derived[number]))
 
     def record_params(self, record: Record) -> dict[str, Param]:
         """Those that a record gives itself, or that a fit found for it."""
-        fitted = self.own_values.get(record.fingerprint, {}) if self.own_values else {}
+        known, fitted = self.fitted_records, {}
+        if known is not None and (number := known.numbers.get(record.fingerprint)) is not None:
+            fitted = {name: values[number] for name, values in known.params.items()}
         own = {name: with_fields(self.params[name], value=fitted[name]) for name in fitted}
         for name, given in record.params.items():
             if (param := self.physical_params.get(name)) is None:
@@ -88,6 +104,11 @@ class ModelSpec:
                     f"Data's params[{name!r}] is to be estimated, but the records share {name}. "
                     "Give a number, or make it Param(..., per_record=True) in the model"
                 )
+            if name in self._delay_names and (given.value < param.min).any():
+                raise InputError(
+                    f"Data's params[{name!r}] is a delay of {given.value}, below its "
+                    f"min={param.min}"
+                )
             start = np.where(given.fixed, given.value, fitted.get(name, given.value))
             own[name] = with_fields(given, value=start) if name in fitted else given
         return own
@@ -95,6 +116,11 @@ class ModelSpec:
     def record_values(self, record: Record) -> Array:
         """Every entry of the parameters, as a record has them."""
         return joined((self.params | self.record_params(record)).values()).value
+
+    @property
+    def _delay_names(self) -> list[str]:
+        each = self.delay if isinstance(self.delay, tuple) else [self.delay]
+        return [one.partition("[")[0] for one in each if isinstance(one, str)]
 
     def delay_groups(self, n_inputs: int) -> DelayGroups:
         return DelayGroups.of(self.delay, self.physical_params, n_inputs)

@@ -17,7 +17,7 @@ import numpy as np
 from greyfit._base.arrays import Array, Indices, Mask, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._model.equations import Shapes
-from greyfit._model.initial_state import Rule, Start
+from greyfit._model.initial_state import Rule, Start, confined
 from greyfit._model.learned import OMEGA
 from greyfit._model.param import Param, flat_names, joined, stacked, taken, unjoined, with_fields
 from greyfit._model.record import Record
@@ -236,11 +236,7 @@ class Unknowns:
 
     def start_of(self, record: int) -> Start:
         rules = [rule for rule, records in self.rules if _has(records, record)]
-        picks = (np.where(self.derived[record], rule.picks, -1) for rule in rules)
-        return Start(
-            taken(self.x0, record),
-            tuple(Rule(r.source, at) for r, at in zip(rules, picks, strict=True) if at.max() >= 0),
-        )
+        return Start(taken(self.x0, record), confined(rules, self.derived[record]))
 
     def own_params(self, record: int) -> dict[str, Param]:
         """Those that are per record."""

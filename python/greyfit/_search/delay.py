@@ -13,7 +13,6 @@ import numpy as np
 
 from greyfit._base.arrays import Array, Indices
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.variants import outputs_only
 from greyfit._optimize.levenberg_marquardt import FIRST_DAMPING, MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
 from greyfit._search.delay_peaks import likely_delays
@@ -60,7 +59,6 @@ def _best_for_each(problem: FitProblem, places: Indices, fits: list[Point]) -> A
 class _DelaySearch:
     def __init__(self, problem: FitProblem, directions: list[int], monitor: Monitor) -> None:
         self.problem, self.directions, self.monitor = problem, directions, monitor
-        self.bare = outputs_only(problem)
 
     def _promise(self, point: Point) -> float:
         """The cost that one Gauss-Newton step expects to reach."""
@@ -90,7 +88,7 @@ class _DelaySearch:
     def _scan(self, origin: Point, direction: int, best: _Trial | None) -> _Trial:
         """Tries other values of one delay, with all else as at `origin`."""
         is_own = direction >= self.problem.unknowns.n_shared
-        others = likely_delays(self.bare, list(self.problem.records), origin.v, direction)
+        others = likely_delays(self.problem, origin.v, direction)
         starts = [origin] * (best is None) + [replace(origin, v=v) for v in others]
         trials = [best] if best else []
         for start in sorted(starts, key=self._promise):
@@ -103,6 +101,12 @@ class _DelaySearch:
             mixed = replace(origin, v=_best_for_each(self.problem, places, fits))
             trials.append(self._tried(mixed, trials[0].cost))
         return min(trials, key=lambda trial: trial.cost)
+
+    def start_of(self, trial: _Trial) -> Point:
+        """With the delays that it found. Its other values may suit only the whole record."""
+        places, v = self.problem.unknowns.places[:, self.directions], trial.start.v.copy()
+        v[places[places >= 0]] = trial.end.v[places[places >= 0]]
+        return replace(trial.start, v=v)
 
     def best_trial(self, start: Point) -> _Trial:
         """The first round keeps the other values of `start`, and each later one has the best
@@ -136,13 +140,15 @@ def fit_with_delays(
         return fit(start)
     search = _DelaySearch(problem, directions, monitor)
     trial = search.best_trial(start)
-    point = fit(trial.start)
+    point = fit(search.start_of(trial))
+    if _gains(trial.cost, point.cost) and point.horizon() is None and not point.status.hit_limit:
+        point = fit(trial.end)
     for _ in range(MAX_ROUNDS):
         if point.status.hit_limit or point.is_segmented() or not _gains(point.cost, trial.cost):
             break
         trial = search.best_trial(point)
         if not _gains(trial.cost, point.cost):
             break
-        again = fit(trial.start)
+        again = fit(trial.end)
         point = again if again.reduced_cost(problem) < point.reduced_cost(problem) else point
     return point

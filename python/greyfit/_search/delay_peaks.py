@@ -59,11 +59,9 @@ class _Evidence:
     """What one record says of a delay. All are rows × outputs."""
 
     data: Record
-    # The slope of the response to the delayed inputs, at the shortest delay and at the present one.
-    early_slope: Array
-    slope: Array
-    # Measured less simulated.
-    unexplained: Array
+    # What the delayed inputs add to the outputs at the shortest delay, and what they should add.
+    response: Array
+    wanted: Array
 
 
 def _shifts(evidence: list[_Evidence], spreads: Array, most: float) -> tuple[Array, float]:
@@ -76,42 +74,45 @@ def _shifts(evidence: list[_Evidence], spreads: Array, most: float) -> tuple[Arr
     count = int(min(span, most) / step) + 1
     sums = np.zeros((2, 2, count, len(spreads)))
     for each in evidence:
-        grid = step * np.arange(int(np.ptp(each.data.t) / step) + 1)
-        early, slope, unexplained = (
-            _on_grid(each.data, part, grid)
-            for part in (each.early_slope, each.slope, each.unexplained)
-        )
-        target = (unexplained + step * np.cumsum(slope, axis=0)) / spreads
-        sums[0] += _matches(target, np.cumsum(early, axis=0), count)
-        sums[1] += _matches(np.diff(target, axis=0, prepend=target[:1]), early, count)
+        grid = np.asarray(step * np.arange(int(np.ptp(each.data.t) / step) + 1), dtype=float)
+        pair = [_on_grid(each.data, part, grid) for part in (each.wanted / spreads, each.response)]
+        sums[0] += _matches(pair[0], pair[1], count)
+        slopes = [np.diff(part, axis=0, prepend=part[:1]) for part in pair]
+        sums[1] += _matches(slopes[0], slopes[1], count)
     return step * np.array([*_peaks(*sums[0]), *_peaks(*sums[1])]), step
 
 
-def likely_delays(bare: FitProblem, records: list[Record], v: Array, direction: int) -> list[Array]:
-    """Values of `v` that differ in one delay, which each record may have for itself. The residuals
-    of `bare` are the model's outputs on the `records`."""
-    vector, places, engine = bare.unknowns.vector, bare.unknowns.places[:, direction], bare.engine
-    numbers, earliest, spreads = np.flatnonzero(places >= 0), v.copy(), output_spreads(records)
+def likely_delays(problem: FitProblem, v: Array, direction: int) -> list[Array]:
+    """Values of `v` that differ in one delay, which each record may have for itself."""
+    vector, places, records = (
+        problem.unknowns.vector,
+        problem.unknowns.places[:, direction],
+        problem.records,
+    )
+    numbers: list[int] = np.flatnonzero(places >= 0).tolist()
     lowest = np.where(vector.min > -np.inf, vector.min, np.minimum(v, 0))
-    earliest[places[numbers]] = lowest[places[numbers]]
-    if direction < bare.unknowns.n_shared:
+    is_delay = np.bincount(places[numbers], minlength=len(v)) > 0
+    if direction < problem.unknowns.n_shared:
         numbers = numbers[:: math.ceil(len(numbers) / MOST_RECORDS)]
-    # The derivative for a delay is minus that slope. An engine is quickest with one v at a time.
-    early, now = (
-        [-engine.jacobian(at, n)[..., direction] for n in numbers] for at in (earliest, v)
+    beyond = 2 * max(np.ptp(records[number].t) for number in numbers)
+    # An engine is quickest with one v at a time.
+    early, never = (
+        [problem.engine.trajectory(at, number)[1] for number in numbers]
+        for at in (np.where(is_delay, lowest, v), np.where(is_delay, beyond, v))
     )
     by_place: dict[int, list[_Evidence]] = {}
-    for number, *slopes in zip(numbers, early, now, strict=True):
-        unexplained = records[number].y - engine.residuals(v, number)
-        evidence = _Evidence(records[number], slopes[0], slopes[1], unexplained)
+    for number, with_input, without in zip(numbers, early, never, strict=True):
+        evidence = _Evidence(records[number], with_input - without, records[number].y - without)
         by_place.setdefault(places[number], []).append(evidence)
-    found, spreads = np.tile(v, (2 * PEAKS, 1)), np.where(spreads > 0, spreads, 1.0)
+    found, spreads = np.tile(v, (2 * PEAKS + 2, 1)), output_spreads(records)
     for place, own in by_place.items():
-        shifts, step = _shifts(own, spreads, vector.max[place] - lowest[place])
-        # Next to the present value or to another, a fit would end in the same place.
-        known = [v[place]]
-        for delay in lowest[place] + shifts:
-            known += [delay] * all(abs(delay - other) > 1.5 * step for other in known)
+        most = vector.max[place] - lowest[place]
+        shifts, step = _shifts(own, np.where(spreads > 0, spreads, 1.0), most)
+        # A fit does not cross a whole sample where the cost jumps, as it does for a measured dose.
+        neighbours, known = v[place] + REFINEMENT * step * np.array([-1, 1]), [v[place]]
+        for delay in np.clip(
+            [*lowest[place] + shifts, *neighbours], lowest[place], vector.max[place]
+        ):
+            known += [delay] * all(abs(delay - other) > step / 2 for other in known)
         found[: len(known) - 1, place] = known[1:]
-    found = np.clip(np.where(vector.log & (found <= 0), v, found), vector.min, vector.max)
-    return [each for each in found if (each != v).any()]
+    return [each for each in np.where(vector.log & (found <= 0), v, found) if (each != v).any()]

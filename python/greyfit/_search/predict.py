@@ -11,6 +11,7 @@ import numpy as np
 from greyfit._assess.bands import half_widths
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array
+from greyfit._base.errors import warn
 from greyfit._model.fitted import fitted_record
 from greyfit._model.record import Record
 from greyfit._search.outcome import FitOutcome
@@ -50,6 +51,14 @@ def _half_widths(outcome: FitOutcome, run: Simulation, level: float, noise: bool
 def simulate_fitted(
     outcome: FitOutcome, records: Sequence[Record], warmup: int
 ) -> list[Simulation]:
+    for name, param in outcome.model.physical_params.items():
+        was_given = outcome.unknowns.named[name].fixed.all() and not param.fixed.all()
+        if was_given and any(name not in record.params for record in records):
+            warn(
+                f"Every record of the fit gave {name}, but this one does not, so it takes the "
+                f"model's starting value of {param.value}. Give it as "
+                f"Data(..., params={{{name!r}: ...}})"
+            )
     with_values = partial(_with_fitted_values, outcome)
     runs = simulate(outcome.model, records, warmup, with_values, outcome.summary.weights)
     return [replace(run, half_widths=partial(_half_widths, outcome, run)) for run in runs]

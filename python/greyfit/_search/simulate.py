@@ -16,6 +16,7 @@ from greyfit._engine.breakdown import Run
 from greyfit._engine.choice import run_records
 from greyfit._engine.start import InitialStates
 from greyfit._model.fitted import fitted_record
+from greyfit._model.initial_state import Start
 from greyfit._model.param import replaced
 from greyfit._model.record import Record
 from greyfit._model.sensors import sensor_readings
@@ -31,26 +32,28 @@ from greyfit._solve.monitor import Monitor
 def _warmed_up(
     model: ModelSpec, record: Record, warmup: int, weights: list[float] | None
 ) -> Record:
-    """With its whole initial state and its own parameters estimated from the first rows. The shared
-    parameters are held."""
-    x0 = model.initial_state(record).values
-    if model.initial_state(record).rules:
-        unknowns = Unknowns.of(model, [record])
-        found = InitialStates(model, [record], unknowns).at(unknowns.vector.value)[0]
-        x0 = unknowns.at(unknowns.vector.value, found).start_of(0).values
+    """With what is its own estimated from the first rows, and the shared parameters held. That is
+    its whole initial state; or, if the model has parameters per record, those and the states that a
+    fit would estimate, since a known start is what determines them."""
+    unknowns = Unknowns.of(model, [record])
+    v = unknowns.vector.value
+    start = unknowns.at(v, InitialStates(model, [record], unknowns).at(v)[0]).start_of(0)
+    if not any(param.per_record for param in model.params.values()):
+        start = Start(replaced(start.values, fixed=False))
+    x0 = start.values
     # Two rows more, unmeasured, give a cubic hold the samples that it has in the whole record.
     y = record.y[: warmup + 2].copy()
     y[warmup:] = np.nan
     if not np.isfinite(y).any():
         raise InputError(f"warmup={warmup} needs measured outputs in the first {warmup} rows")
     (read,) = sensor_readings(model, record.rows(0, 1))
-    usable = ~np.isnan(read) & ((read > 0) | ~x0.log)
+    usable = ~np.isnan(read) & ~x0.fixed & ((read > 0) | ~x0.log)
     guess = np.where(usable, np.clip(read, x0.min, x0.max), x0.value)
     held = {
         name: param if param.per_record else replaced(param, fixed=True)
         for name, param in model.params.items()
     }
-    head = replace(record.rows(0, len(y), replaced(x0, value=guess, fixed=False)), y=y)
+    head = replace(record.rows(0, len(y), replace(start, values=replaced(x0, value=guess))), y=y)
     definition = define_problem(replace(model, params=held), [head], weights=weights)
     optimizer = default_optimizer(definition.unknowns, definition.terms)
     outcome = run_fit(definition, FitOptions(optimizer), Monitor(optimizer.default_max_iter))
@@ -81,8 +84,10 @@ def simulate(
         if warmup >= len(record):
             raise InputError(f"warmup={warmup} leaves nothing of a record of {len(record)} rows")
         own = as_fitted(record)
-        if own is record and model.own_values:
-            own = replace(record, params=model.record_params(record))
+        if own is record and model.fitted_records is not None:
+            own = replace(
+                record, x0=model.initial_state(record), params=model.record_params(record)
+            )
         started.append(_warmed_up(model, own, warmup, weights) if warmup else own)
         models.append(with_saved_steps(model, started[-1]))
     # Records that need the same compiled code run together.

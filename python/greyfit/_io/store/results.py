@@ -18,7 +18,7 @@ from greyfit._io.store.archive import Archive, write_archive
 from greyfit._io.store.models import read_model, write_model
 from greyfit._io.store.rules import read_rule, write_rule
 from greyfit._io.store.values import index, indices, listed, read_param, typed, write_param
-from greyfit._model.fitted import own_values
+from greyfit._model.fitted import fitted_records
 from greyfit._model.param import stacked, taken, unjoined, with_fields
 from greyfit._model.record_values import GivenValues
 from greyfit._model.spec import ModelSpec
@@ -153,7 +153,7 @@ def _read_outcome(archive: Archive) -> FitOutcome:
     model, fit = read_model(archive, document["model"]), document["fit"]
     unknowns, n_outputs = _read_unknowns(archive, model), len(model.output_names)
     fingerprints = tuple(typed(each["fingerprint"], str) for each in document["records"])
-    model = replace(model, own_values=own_values(unknowns, fingerprints))
+    model = replace(model, fitted_records=fitted_records(unknowns, lambda: fingerprints))
     summary = FitSummary(
         cost=float(array(fit["cost"], 1)[0]),
         zero_gradients={typed(name, str): typed(why, str) for name, why in fit["silent"].items()},

@@ -272,7 +272,8 @@ impl<'a> Merge<'a> {
         if self.wait(last, next) <= 0.0 {
             // In the kernel's sum, a tie must not come out below zero.
             let (early, late) = (self.groups[last.1].delay, self.groups[next.1].delay);
-            let tie = early - late + if early == late { 0.0 } else { TIE * early.abs().min(late.abs()) };
+            let tie =
+                early - late + if early == late { 0.0 } else { TIE * early.abs().min(late.abs()) };
             (gap, self.owed) = (tie, gap - tie);
         }
         (self.columns[start + 1], self.columns[start + 3]) = (gap, kind);
