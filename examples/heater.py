@@ -1,6 +1,6 @@
 """A heater with dead time, on the record of Hedengren's Temperature Control Lab.
 
-The first sensor follows both heaters as a first-order lag. It starts at rest, and sees them late.
+The first sensor follows its heater as a first-order lag. It starts at rest, and sees the heat late.
 """
 
 from measured import locate
@@ -10,17 +10,17 @@ import greyfit as gf
 data = gf.Data.read(
     locate("tclab/energy_balance_mimo_data.txt"),
     time="time",
-    inputs=["heater 1", "heater 2"],
+    inputs="heater 1",
     outputs="temperature 1",
 )
 
 
 def heat_balance(x, u, p):
-    return (p.room + p.gain @ u - x) / p.lag
+    return (p.room + p.gain * u - x) / p.lag
 
 
 def fit(dead):
-    params = {"room": 20.0, "gain": [0.5, 0.1], "lag": gf.Param(100.0, min=1), "dead": dead}
+    params = {"room": 20.0, "gain": 0.5, "lag": gf.Param(100.0, min=1), "dead": dead}
     model = gf.Model.from_ode(heat_balance, params=params, x0=gf.Steady([20.0]), delay="dead")
     return gf.fit(model, data)
 

@@ -252,6 +252,56 @@ def test_a_dose_with_a_lag_arrives_late_while_a_counter_resets_on_time(backend):
     assert_gradients(problem, [0.3, 0.9, 0.7], errors, 1e-8)
 
 
+@pytest.mark.parametrize("jitter", [0, 0.3])
+@pytest.mark.parametrize("truth", [5.22, 18.59, 51.33])
+@pytest.mark.parametrize("kind", ["dose", "direct"])
+def test_a_delay_is_found_where_the_cost_jumps(kind, truth, jitter):
+    rng = np.random.default_rng(1)
+    t = np.arange(300.0) + rng.uniform(-jitter, jitter, 300)
+    u = np.append(0, (rng.random(299) < 0.05) * rng.uniform(0.5, 2, 299))
+    since = t[:, None] - t - truth
+    if kind == "dose":
+        y = 1.5 * np.where(since > 0, np.exp(-since / 5), 0) @ u
+        options = {"rhs": lambda x, u, p: -x / p.tau, "jump": lambda x, u, p: x + p.K * u}
+    else:
+        y = lag_response(t, u, 1.5, 5, truth) + u[np.maximum((since >= 0).sum(axis=1) - 1, 0)]
+        options = {"rhs": lag, "output": lambda x, u, p: x + u}
+    model = gf.Model.from_ode(params={"K": 1, "tau": 9, "d": 1}, x0=ZERO, delay="d", **options)
+    noise = rng.normal(0, 0.02, 300)
+    result = gf.fit(model, gf.Data(y=y + noise, u=u, t=t))
+    assert result.success
+    assert result.cost <= noise @ noise
+
+
+def test_a_delay_is_found_for_a_plant_without_dynamics():
+    rng, t = np.random.default_rng(0), np.arange(400.0)
+    u = rng.normal(size=400)
+    model = gf.Model(
+        lambda x, u, p: x,
+        output=lambda x, u, p: p.K * u,
+        params={"K": 1, "d": 2},
+        x0=ZERO,
+        delay="d",
+    )
+    y = 3 * np.interp(t - 41.25, t, u) + rng.normal(0, 0.1, 400)
+    assert gf.fit(model, gf.Data(y=y, u=u, t=t)).params["d"] == pytest.approx(41.25, abs=0.01)
+
+
+def test_a_delay_is_found_for_a_fit_on_short_segments():
+    rng, t = np.random.default_rng(0), np.arange(600.0)
+    u = binary_signal(rng, 600, 3)
+    y = lag_response(t, u, 2, 4, 73.6) + rng.normal(0, 0.05, 600)
+    model = gf.Model.from_ode(lag, params={"K": 1, "tau": 20, "d": 1}, x0=ZERO, delay="d")
+    result = gf.fit(model, gf.Data(y=y, u=u, t=t), horizon=8)
+    assert result.params["d"] == pytest.approx(73.6, abs=0.05)
+
+
+def test_a_record_cannot_give_a_negative_delay():
+    model = gf.Model.from_ode(lag, params={"K": 1, "tau": 1, "d": 1}, x0=ZERO, delay="d")
+    with pytest.raises(gf.InputError, match=r"is a delay of -1\.0, below its min"):
+        model.simulate(gf.Data(u=[0, 1], dt=1, params={"d": -1}))
+
+
 def test_held_out_rows_keep_the_inputs_that_are_on_their_way():
     rng, t = np.random.default_rng(0), np.arange(60.0)
     record = gf.Data(u=rng.normal(size=60), t=t, y=t)._record

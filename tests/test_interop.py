@@ -118,6 +118,7 @@ X, U = sp.Function("x"), sp.Function("u")
         (U(X(T)), "not the time"),
         (sp.Integral(X(T), T), "an integral"),
         (sp.DiracDelta(T - 1), "jump="),
+        (sp.Subs(U(T), T, T - 2), "a substitution or a limit"),
     ],
     ids=str,
 )
@@ -126,6 +127,11 @@ def test_sympy_refuses_what_it_cannot_honour(rate, message, time):
     for equations, output in (({X(T): rate}, None), ({X(T): -X(T)}, rate)):
         with pytest.raises(gf.InputError, match=message):
             gf.Model.from_sympy(equations, output=output, **options)
+
+
+def test_sympy_refuses_a_shifted_state_as_a_key():
+    with pytest.raises(gf.InputError, match=r"x\(t - 1\)"):
+        gf.Model.from_sympy({X(T - 1): -X(T - 1)}, params={}, x0=[1])
 
 
 def test_an_experiment_in_sympy():

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import least_squares
 
 import greyfit as gf
 from experiments import by_name, gauge, mixer, schedule, simulate
@@ -120,6 +120,39 @@ def test_the_shooting_model_is_the_hessian_at_a_perfect_fit():
     assert_close(objective.quadratic(w).times(moves.T)[free], np.array(changes)[:, free] / 2, 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(16))
+def test_any_layout_gives_the_dense_normal_equations(seed, monkeypatch):
+    """Shared, own, fixed and given values in any order, with one record or several."""
+    rng, (t, u) = np.random.default_rng(seed), schedule("even", 20)
+    names, count = rng.permutation(["a", "b", "heat", "floor"]).tolist(), 1 + seed % 3
+    params = {
+        name: gf.Param(0.8, per_record=i == seed % 2 or rng.random() < 0.3, log=rng.random() < 0.3)
+        for i, name in enumerate(names)
+    }
+    x0 = gf.Param([0.3, 0.1], fixed=rng.random(2) < 0.5)
+    model = gf.Model.from_ode(mixer, output=sensor, params=params, x0=x0, substeps=1)
+    y = model.simulate(gf.Data(u=u, t=t)).y + rng.normal(0, 0.01, (count, 20, 2))
+    given = [{name: 0.8 for name in names[2:] if rng.random() < 0.3} for _ in y]
+    records = [gf.Data(y=a, u=u, t=t, params=b) for a, b in zip(y, given, strict=True)]
+    problem = gf.Problem(model, records)
+    inner, v = problem._problem, problem.start
+    whole, size = Point.at(v).objective(inner), len(v)
+    jacobian = problem.jacobian(v) * whole.slopes(v)
+    assert_close(whole.quadratic(whole.start).times(np.eye(size)), 2 * jacobian.T @ jacobian)
+    shooting = split(inner, Point.at(v), 4).objective(inner)
+    found, units = shooting.quadratic(shooting.start), np.eye(len(shooting.start))
+    free, hessian = shooting.lower < shooting.upper, found.times(units)
+    assert_close(found.diagonal(), hessian.diagonal())
+    dense = np.linalg.solve((hessian + units)[free][:, free], found.gradient[free])
+    assert_close(found.solve(found.gradient, np.ones(len(free)), free)[free], dense, 1e-8)
+    for module in ("factored", "information") * (seed % 4 // 2):
+        monkeypatch.setattr(f"greyfit._assess.{module}.MAX_DENSE", 2)
+    result = gf.fit(model, records)
+    jacobian = problem.jacobian(result.history[-1].v)
+    variance = result.cost / (len(jacobian) - size)
+    assert_close(result.cov, variance * np.linalg.inv(jacobian.T @ jacobian), 1e-6)
+
+
 def test_priors_reach_each_record_and_initial_states():
     model, records = experiment()
     plain = gf.Problem(model, records)
@@ -208,7 +241,7 @@ def test_it_all_travels(fitted, way, tmp_path):
     result.save(tmp_path / "fit")
     copy = gf.load(tmp_path / "fit") if way == "file" else pickle.loads(pickle.dumps(result))
     assert str(copy) == str(result)
-    new = gf.Data(u=records[0].u, dt=0.3, t0=-1, params={"lag": 2})
+    new = gf.Data(u=records[0].u, dt=0.3, t0=-1, params={"lag": 2, "heat": 1})
     for data in (*records[::2], new):
         runs = copy.simulate(data), result.simulate(data)
         np.testing.assert_array_equal(*[[run.y, *run.band()] for run in runs])
@@ -355,41 +388,59 @@ def test_memory_is_linear_in_the_records():
     assert peak(2000) < 5.5 * peak(400)
 
 
-def gaussian(predicted, measured, p):
-    deviation = p.base + p.share * predicted
-    return ((predicted - measured) / deviation) ** 2 + 2 * np.log(deviation)
+@pytest.mark.parametrize(
+    "loss",
+    [None, gf.losses.Huber(0.07), lambda z, y: np.cosh((z - y) / 0.1)],
+    ids=["squared", "Huber", "own"],
+)
+def test_short_records_share_their_estimate_of_the_noise(loss):
+    model, records = decays(600, rows=5, x0=known([5]))
+    result = gf.fit(model, records, loss=loss)
+    truth = np.random.default_rng(0).normal(size=600)
+    for each in (result, result.robust()):
+        low, high = each.intervals()["floor"]
+        assert 0.91 < np.mean((low < truth) & (truth < high)) < 0.98
 
 
-@pytest.mark.parametrize("make", [gf.Model, gf.Model.from_callbacks])
-def test_a_loss_with_noise_parameters(make):
-    rng, steps = np.random.default_rng(0), np.arange(300)
-    truth = 50 * 0.98**steps
-    y = truth + (0.2 + 0.05 * truth) * rng.normal(size=300)
-    y[7], present = np.nan, steps != 7
-    params = {"a": 0.97, "base": gf.Param(1, log=True), "share": gf.Param(0.1, log=True)}
-    result = gf.fit(
-        make(lambda x, u, p: p.a * x, params=params, x0=[40]), gf.Data(y=y), loss=gaussian
+def test_the_fitted_model_resumes_at_its_cost(fitted):
+    _, records, result = fitted
+    problem = gf.Problem(result.model, records)
+    assert problem.value(problem.start) == pytest.approx(result.cost, rel=1e-12)
+
+
+def dosed(dose, gain=None):
+    t = np.linspace(0, 6, 30)
+    params = {} if dose is None else {"dose": dose}
+    return gf.Data(y=None if gain is None else gain * dose * np.exp(-0.4 * t), t=t, params=params)
+
+
+@pytest.fixture(scope="module")
+def subjects():
+    model = gf.Model.from_ode(
+        lambda x, u, p: -p.k * x,
+        output=lambda x, u, p: p.gain * x,
+        params={"k": 1, "dose": 1, "gain": gf.Param(1, per_record=True)},
+        x0=lambda p: [p.dose],
     )
+    return gf.fit(model, [dosed(10, 2), dosed(20, 3)])
 
-    def rows(v):
-        p = by_name(result, v)
-        return gaussian(v[3] * p.a**steps, y, p)[present]
 
-    v = result.history[-1].v
-    best = minimize(lambda w: rows(w * v).sum(), np.ones(4), method="Nelder-Mead", tol=1e-12)
-    assert result.success
-    assert result.cost == pytest.approx(best.fun, abs=1e-5)
-    slopes = central_differences(lambda w: w[3] * w[0] ** steps, v)
+def test_a_warm_up_keeps_a_known_dose(subjects):
+    run = subjects.simulate(dosed(50, 7), warmup=5)
+    assert_close(run.x[:, 0], 50 * np.exp(-0.4 * run.t), 1e-5)
+    assert run.rmse < 1e-3
 
-    def linearised(w):
-        return gaussian(v[3] * v[0] ** steps + slopes @ (w - v), y, by_name(result, w))[present]
 
-    scores = central_differences(linearised, v)
-    curvature = central_differences(lambda w: central_differences(linearised, w).sum(0), v, 1e-4)
-    bread = np.linalg.inv(curvature)
-    expected = np.sqrt(np.diagonal(bread @ scores.T @ scores @ bread) * 299 / 295)
-    assert np.sqrt(result.cov.diagonal()) == pytest.approx(expected, rel=1e-3)
-    assert result.robust().stderr["share"] == pytest.approx(expected[2], rel=0.5)
+def test_a_forgotten_dose_is_warned_of(subjects):
+    with pytest.warns(RuntimeWarning, match="Every record of the fit gave dose"):
+        subjects.simulate(dosed(None))
+
+
+def test_an_array_of_starts_for_the_records_gets_a_hint():
+    params = {"k": gf.Param([1, 2, 3], per_record=True)}
+    model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params=params, x0=[1])
+    with pytest.raises(gf.InputError, match="Each record has all 3 values of k"):
+        gf.fit(model, decays(3)[1])
 
 
 @pytest.mark.parametrize(

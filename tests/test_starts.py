@@ -259,6 +259,19 @@ def test_a_line_of_equilibria_that_moves_with_a_parameter_is_refused():
         assert np.isnan(rest_of(exchange, [1, 0], {"V": 2})[0]).all()
 
 
+def test_a_counter_is_held_while_the_rest_is_found():
+    guess = {"level": 1.0, "drained": known(7)}
+    state, slopes = rest_of(lambda x, u, p: [u[0] - p.k * x[0], p.k * x[0]], guess, {"k": 2}, 3.0)
+    assert_close(state, [1.5, 7])
+    assert_close(slopes, [[-0.75], [0]])
+
+
+@pytest.mark.parametrize("rate", [lambda x: 1 - x / (1 + x), lambda x: 1 - np.tanh(x)])
+def test_a_rate_that_only_approaches_zero_has_no_rest(rate):
+    with pytest.warns(RuntimeWarning, match="Steady found no equilibrium"):
+        assert np.isnan(rest_of(lambda x, u, p: p.k * rate(x), [1], {"k": 2})[0]).all()
+
+
 def test_a_function_without_a_value_is_named():
     model = gf.Model.from_ode(lambda x, u, p: -x, params={"a": -1}, x0={"c": lambda p: np.log(p.a)})
     result = gf.fit(model, gf.Data(y=[1, 2, 3], dt=1))
@@ -306,7 +319,6 @@ def ode(**options):
         (lambda: ode(x0=[gf.Steady([1])]), "the whole initial state"),
         (lambda: ode(x0=gf.Steady), "the whole initial state"),
         (lambda: gf.Steady(lambda p: 1), "no function"),
-        (lambda: gf.Steady(known([1])), "cannot be fixed"),
         (lambda: gf.Data(t=[1, 2], t0=1.5), "no later than the first row"),
         (lambda: gf.Data(t=[1, 2], t0=np.nan), "one finite number"),
         (lambda: ode(jump=lambda x: x), "jump must take"),

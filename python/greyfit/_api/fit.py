@@ -164,7 +164,7 @@ def _read_arguments(
     given = None if is_auto(weights) else weights
     definition = define_problem(
         spec_of(model), records, as_loss(loss), given, as_penalties(penalties)
-    )
+    ).for_fitting()
     method = (
         default_optimizer(definition.unknowns, definition.terms)
         if optimizer is None

@@ -271,8 +271,9 @@ class Model:
     ) -> Trajectory | list[Trajectory]:
         """Run the model on a record's inputs and times, or on each of a list of records.
 
-        `warmup=n` estimates the initial state, and the parameters that are per record, from the
-        first `n` rows of outputs, and leaves those out of `.rmse`. `params` runs a batch: it maps
+        `warmup=n` estimates the initial state from the first `n` rows of outputs, and leaves those
+        out of `.rmse`. If the model has parameters per record, it estimates those too, and keeps
+        the initial values that are fixed or follow from a rule. `params` runs a batch: it maps
         names of parameters or states to B values each, and the trajectory gets a leading axis of
         length B.
         """

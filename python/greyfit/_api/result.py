@@ -159,8 +159,8 @@ class Result:
         A record of the fit starts from its fitted initial state; another from its own `x0`, or else
         from the first record's. Likewise it has its fitted values of the parameters that are per
         record; another has those in its own `params`, or else the mean of the fitted ones.
-        `warmup=n` estimates both from the first `n` rows of outputs instead, and leaves those out
-        of `.rmse`.
+        `warmup=n` estimates both from the first `n` rows of outputs instead, as `Model.simulate`
+        does, and leaves those rows out of `.rmse`.
         """
         runs = simulate_fitted(self._current(), as_records(data), as_count(warmup, "warmup", 0))
         return as_trajectory(runs[0]) if isinstance(data, Data) else list(map(as_trajectory, runs))

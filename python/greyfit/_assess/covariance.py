@@ -26,6 +26,9 @@ from greyfit._solve.point import Point
 MAX_JACOBIAN = 20_000_000
 # Variances differ if their ratio is above this, and three standard errors from 1.
 UNEVEN_RATIO = 1.5
+# With fewer values for each unknown of its own, a record's variance is off by over a quarter, and
+# its 95% intervals cover less than 93%.
+LEAST_VALUES = 30
 
 NO_CURVATURE = (
     "There are no standard errors, because the loss has no positive curvature at these residuals. "
@@ -107,14 +110,23 @@ def _scaled(
     return basis.in_v(spread), UNEVEN if uneven else ""
 
 
+def _has_short_records(problem: FitProblem) -> bool:
+    """Whether some have parameters of their own, and too few values to tell their own noise."""
+    unknowns = problem.unknowns
+    if unknowns.n_records == 1 or len(unknowns.varied) == unknowns.n_shared:
+        return False
+    return min(data.n_measured for data in problem.records) < LEAST_VALUES * unknowns.n_own
+
+
 def _spread(
     problem: FitProblem, point: Point, basis: Basis, whole: bool, robust: bool
 ) -> tuple[FactoredMatrix | None, Array, str]:
     """The covariance, the cost's increases at one standard error, and the caveat. `whole` says that
     the basis has all that moves the records' outputs."""
-    plain = problem.terms.loss.is_plain()
-    if whole and (robust or not plain):
-        if (found := sandwich(problem, point.v, basis, robust)) is None:
+    loss, pooled = problem.terms.loss, _has_short_records(problem)
+    plain = loss.is_plain()
+    if whole and (robust or not plain) and not (pooled and loss.squared):
+        if (found := sandwich(problem, point.v, basis, robust, pooled)) is None:
             return None, np.full(len(point.v), np.nan), NO_CURVATURE
         return found[1], found[1].diagonal() / found[0].diagonal(), ""
     errors = point.errors(problem)
@@ -122,7 +134,8 @@ def _spread(
     time = correlation_time(weighted_errors(problem, errors)) if robust else 1.0
     finite, caveat = _scaled(problem, basis, sums, time)
     width = problem.unknowns.places.shape[1]
-    if caveat == UNEVEN and whole and max(e.size for e in errors) * width <= MAX_JACOBIAN:
+    is_simple = whole and plain and not robust
+    if caveat == UNEVEN and is_simple and max(e.size for e in errors) * width <= MAX_JACOBIAN:
         finite, caveat = by_output(problem, point.v, basis, sums), ""
     if finite is not None and (plain or caveat == UNEVEN):
         return finite, finite.diagonal() / basis.in_v(basis.zeros().identity()).diagonal(), caveat

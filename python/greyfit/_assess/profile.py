@@ -40,7 +40,9 @@ class _ProfileSearch:
         self.log = bool(vector.log[index])
         self.bounds = {-1: float(vector.min[index]), 1: float(vector.max[index])}
         self.optimizer: Optimizer = (
-            MarquardtMethod(tolerance=1e-9) if problem.terms.loss.squared else LBFGSMethod()
+            MarquardtMethod(tolerance=1e-9)
+            if problem.terms.loss.suits_gauss_newton()
+            else LBFGSMethod()
         )
         self.costs = {float(best.v[index]): best.cost}
 

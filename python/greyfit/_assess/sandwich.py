@@ -182,10 +182,11 @@ def _lagged_meat(problem: FitProblem, record: int, scores: Array, jacobian: Arra
 
 
 def sandwich(
-    problem: FitProblem, v: Array, basis: Basis, lagged: bool
+    problem: FitProblem, v: Array, basis: Basis, lagged: bool, pooled: bool
 ) -> tuple[FactoredMatrix, FactoredMatrix] | None:
     """A⁻¹ and the covariance, within the span of `basis`, along which Gauss-Newton's JᵀJ is the
-    identity. None if the loss has no curvature."""
+    identity. None if the loss has no curvature. If `pooled`, B is the multiple of A that the scores
+    of all records give, as it is for a likelihood."""
     unknowns, (curvature, measured, meat) = problem.unknowns, (basis.zeros() for _ in range(3))
     bare, errors, derivatives = outputs_only(problem), [], []
     _, entries = _twice_differentiated(problem.terms.loss, problem.records[0].n_outputs)
@@ -206,12 +207,17 @@ def sandwich(
         )
         curvature.add_record(record, over_records(jacobian, second @ jacobian))
         measured.add_record(record, over_records(own, own))
+        if pooled:
+            continue
         if lagged:
             meat.add_record(record, _lagged_meat(problem, record, scores, jacobian))
         else:
             rows = np.einsum("ka,kai->ki", scores, jacobian)
             meat.add_record(record, rows.T @ rows)
     rest = measured.identity() - measured
+    if pooled:
+        time = correlation_time(weighted_errors(problem, errors)) if lagged else 1.0
+        meat = curvature * (time * moments(problem, v, errors, derivatives).cost_increase())
     curvature += rest
     if _has_penalties(problem):
         meat += rest * moments(problem, v, errors, derivatives).variance(problem)

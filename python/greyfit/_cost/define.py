@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from greyfit._base.arrays import Array
 from greyfit._cost.black_box import bind_black_box
 from greyfit._cost.checks import check_inputs, check_measured, check_outputs, hint_on_starts
+from greyfit._cost.curvature import with_curvature
 from greyfit._cost.losses import (
     SQUARED,
     LeastSquaresLoss,
@@ -36,6 +37,11 @@ class ProblemDefinition:
     unknowns: Unknowns
     # Their places in v depend on the records.
     on_vector: Sequence[VectorPenalty]
+
+    def for_fitting(self) -> ProblemDefinition:
+        """A fit needs the loss's curvature, where a `Problem` shows the roots of its terms."""
+        loss = with_curvature(self.terms.loss, self.records[0].n_outputs)
+        return replace(self, terms=replace(self.terms, loss=loss))
 
     def compile(self) -> FitProblem:
         return FitProblem.of(self.model, self.records, self.terms, self.unknowns)

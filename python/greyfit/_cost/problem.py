@@ -72,6 +72,11 @@ class FitProblem:
         pairs = zip(self.records, self.terms.sqrt_weights, strict=True)
         return sum(int((np.isfinite(data.y) & (weights > 0)).sum()) for data, weights in pairs)
 
+    def has_noise_model(self) -> bool:
+        """Whether the loss reads an unknown, so that its own scale is yet to be found."""
+        entries = RowCost(self.terms.loss, (), False).loss_params(self.records[0].n_outputs)
+        return not set(entries).isdisjoint(self.unknowns.varied.tolist())
+
     def typical_sizes(self) -> Array:
         """For each free parameter, as `Unknowns.typical_sizes` gives them."""
         return self.unknowns.typical_sizes()[~self.unknowns.params.fixed]

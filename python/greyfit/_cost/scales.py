@@ -37,8 +37,8 @@ def typical_cost(problem: FitProblem) -> float:
 
 def tolerated_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by rtol times the outputs' sizes; zero if no steps are
-    under error control."""
-    if (tolerance := problem.model.tolerance) is None:
+    under error control, or if the loss's scale is unknown."""
+    if (tolerance := problem.model.tolerance) is None or problem.has_noise_model():
         return 0.0
     # As in error control, a size is at most the range, and that at least a millionth of the size.
     columns = _measured_values(problem.records)
@@ -52,15 +52,27 @@ def _cost_of_errors(problem: FitProblem, errors: Array) -> float:
     """`errors` has one size for each output."""
     loss = problem.terms.loss
     rows, total = sum(map(len, problem.records)), problem.count_measured()
-    if problem.terms.sqrt_weights is not None:
-        weights = [np.mean(np.atleast_2d(w) ** 2, axis=0) for w in problem.terms.sqrt_weights]
-        errors = errors * np.sqrt(np.mean(weights, axis=0))
+    weights = np.ones(len(errors))
+    if (given := problem.terms.sqrt_weights) is not None:
+        weights = np.mean([np.mean(np.atleast_2d(w) ** 2, axis=0) for w in given], axis=0)
     if loss.function.n_inputs == len(errors):
-        terms = evaluate(loss.function, np.array([errors, 0 * errors]))
+        terms = evaluate(loss.function, np.array([errors * np.sqrt(weights), 0 * errors]))
         off, right = np.sum(terms**2 if loss.squared else terms, axis=1)
-        if np.isfinite(off - right) and off > right:
-            return float(off - right) * total / len(errors)
-    return float(np.mean(errors**2)) * total or float(rows)
+        rise = off - right
+    else:
+        rise = np.sum(_rises(problem, errors) * weights[: loss.function.n_outputs])
+    if 0 < rise < np.inf:
+        return float(rise) * total / len(errors)
+    return float(np.mean(errors**2 * weights)) * total or float(rows)
+
+
+def _rises(problem: FitProblem, errors: Array) -> Array:
+    """Of each term of a loss of (predicted, measured), when typical values are overshot."""
+    function = problem.terms.loss.function
+    y = np.array([np.abs(values).mean() for values in _measured_values(problem.records)])
+    p = problem.model.record_values(problem.records[0])[: function.n_inputs - 2 * len(y)]
+    off, right = evaluate(function, np.array([[*y + errors, *y, *p], [*y, *y, *p]]))
+    return np.asarray(off - right)
 
 
 def typical_value_cost(problem: FitProblem) -> float:

@@ -30,4 +30,4 @@ class CostTerms:
         """Where among a row's residuals those of the loss are; see `RowCost.build`."""
         squared = [part.function.n_outputs for part in self.row_penalties if part.squared]
         first = 0 if self.loss.squared else sum(squared)
-        return slice(first, first + self.loss.function.n_outputs)
+        return slice(first, first + self.loss.n_residuals)

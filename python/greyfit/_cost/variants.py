@@ -13,6 +13,7 @@ from greyfit._cost.checks import check_inputs, check_outputs
 from greyfit._cost.losses import SQUARED, trace_loss
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import output_spreads
 from greyfit._cost.terms import CostTerms
 from greyfit._engine.row_cost import weights_of_rows
 from greyfit._model.integrators import Tolerance
@@ -50,6 +51,16 @@ def outputs_only(problem: FitProblem) -> FitProblem:
     records = [replace(data, y=np.zeros(data.y.shape)) for data in problem.records]
     terms = CostTerms(trace_loss(SQUARED, records[0].n_outputs, {}))
     return FitProblem.of(problem.model, records, terms, problem.unknowns)
+
+
+def least_squares_of(problem: FitProblem) -> FitProblem:
+    """Of the weighted errors in units of the outputs' spreads, and without penalties."""
+    records, squared = problem.records, trace_loss(SQUARED, problem.records[0].n_outputs, {})
+    scaled = noise_weighted(CostTerms(squared), output_spreads(records), len(records))
+    if (given := problem.terms.sqrt_weights) is not None:
+        pairs = zip(given, scaled.sqrt_weights or (), strict=True)
+        scaled = replace(scaled, sqrt_weights=[own * scale for own, scale in pairs])
+    return FitProblem.of(problem.model, records, scaled, problem.unknowns)
 
 
 def with_freed(problem: FitProblem, free: Mask) -> FitProblem:

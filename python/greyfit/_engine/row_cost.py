@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,16 @@ class Terms:
 
     function: Function
     squared: bool
+    # For a loss that is no square, residuals that serve only to give Gauss-Newton its JᵀJ: one for
+    # each prediction, and then one for the parameters of each term. It is no part of the cost.
+    curvature: Function | None = field(default=None, repr=False)
+
+    @property
+    def n_residuals(self) -> int:
+        return (self.curvature or self.function).n_outputs
+
+    def suits_gauss_newton(self) -> bool:
+        return self.squared or self.curvature is not None
 
     def is_plain(self) -> bool:
         """Whether it is the squared loss."""
@@ -48,33 +58,41 @@ class RowCost:
         """The row's residuals, how many of them are squared into the cost, and the rest of the
         cost. `point` is [x, u, p, t]. The penalties count only where `is_row` holds.
 
-        A term that is not a square gets the root of its size as a residual, which gives
-        Gauss-Newton a curvature for it. The residuals that are squared come first.
+        A term that is not a square, and has no curvature of its own, gets the root of its size as a
+        residual. The residuals that are squared come first.
         """
-        parts = [(self._losses(graph, z, y, point[2], sqrt_weights), self.loss.squared)]
+        losses, residuals = self._losses(graph, z, y, point[2], sqrt_weights)
+        parts = [(losses, residuals, self.loss.squared)]
         for part in self.penalties:
-            parts.append((where(is_row, call(graph, part.function, point), 0.0), part.squared))
-        squares: Any = as_vector(graph, [terms for terms, squared in parts if squared])
-        others: Any = as_vector(graph, [terms for terms, squared in parts if not squared])
-        return as_vector(graph, [squares, np.sqrt(abs(others))]), len(squares), np.sum(others)
+            terms = where(is_row, call(graph, part.function, point), 0.0)
+            parts.append((terms, None, part.squared))
+        squares: Any = as_vector(graph, [terms for terms, _, squared in parts if squared])
+        others = [(terms, given) for terms, given, squared in parts if not squared]
+        roots = [np.sqrt(abs(terms)) if given is None else given for terms, given in others]
+        rest: Any = as_vector(graph, [terms for terms, _ in others])
+        return as_vector(graph, [squares, *roots]), len(squares), np.sum(rest)
 
-    def _losses(self, graph: Graph, z: Any, y: Any, p: Any, sqrt_weights: Any) -> Any:
-        function = self.loss.function
+    def _losses(self, graph: Graph, z: Any, y: Any, p: Any, sqrt_weights: Any) -> tuple[Any, Any]:
+        """The terms, and the residuals of their curvature if they have one."""
+        function, curvature = self.loss.function, self.loss.curvature
         present = y == y if self.gaps else True
+
+        def counted(values: Any, power: int) -> Any:
+            if power and sqrt_weights is not None:
+                # A loss that sums the outputs gets only weights that are one for its whole row.
+                values = sqrt_weights[: len(values)] ** power * values
+            return where(present if len(values) == len(y) else np.any(present), values, 0.0)
+
         if function.n_inputs == len(y):
             errors = z - y if sqrt_weights is None else sqrt_weights * (z - y)
             terms = call(graph, function, where(present, errors, 0.0))
-            if self.loss.squared:
-                return terms
-        else:
-            terms = call(
-                graph, function, [z, where(present, y, z), p[: function.n_inputs - 2 * len(y)]]
-            )
-            if sqrt_weights is not None:
-                # A loss that sums the outputs gets only weights that are one for its whole row.
-                sqrt_weights = sqrt_weights[: len(terms)]
-                terms = sqrt_weights * sqrt_weights * terms
-        return where(present if len(terms) == len(y) else np.any(present), terms, 0.0)
+            return terms if self.loss.squared else counted(terms, 0), None
+        arguments = [z, where(present, y, z), p[: function.n_inputs - 2 * len(y)]]
+        terms = counted(call(graph, function, arguments), 2)
+        if curvature is None:
+            return terms, None
+        residuals = call(graph, curvature, arguments)
+        return terms, [counted(residuals[: len(y)], 1), counted(residuals[len(y) :], 1)]
 
 
 def weights_of_rows(weights: Array, start: int, stop: int) -> Array:

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from greyfit._base.arrays import Array, Indices
 from greyfit._cost.problem import FitProblem
 from greyfit._optimize.levenberg_marquardt import FIRST_DAMPING, MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
+from greyfit._search.delay_edges import across_edges, best_delays, has_edges, with_delays_held
 from greyfit._search.delay_peaks import likely_delays
 from greyfit._search.horizon import fit_with_horizon
 from greyfit._search.state import Horizon
@@ -43,17 +43,6 @@ def _delay_directions(problem: FitProblem) -> list[int]:
     entries = problem.model.delay_groups(problem.records[0].n_inputs).parameters()
     varied = problem.unknowns.varied.tolist()
     return [varied.index(entry) for entry in entries if entry in varied]
-
-
-def _best_for_each(problem: FitProblem, places: Indices, fits: list[Point]) -> Array:
-    """For a delay that is per record: the first fit, with each record's from the one that suits
-    it."""
-    costs = np.nan_to_num([problem.normals(fit.v).costs for fit in fits], nan=np.inf)
-    records, v = np.flatnonzero(places >= 0), fits[0].v.copy()
-    v[places[records]] = np.array([fit.v for fit in fits])[
-        costs.argmin(axis=0)[records], places[records]
-    ]
-    return v
 
 
 class _DelaySearch:
@@ -97,16 +86,28 @@ class _DelaySearch:
             trials.append(self._tried(start, min((each.cost for each in trials), default=math.inf)))
         trials.sort(key=lambda trial: trial.cost)
         if is_own and len(trials) > 1:
-            places, fits = self.problem.unknowns.places[:, direction], [each.end for each in trials]
-            mixed = replace(origin, v=_best_for_each(self.problem, places, fits))
+            ends = np.array([each.end.v for each in trials])
+            mixed = replace(origin, v=best_delays(self.problem, direction, ends))
             trials.append(self._tried(mixed, trials[0].cost))
-        return min(trials, key=lambda trial: trial.cost)
+        found = min(trials, key=lambda trial: trial.cost)
+        return found if found is best else self._settled(found)
+
+    def _settled(self, trial: _Trial) -> _Trial:
+        if not has_edges(self.problem) or not math.isfinite(trial.cost) or self.monitor.is_late():
+            return trial
+        descend = partial(across_edges, self.problem, self.directions, self._briefly)
+        # A brief fit that stopped at an edge may have bent the other values to suit it.
+        ends = descend(trial.end), descend(self.start_of(trial))
+        return replace(trial, end=min(ends, key=lambda end: end.cost))
+
+    def _briefly(self, start: Point) -> Point:
+        return self._tried(start, math.inf).end
 
     def start_of(self, trial: _Trial) -> Point:
         """With the delays that it found. Its other values may suit only the whole record."""
         places, v = self.problem.unknowns.places[:, self.directions], trial.start.v.copy()
         v[places[places >= 0]] = trial.end.v[places[places >= 0]]
-        return replace(trial.start, v=v)
+        return replace(trial.start, v=v, cost=math.inf)
 
     def best_trial(self, start: Point) -> _Trial:
         """The first round keeps the other values of `start`, and each later one has the best
@@ -128,6 +129,17 @@ def _gains(cost: float, before: float) -> bool:
     return cost < before - GAIN * abs(before)
 
 
+def _polished(problem: FitProblem, held: Point, optimizer: Optimizer, monitor: Monitor) -> Point:
+    """A few steps with the delays free. The minimum may lie on an edge, where the gradient does not
+    vanish, so the verdict of the fit that held them stands."""
+
+    def stop_rule(count: int, *_: object) -> Status | None:
+        return held.status if count >= BRIEF_ITERATIONS else None
+
+    free = minimise(problem, held, optimizer, monitor, stop_rule)
+    return free if free.status.hit_limit else replace(free, status=held.status)
+
+
 def fit_with_delays(
     problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
 ) -> Point:
@@ -140,6 +152,9 @@ def fit_with_delays(
         return fit(start)
     search = _DelaySearch(problem, directions, monitor)
     trial = search.best_trial(start)
+    if has_edges(problem) and math.isfinite(trial.cost):
+        held = fit(with_delays_held(problem, trial.end, directions))
+        return _polished(problem, replace(held, pinned=start.pinned), optimizer, monitor)
     point = fit(search.start_of(trial))
     if _gains(trial.cost, point.cost) and point.horizon() is None and not point.status.hit_limit:
         point = fit(trial.end)

@@ -14,8 +14,8 @@ from greyfit._base.executors import run_tasks
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_sparsity
-from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import at_horizon
+from greyfit._search.noise import fit_with_noise_model
 from greyfit._search.selection import choose_weight, without_zeros
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.minimise import minimise
@@ -59,7 +59,7 @@ def _search_from(
 ) -> _StartOutcome:
     optimizer, sparsity, note = options.optimizer, problem.terms.sparsity, ""
     if sparsity is None or sparsity.spec.weight is not None:
-        point = fit_with_delays(problem, start, optimizer, monitor, options.horizon)
+        point = fit_with_noise_model(problem, start, optimizer, monitor, options.horizon)
     else:
         choice = choose_weight(problem, start, sparsity, monitor, options.horizon)
         note = choice.note(sparsity, monitor.is_late())

@@ -29,7 +29,8 @@ StopRule: TypeAlias = Callable[[int, Iteration, SingleShooting, Array, Array], S
 
 def default_optimizer(unknowns: Unknowns, terms: CostTerms) -> Optimizer:
     small = len(unknowns.varied) <= MAX_GAUSS_NEWTON
-    return MarquardtMethod() if (small and terms.loss.squared) or terms.sparsity else LBFGSMethod()
+    suits = small and terms.loss.suits_gauss_newton()
+    return MarquardtMethod() if suits or terms.sparsity else LBFGSMethod()
 
 
 class _Run:

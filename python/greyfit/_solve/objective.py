@@ -23,10 +23,11 @@ _LOG_RANGE = 700.0
 
 
 def record_places(unknowns: Unknowns, *, with_states: bool) -> Places:
-    """Of the directions in v, or only of those that are parameters. A lone record shares all."""
+    """Of the directions in v, or only of those that are parameters. A lone record whose directions
+    are in the order of v shares all, which makes its matrices dense."""
     size = unknowns.size if with_states else unknowns.n_params
     places = unknowns.places[:, : None if with_states else len(unknowns.varied)]
-    if unknowns.n_records == 1:
+    if unknowns.n_records == 1 and np.array_equal(places[0], np.arange(size)):
         return Places(places[0], places[:, :0], size)
     return Places(unknowns.shared_places, places[:, unknowns.n_shared :], size)
 
