@@ -96,6 +96,26 @@ def test_counts_in_many_records_take_few_steps(size):
     assert len(result.history) < 15
 
 
+def test_days_without_counts_do_not_decide_the_errors():
+    rng, steps = np.random.default_rng(0), np.arange(14)
+    firsts = rng.lognormal(8, 0.3, 300)
+    counts = rng.poisson(np.outer(firsts, 0.3**steps))
+    model = decay({"first": gf.Param(3000, per_record=True)}, lambda p: [p.first])
+    result = gf.fit(model, [gf.Data(y=y) for y in counts], loss=poisson)
+    assert np.std((result.params["first"] - firsts) / result.stderr["first"]) == pytest.approx(
+        1, abs=0.15
+    )
+
+
+def test_on_segments_a_gaussian_likelihood_has_the_errors_of_least_squares():
+    y = 50 * 0.99 ** np.arange(300) + np.random.default_rng(0).normal(0, 0.5, 300)
+    start = {"a": 0.98, "noise": gf.Param(3, log=True)}
+    result = gf.fit(decay(start, [40]), gf.Data(y=y), loss=normal, horizon=30)
+    plain = gf.fit(decay({"a": 0.98}, [40]), gf.Data(y=y), horizon=30)
+    assert result.stderr["a"] == pytest.approx(plain.stderr["a"], rel=0.02)
+    assert result.stderr["noise"] == pytest.approx(0.5 / np.sqrt(600), rel=0.25)
+
+
 @pytest.mark.parametrize("start", [1e-3, 30])
 @pytest.mark.parametrize("unit", [1e-3, 1e4])
 def test_a_large_noise_does_not_excuse_a_wrong_valley(unit, start):

@@ -35,7 +35,7 @@ NO_CURVATURE = (
     "In place of abs(e), use gf.losses.Huber with a small scale; or use result.bootstrap()."
 )
 OWN_LOSS = (
-    "There are no standard errors for a loss of your own on segments, or with more than "
+    "There are no standard errors for this loss of your own on segments, or with more than "
     f"{MAX_DENSE} shared parameters or states. Use one of gf.losses, or result.profile(name)."
 )
 UNEVEN = (
@@ -93,7 +93,7 @@ def _scaled(
 ) -> tuple[FactoredMatrix | None, str]:
     """The covariance as a multiple of Gauss-Newton's inverse, and its caveat. `time` rows count
     as one."""
-    if not problem.terms.loss.squared:
+    if not problem.terms.loss.suits_gauss_newton():
         return None, OWN_LOSS
     if not (sums.curvature > 0)[sums.count > 0].all():
         return None, NO_CURVATURE

@@ -70,6 +70,16 @@ def _loss_derivatives(
     return values[:, 1 : 1 + count], values[:, 1 + 2 * count :].reshape(-1, count, count)
 
 
+def _secant_curvatures(problem: FitProblem, v: Array, record: int, errors: Array) -> Array:
+    """What Gauss-Newton takes for half of L'', unweighted: as measured, and with no error."""
+    curvature, y = problem.terms.loss.curvature, problem.records[record].y
+    assert curvature is not None
+    z, params = y + errors, problem.unknowns.record_params(v, record)
+    p = np.tile(params[: curvature.n_inputs - 2 * y.shape[1]], (len(y), 1))
+    found = [evaluate(curvature, np.hstack([z, measured, p])) for measured in (y, z)]
+    return np.asarray((np.array(found)[..., : y.shape[1]] / z) ** 2)
+
+
 def weighted_errors(problem: FitProblem, errors: list[Array]) -> list[Array]:
     """A value whose weight is zero becomes NaN."""
     if problem.terms.sqrt_weights is None:
@@ -80,7 +90,8 @@ def weighted_errors(problem: FitProblem, errors: list[Array]) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Sums over each output's values, with ψ = L' / 2 for the weighted error."""
+    """Sums over each output's values, with ψ = L' / 2 for the weighted error. Under a likelihood
+    each value counts in units of its own information, or the most precise would decide all."""
 
     count: Array
     # Σ ψ²
@@ -128,6 +139,13 @@ def moments(
         evaluate(loss.function, weighted) ** 2 if loss.squared else np.zeros(score_squares.shape)
     )
     terms = score_squares, curvature / weights, np.where(values > 0, score_squares / values, 1.0)
+    if loss.curvature is not None:
+        parts = [_secant_curvatures(problem, v, *each) for each in enumerate(errors)]
+        secants, units = np.concatenate(parts, axis=1)
+        terms, present = (
+            (terms[0] / units, terms[1] / units, secants / units),
+            present & (units > 0),
+        )
     return Moments(count, *(np.sum(term, axis=0, where=present) for term in terms))
 
 

@@ -19,6 +19,8 @@ from greyfit._solve.minimise import default_optimizer, minimise
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
 
+SAME_COST = 1e-8
+
 
 def fit_with_noise_model(
     problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
@@ -34,11 +36,11 @@ def fit_with_noise_model(
         # Twice a negative log-likelihood is the squares in units of their variance.
         value_cost = point.segments.value_cost / (point.reduced_cost(squares) or 1.0)
         point = replace(point, segments=replace(point.segments, value_cost=value_cost))
-    else:
-        # Outliers, or noise that grows with the signal, may have led least squares astray.
-        ends = [
-            minimise(problem, at, optimizer, monitor.quiet(BRIEF_ITERATIONS))
-            for at in (start, point)
-        ]
-        point = min(ends, key=lambda end: end.cost)
-    return minimise(problem, point, optimizer, monitor)
+    point = minimise(problem, point, optimizer, monitor)
+    if point.is_segmented():
+        return point
+    # Outliers, or noise that grows with the signal, may have led least squares astray.
+    brief = monitor.quiet(min(BRIEF_ITERATIONS, monitor.max_iter))
+    direct = minimise(problem, start, optimizer, brief)
+    is_better = point.cost - direct.cost > SAME_COST * abs(direct.cost)
+    return minimise(problem, direct, optimizer, monitor) if is_better else point
