@@ -96,3 +96,19 @@ def assert_gradients(problem, v, errors, tolerance=1e-10):
         for actual in (problem.value_and_grad(v, mode), (costs[9], gradients[9])):
             assert_close(actual[0], cost, tolerance)
             assert_close(actual[1], gradient, tolerance)
+
+
+def assert_shooting_model(objective):
+    """Its gradient against differences, and its solve against a dense one. Returns its Hessian."""
+    w, free = objective.start, objective.lower < objective.upper
+    model, units = objective.quadratic(w), np.eye(len(w))
+    slopes = [
+        (objective.value(w + 1e-6 * e) - objective.value(w - 1e-6 * e)) / 2e-6 for e in units[free]
+    ]
+    assert_close(model.gradient[free], slopes, 1e-7)
+    hessian, damping = model.times(units), 1e-3 * model.diagonal() + 1e-6
+    assert_close(hessian, hessian.T)
+    assert_close(model.diagonal(), hessian.diagonal())
+    dense = np.linalg.solve((hessian + np.diag(damping))[free][:, free], model.gradient[free])
+    assert_close(model.solve(model.gradient, damping, free)[free], dense, 1e-8)
+    return hessian

@@ -18,7 +18,7 @@ from models import (
     logistic,
     logistic_data,
 )
-from reference import assert_close, namespace, rk4
+from reference import assert_close, assert_shooting_model, namespace, rk4
 
 
 def test_the_papers_logistic_case():
@@ -125,19 +125,7 @@ def test_the_shooting_model_against_differences_and_a_dense_solve(backend, resid
     problem = gf.Problem(
         duffing_model(params=params, hold="cubic", residual=residual), records, weights=[2, 3]
     )
-    objective = shooting(problem, 5)
-    w, free = objective.start, objective.lower < objective.upper
-    model, units = objective.quadratic(w), np.eye(len(w))
-    slopes = [
-        (objective.value(w + 1e-6 * e) - objective.value(w - 1e-6 * e)) / 2e-6 for e in units[free]
-    ]
-    assert_close(model.gradient[free], slopes, 1e-7)
-    hessian, damping = model.times(units), 1e-3 * model.diagonal() + 1e-6
-    assert_close(hessian, hessian.T)
-    expected = np.linalg.solve(
-        (hessian + np.diag(damping))[np.ix_(free, free)], model.gradient[free]
-    )
-    assert_close(model.solve(model.gradient, damping, free)[free], expected, 1e-8)
+    assert_shooting_model(shooting(problem, 5))
 
 
 def test_at_a_perfect_fit_the_shooting_model_is_the_hessian():

@@ -96,6 +96,42 @@ def test_counts_in_many_records_take_few_steps(size):
     assert len(result.history) < 15
 
 
+@pytest.mark.parametrize(
+    ("loss", "draw"),
+    [
+        (lambda z, y: np.exp(z) - y * z, lambda rng, z: rng.poisson(np.exp(z))),
+        (lambda z, y: np.log1p(np.exp(z)) - y * z, lambda rng, z: z > rng.logistic(size=len(z))),
+        (
+            lambda z, y: np.log1p(np.exp(np.where(y == 1, -z, z))),
+            lambda rng, z: z > rng.logistic(size=len(z)),
+        ),
+        (lambda z, y: abs(z - y), lambda rng, z: np.rint(z + rng.normal(size=len(z)))),
+        (lambda z, y: np.maximum(3 * (z - y), y - z), lambda rng, z: z + rng.normal(size=len(z))),
+    ],
+    ids=["log", "logit", "labels", "absolute", "quantile"],
+)
+def test_links_and_kinks_from_a_start_at_zero(loss, draw):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 400)
+    y = draw(rng, 7 * t - 2).astype(float)
+    model = gf.Model.from_ode(lambda x, u, p: [p.slope], params={"slope": 0}, x0=[0])
+    result = gf.fit(model, gf.Data(y=y, t=t), loss=loss, horizon="full")
+    best = minimize(
+        lambda v: loss(v[0] * t + v[1], y).sum(), [7, -2], method="Nelder-Mead", tol=1e-10
+    )
+    assert result.success
+    assert result.cost == pytest.approx(best.fun, rel=1e-5)
+
+
+def test_exact_data_under_a_loss_of_predictions_converge():
+    t = np.linspace(0, 9, 50)
+    model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1}, x0=[1e5])
+    data = gf.Data(y=3e5 * np.exp(-0.4 * t), t=t)
+    for loss in (poisson, lambda z, y: (z - y) ** 2, lambda z, y: np.log(z / y) ** 2):
+        result = gf.fit(model, data, loss=loss)
+        assert result.success
+        assert result.params["k"] == pytest.approx(0.4, rel=1e-5)
+
+
 def test_days_without_counts_do_not_decide_the_errors():
     rng, steps = np.random.default_rng(0), np.arange(14)
     firsts = rng.lognormal(8, 0.3, 300)

@@ -11,7 +11,7 @@ import greyfit as gf
 from experiments import by_name, gauge, mixer, schedule, simulate
 from greyfit._search.segment_start import split
 from greyfit._solve.point import Point
-from reference import assert_close, assert_gradients, central_differences
+from reference import assert_close, assert_gradients, assert_shooting_model, central_differences
 
 GIVEN = [{"b": 0.5, "heat": 2.0}, {"heat": 3.0}, {"heat": 1.0, "floor": [0.1, 0.2]}]
 
@@ -89,17 +89,7 @@ def test_the_shooting_model(backend, horizon):
     inner = gf.Problem(*experiment(), penalties=PRIOR)._problem
     point = split(inner, Point.at(inner.start), horizon)
     objective = point.objective(inner)
-    w, free = objective.start, objective.lower < objective.upper
-    model, units = objective.quadratic(w), np.eye(len(w))
-    slopes = [
-        (objective.value(w + 1e-6 * e) - objective.value(w - 1e-6 * e)) / 2e-6 for e in units[free]
-    ]
-    assert_close(model.gradient[free], slopes, 1e-7)
-    hessian, damping = model.times(units), 1e-3 * model.diagonal() + 1e-6
-    assert_close(hessian, hessian.T)
-    assert_close(model.diagonal(), hessian.diagonal())
-    dense = np.linalg.solve((hessian + np.diag(damping))[free][:, free], model.gradient[free])
-    assert_close(model.solve(model.gradient, damping, free)[free], dense, 1e-8)
+    hessian = assert_shooting_model(objective)
     if horizon == 50:
         whole = Point.at(point.v).objective(inner)
         expected = whole.quadratic(whole.start).times(np.eye(len(point.v)))
@@ -139,12 +129,7 @@ def test_any_layout_gives_the_dense_normal_equations(seed, monkeypatch):
     whole, size = Point.at(v).objective(inner), len(v)
     jacobian = problem.jacobian(v) * whole.slopes(v)
     assert_close(whole.quadratic(whole.start).times(np.eye(size)), 2 * jacobian.T @ jacobian)
-    shooting = split(inner, Point.at(v), 4).objective(inner)
-    found, units = shooting.quadratic(shooting.start), np.eye(len(shooting.start))
-    free, hessian = shooting.lower < shooting.upper, found.times(units)
-    assert_close(found.diagonal(), hessian.diagonal())
-    dense = np.linalg.solve((hessian + units)[free][:, free], found.gradient[free])
-    assert_close(found.solve(found.gradient, np.ones(len(free)), free)[free], dense, 1e-8)
+    assert_shooting_model(split(inner, Point.at(v), 4).objective(inner))
     for module in ("factored", "information") * (seed % 4 // 2):
         monkeypatch.setattr(f"greyfit._assess.{module}.MAX_DENSE", 2)
     result = gf.fit(model, records)

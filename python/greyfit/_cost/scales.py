@@ -32,7 +32,9 @@ def output_spreads(records: Sequence[Record]) -> Array:
 
 def typical_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by the outputs' spreads: that of no model at all."""
-    return _cost_of_errors(problem, output_spreads(problem.records))
+    spreads = output_spreads(problem.records)
+    squares = float(np.mean(spreads**2 * _mean_weights(problem))) * problem.count_measured()
+    return _cost_of_errors(problem, spreads) or squares or float(sum(map(len, problem.records)))
 
 
 def tolerated_cost(problem: FitProblem) -> float:
@@ -45,34 +47,38 @@ def tolerated_cost(problem: FitProblem) -> float:
     sizes = np.sqrt([dot(values, values) / len(values) for values in columns])
     ranges = np.array([np.ptp(values) for values in columns])
     errors = np.minimum(sizes, ranges + 1e-6 * sizes)
-    return tolerance.rtol**2 * _cost_of_errors(problem, errors)
+    # Outputs that are zero throughout have no size, and count as of size one.
+    return tolerance.rtol**2 * _cost_of_errors(problem, errors if errors.any() else errors + 1)
+
+
+def _mean_weights(problem: FitProblem) -> Array:
+    """Of each output."""
+    given = problem.terms.sqrt_weights or [np.ones(problem.records[0].n_outputs)]
+    return np.asarray(np.mean([np.mean(np.atleast_2d(w) ** 2, axis=0) for w in given], axis=0))
 
 
 def _cost_of_errors(problem: FitProblem, errors: Array) -> float:
-    """`errors` has one size for each output."""
-    loss = problem.terms.loss
-    rows, total = sum(map(len, problem.records)), problem.count_measured()
-    weights = np.ones(len(errors))
-    if (given := problem.terms.sqrt_weights) is not None:
-        weights = np.mean([np.mean(np.atleast_2d(w) ** 2, axis=0) for w in given], axis=0)
+    """`errors` has one size for each output. Zero if the loss does not tell."""
+    loss, weights = problem.terms.loss, _mean_weights(problem)
     if loss.function.n_inputs == len(errors):
         terms = evaluate(loss.function, np.array([errors * np.sqrt(weights), 0 * errors]))
         off, right = np.sum(terms**2 if loss.squared else terms, axis=1)
         rise = off - right
     else:
         rise = np.sum(_rises(problem, errors) * weights[: loss.function.n_outputs])
-    if 0 < rise < np.inf:
-        return float(rise) * total / len(errors)
-    return float(np.mean(errors**2 * weights)) * total or float(rows)
+    return float(rise) * problem.count_measured() / len(errors) if 0 < rise < np.inf else 0.0
 
 
 def _rises(problem: FitProblem, errors: Array) -> Array:
-    """Of each term of a loss of (predicted, measured), when typical values are overshot."""
+    """Of each term of a loss of (predicted, measured), when typical values are overshot. NaN if
+    falling short pays, as when the model predicts a logarithm."""
     function = problem.terms.loss.function
     y = np.array([np.abs(values).mean() for values in _measured_values(problem.records)])
     p = problem.model.record_values(problem.records[0])[: function.n_inputs - 2 * len(y)]
-    off, right = evaluate(function, np.array([[*y + errors, *y, *p], [*y, *y, *p]]))
-    return np.asarray(off - right)
+    over, right, short = evaluate(
+        function, np.array([[*z, *y, *p] for z in (y + errors, y, y / 2)])
+    )
+    return np.where(short >= right, over - right, np.nan)
 
 
 def typical_value_cost(problem: FitProblem) -> float:

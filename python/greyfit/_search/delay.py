@@ -27,6 +27,10 @@ BRIEF_TOLERANCE, BRIEF_ITERATIONS = 1e-4, 20
 MAX_ROUNDS, GAIN = 4, 0.02
 
 _BEHIND = Status(False, "Another delay fits better.")
+_CREEPING = Status(False, "The delay creeps up to a jump of the cost.")
+_ON_AN_EDGE = Status(
+    True, "Converged: the delay is the best of a fine grid, at a jump of the cost."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +134,16 @@ def _gains(cost: float, before: float) -> bool:
 
 
 def _polished(problem: FitProblem, held: Point, optimizer: Optimizer, monitor: Monitor) -> Point:
-    """A few steps with the delays free. The minimum may lie on an edge, where the gradient does not
-    vanish, so the verdict of the fit that held them stands."""
+    """A few steps with the delays free, after a fit that held them. The minimum may lie on an edge,
+    where the gradient does not vanish."""
 
     def stop_rule(count: int, *_: object) -> Status | None:
-        return held.status if count >= BRIEF_ITERATIONS else None
+        return _CREEPING if count >= BRIEF_ITERATIONS else None
 
     free = minimise(problem, held, optimizer, monitor, stop_rule)
-    return free if free.status.hit_limit else replace(free, status=held.status)
+    if free.status.success or free.status.hit_limit:
+        return free
+    return replace(free, status=_ON_AN_EDGE if held.status.success else held.status)
 
 
 def fit_with_delays(
