@@ -45,7 +45,7 @@ def correlation_time(errors: Sequence[Array]) -> float:
 def _twice_differentiated(loss: Terms, n_outputs: int) -> tuple[Function, Indices]:
     """Of [predictions, the parameters that the loss reads, y, √weights]. Also those entries."""
     graph, cost = Graph(), RowCost(loss, (), True)
-    entries = np.array(cost.loss_params(n_outputs), dtype=np.intp)
+    entries = np.array(loss.params_read(n_outputs), dtype=np.intp)
     z, read, y, sqrt_weights = (
         new_inputs(graph, n) for n in (n_outputs, len(entries), *[n_outputs] * 2)
     )
@@ -233,11 +233,13 @@ def sandwich(
             rows = np.einsum("ka,kai->ki", scores, jacobian)
             meat.add_record(record, rows.T @ rows)
     rest = measured.identity() - measured
-    if pooled:
-        time = correlation_time(weighted_errors(problem, errors)) if lagged else 1.0
-        meat = curvature * (time * moments(problem, v, errors, derivatives).cost_increase())
+    if pooled or _has_penalties(problem):
+        sums = moments(problem, v, errors, derivatives)
+        if pooled:
+            time = correlation_time(weighted_errors(problem, errors)) if lagged else 1.0
+            meat = curvature * (time * sums.cost_increase())
+        if _has_penalties(problem):
+            meat += rest * sums.variance(problem)
     curvature += rest
-    if _has_penalties(problem):
-        meat += rest * moments(problem, v, errors, derivatives).variance(problem)
     bread, finite = (basis.sandwiched(curvature, each, 1e-8) for each in (curvature, meat))
     return None if bread is None or finite is None else (bread, finite)

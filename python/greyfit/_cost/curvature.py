@@ -79,17 +79,17 @@ def _of_predictions(graph: Graph, slopes: Function, z: Any, y: Any, p: Any) -> A
     return _frozen_root(where(takes_secant, change / gap, second)) * z
 
 
-def _curvature(loss: Function, slopes: Function) -> Function:
+def _curvature(terms: Terms, slopes: Function) -> Function:
     """See `Terms.curvature`."""
-    graph, count = Graph(), slopes.n_outputs
+    graph, count, loss = Graph(), slopes.n_outputs, terms.function
     z, y, p = (new_inputs(graph, size) for size in (count, count, loss.n_inputs - 2 * count))
     # Parameters that act through one deviation share a direction, which the signs keep.
     of_params: Any = np.zeros(loss.n_outputs)
-    for entry in (entry for entry in loss.inputs_read() if entry >= 2 * count):
-        twice = with_jacobian(_along(loss, entry), 1, guarded=False)
+    for entry in terms.params_read(count):
+        twice = with_jacobian(_along(loss, 2 * count + entry), 1, guarded=False)
         _, first, _, second = call(graph, twice, [0.0, z, y, p]).reshape(4, -1)
         root = _frozen_root(second)
-        of_params = of_params + where(first < 0, -root, root) * p[entry - 2 * count]
+        of_params = of_params + where(first < 0, -root, root) * p[entry]
     residuals = as_vector(graph, [_of_predictions(graph, slopes, z, y, p), of_params])
     return graph.finish(as_nodes(graph, residuals))
 
@@ -102,4 +102,4 @@ def with_curvature(loss: Terms, n_outputs: int) -> Terms:
     slopes = _slopes(loss.function, n_outputs)
     if _couples_outputs(slopes) or _is_straight(slopes):
         return loss
-    return replace(loss, curvature=_curvature(loss.function, slopes))
+    return replace(loss, curvature=_curvature(loss, slopes))

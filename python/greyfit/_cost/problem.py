@@ -74,7 +74,7 @@ class FitProblem:
 
     def has_noise_model(self) -> bool:
         """Whether the loss reads an unknown, so that its own scale is yet to be found."""
-        entries = RowCost(self.terms.loss, (), False).loss_params(self.records[0].n_outputs)
+        entries = self.terms.loss.params_read(self.records[0].n_outputs)
         return not set(entries).isdisjoint(self.unknowns.varied.tolist())
 
     def typical_sizes(self) -> Array:

@@ -33,8 +33,10 @@ def output_spreads(records: Sequence[Record]) -> Array:
 def typical_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by the outputs' spreads: that of no model at all."""
     spreads = output_spreads(problem.records)
+    if cost := _cost_of_errors(problem, spreads):
+        return cost
     squares = float(np.mean(spreads**2 * _mean_weights(problem))) * problem.count_measured()
-    return _cost_of_errors(problem, spreads) or squares or float(sum(map(len, problem.records)))
+    return squares or float(sum(map(len, problem.records)))
 
 
 def tolerated_cost(problem: FitProblem) -> float:

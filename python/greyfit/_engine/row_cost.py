@@ -26,6 +26,10 @@ class Terms:
     def n_residuals(self) -> int:
         return (self.curvature or self.function).n_outputs
 
+    def params_read(self, n_outputs: int) -> list[int]:
+        """The entries of the parameters that a loss of so many outputs reads."""
+        return [i - 2 * n_outputs for i in self.function.inputs_read() if i >= 2 * n_outputs]
+
     def suits_gauss_newton(self) -> bool:
         return self.squared or self.curvature is not None
 
@@ -41,10 +45,6 @@ class RowCost:
     penalties: tuple[Terms, ...]
     # Whether any measurement is missing.
     gaps: bool
-
-    def loss_params(self, n_outputs: int) -> list[int]:
-        """The entries of the parameters that the loss reads."""
-        return [i - 2 * n_outputs for i in self.loss.function.inputs_read() if i >= 2 * n_outputs]
 
     def build(
         self,

@@ -76,7 +76,7 @@ def _read_elsewhere(
     """A bit for each entry of the parameters that a loss, a delay or an initial state reads."""
     sizes = equations.sizes
     first = sizes.n_states + sizes.n_inputs
-    entries = cost.loss_params(equations.output.n_outputs)
+    entries = cost.loss.params_read(equations.output.n_outputs)
     entries += model.delay_groups(sizes.n_inputs).parameters()
     for rule, _ in unknowns.rules:
         if isinstance(rule.source, StateFunction):

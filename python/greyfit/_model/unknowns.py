@@ -166,6 +166,10 @@ class Unknowns:
         places = self.places[record]
         return np.flatnonzero(places >= 0), places[places >= 0]
 
+    def moved_by(self, directions: int | Sequence[int]) -> Mask:
+        """The entries of v that those directions are, in any record."""
+        return np.isin(np.arange(self.size), self.places[:, directions])
+
     def fixed_values(self) -> tuple[float | None, ...]:
         """For each entry of the model's parameters its value, if that is one for all and fixed."""
         values = self.params.value[self._sources[0]].astype(object)

@@ -52,6 +52,7 @@ def _delay_directions(problem: FitProblem) -> list[int]:
 class _DelaySearch:
     def __init__(self, problem: FitProblem, directions: list[int], monitor: Monitor) -> None:
         self.problem, self.directions, self.monitor = problem, directions, monitor
+        self.has_edges = has_edges(problem)
 
     def _promise(self, point: Point) -> float:
         """The cost that one Gauss-Newton step expects to reach."""
@@ -97,7 +98,7 @@ class _DelaySearch:
         return found if found is best else self._settled(found)
 
     def _settled(self, trial: _Trial) -> _Trial:
-        if not has_edges(self.problem) or not math.isfinite(trial.cost) or self.monitor.is_late():
+        if not self.has_edges or not math.isfinite(trial.cost) or self.monitor.is_late():
             return trial
         descend = partial(across_edges, self.problem, self.directions, self._briefly)
         # A brief fit that stopped at an edge may have bent the other values to suit it.
@@ -109,8 +110,7 @@ class _DelaySearch:
 
     def start_of(self, trial: _Trial) -> Point:
         """With the delays that it found. Its other values may suit only the whole record."""
-        places, v = self.problem.unknowns.places[:, self.directions], trial.start.v.copy()
-        v[places[places >= 0]] = trial.end.v[places[places >= 0]]
+        v = np.where(self.problem.unknowns.moved_by(self.directions), trial.end.v, trial.start.v)
         return replace(trial.start, v=v, cost=math.inf)
 
     def best_trial(self, start: Point) -> _Trial:
@@ -158,7 +158,7 @@ def fit_with_delays(
         return fit(start)
     search = _DelaySearch(problem, directions, monitor)
     trial = search.best_trial(start)
-    if has_edges(problem) and math.isfinite(trial.cost):
+    if search.has_edges and math.isfinite(trial.cost):
         held = fit(with_delays_held(problem, trial.end, directions))
         return _polished(problem, replace(held, pinned=start.pinned), optimizer, monitor)
     point = fit(search.start_of(trial))

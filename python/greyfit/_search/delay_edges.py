@@ -42,7 +42,7 @@ def best_delays(problem: FitProblem, direction: int, candidates: Array) -> Array
 
 def _from_grid(problem: FitProblem, v: Array, direction: int) -> Array:
     vector, longest = problem.unknowns.vector, max(problem.records, key=len)
-    moves = np.isin(np.arange(len(v)), problem.unknowns.places[:, direction])
+    moves = problem.unknowns.moved_by(direction)
     # The present value comes first, and so wins a tie.
     offsets = np.append(0, np.linspace(-1, 1, 2 * STEPS)) * np.ptp(longest.t) / len(longest)
     for level in range(LEVELS):
@@ -53,8 +53,7 @@ def _from_grid(problem: FitProblem, v: Array, direction: int) -> Array:
 
 
 def with_delays_held(problem: FitProblem, point: Point, directions: Sequence[int]) -> Point:
-    is_delay = np.isin(np.arange(len(point.v)), problem.unknowns.places[:, directions])
-    return replace(point, pinned=point.pinned | is_delay)
+    return replace(point, pinned=point.pinned | problem.unknowns.moved_by(directions))
 
 
 def across_edges(

@@ -91,7 +91,7 @@ def likely_delays(problem: FitProblem, v: Array, direction: int) -> list[Array]:
     )
     numbers: list[int] = np.flatnonzero(places >= 0).tolist()
     lowest = np.where(vector.min > -np.inf, vector.min, np.minimum(v, 0))
-    is_delay = np.bincount(places[numbers], minlength=len(v)) > 0
+    is_delay = problem.unknowns.moved_by(direction)
     if direction < problem.unknowns.n_shared:
         numbers = numbers[:: math.ceil(len(numbers) / MOST_RECORDS)]
     beyond = 2 * max(np.ptp(records[number].t) for number in numbers)
