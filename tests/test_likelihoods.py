@@ -200,6 +200,13 @@ def test_a_loss_that_sums_the_outputs_cannot_skip_one():
         gf.Problem(model, data, loss=lambda z, y: np.sum((z - y) ** 2), weights=[1, 2])
 
 
+def test_a_loss_that_sums_the_outputs_is_not_reweighted_by_their_noise():
+    """The outputs have one spread, so the weights differ only after the first fit."""
+    data = gf.Data(y=[[8, 8], [4, 2], [2, 4], [1, 1]])
+    with pytest.raises(gf.InputError, match="one value per output"):
+        gf.fit(decay({}, [7, 7]), data, loss=lambda z, y: np.sum((z - y) ** 2), weights="auto")
+
+
 def test_a_loss_of_the_error_and_the_parameters_gets_a_hint():
     with pytest.raises(gf.InputError, match=r"is f\(predicted, measured, p\)"):
         gf.Problem(decay({}, [1]), gf.Data(y=[1, 2]), loss=lambda e, p: (e / p.a) ** 2)

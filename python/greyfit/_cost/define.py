@@ -9,14 +9,7 @@ from greyfit._base.arrays import Array
 from greyfit._cost.black_box import bind_black_box
 from greyfit._cost.checks import check_inputs, check_measured, check_outputs, hint_on_starts
 from greyfit._cost.curvature import with_curvature
-from greyfit._cost.losses import (
-    SQUARED,
-    LeastSquaresLoss,
-    LossFunction,
-    check_gaps,
-    check_weights,
-    trace_loss,
-)
+from greyfit._cost.losses import SQUARED, LeastSquaresLoss, LossFunction, check_gaps, trace_loss
 from greyfit._cost.penalties import PenaltySpec, VectorPenalty, row_penalties, vector_penalties
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
@@ -55,7 +48,6 @@ def definition_on(
     sqrt_weights: list[Array] | None,
 ) -> ProblemDefinition:
     """Of the `terms`, only those on the rows count."""
-    check_weights(terms.loss, records[0].n_outputs, sqrt_weights)
     unknowns = Unknowns.of(model, records)
     quadratic, sparsity = vector_penalties(on_vector, model, unknowns)
     terms = replace(terms, sqrt_weights=sqrt_weights, quadratic=quadratic, sparsity=sparsity)

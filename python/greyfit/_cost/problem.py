@@ -11,6 +11,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._base.wide import WideVector
+from greyfit._cost.losses import check_weights
 from greyfit._cost.terms import CostTerms
 from greyfit._engine.breakdown import Run
 from greyfit._engine.choice import engine_type
@@ -47,6 +48,7 @@ class FitProblem:
         terms: CostTerms,
         unknowns: Unknowns | None = None,
     ) -> FitProblem:
+        check_weights(terms.loss, records[0].n_outputs, terms.sqrt_weights)
         unknowns = unknowns or Unknowns.of(model, records)
         row_cost = RowCost(terms.loss, terms.row_penalties, any(data.has_gaps for data in records))
         setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights)

@@ -9,7 +9,6 @@ import numpy as np
 
 from greyfit._assess.stability import zero_gradient_note
 from greyfit._cost.define import ProblemDefinition
-from greyfit._cost.losses import check_weights
 from greyfit._cost.scales import output_spreads
 from greyfit._cost.variants import noise_weighted
 from greyfit._optimize.protocol import Status
@@ -49,7 +48,6 @@ def first_state(definition: ProblemDefinition, options: FitOptions) -> FitState:
     terms = definition.terms
     if options.auto_weights:
         terms = noise_weighted(terms, output_spreads(definition.records), len(definition.records))
-        check_weights(terms.loss, definition.records[0].n_outputs, terms.sqrt_weights)
     problem = replace(definition, terms=terms).compile()
     zero_gradients = problem.engine.zero_gradients()
     state = FitState(problem, Point.at(problem.start), zero_gradients)
