@@ -104,15 +104,13 @@ def likely_delays(problem: FitProblem, v: Array, direction: int) -> list[Array]:
     for number, with_input, without in zip(numbers, early, never, strict=True):
         evidence = _Evidence(records[number], with_input - without, records[number].y - without)
         by_place.setdefault(places[number], []).append(evidence)
-    found, spreads = np.tile(v, (2 * PEAKS + 2, 1)), output_spreads(records)
+    found, spreads = np.tile(v, (2 * PEAKS, 1)), output_spreads(records)
     for place, own in by_place.items():
         most = vector.max[place] - lowest[place]
         shifts, step = _shifts(own, np.where(spreads > 0, spreads, 1.0), most)
-        # A fit does not cross a whole sample where the cost jumps, as it does for a measured dose.
-        neighbours, known = v[place] + REFINEMENT * step * np.array([-1, 1]), [v[place]]
-        for delay in np.clip(
-            [*lowest[place] + shifts, *neighbours], lowest[place], vector.max[place]
-        ):
+        # Next to the present value or to another, a fit would end in the same place.
+        known = [v[place]]
+        for delay in np.clip(lowest[place] + shifts, lowest[place], vector.max[place]):
             known += [delay] * all(abs(delay - other) > step / 2 for other in known)
         found[: len(known) - 1, place] = known[1:]
     return [each for each in np.where(vector.log & (found <= 0), v, found) if (each != v).any()]
