@@ -5,6 +5,7 @@ import pytest
 
 import greyfit as gf
 from greyfit._search.segment_start import split
+from greyfit._search.starts import starting_points
 from greyfit._solve.point import Point
 from models import (
     CATALOGUE,
@@ -204,8 +205,10 @@ def test_starts_survive_divergence_and_rank_the_minima():
     result, again = (gf.fit(model, data, starts=16, seed=1) for _ in range(2))
     assert [round(minimum.params["a"]) for minimum in result.minima] == [1, -1]
     assert result.params["a"] == pytest.approx(1, abs=1e-3)
-    assert sum(minimum.count for minimum in result.minima) == 13
-    assert "3 diverged" in result.message
+    inner = gf.Problem(model, data)._problem
+    lost = np.sum(starting_points(inner, 16, 1) <= -2)
+    assert sum(minimum.count for minimum in result.minima) == 16 - lost < 16
+    assert f"{lost} diverged" in result.message
     assert again.params == result.params
 
 

@@ -242,7 +242,8 @@ def test_no_equilibrium_is_said_and_is_a_rejected_step():
         assert np.isnan(model(0.9).simulate(data).y).all()
     with pytest.warns(RuntimeWarning, match="Steady found no equilibrium"):
         assert gf.Problem(model(2), data).value([[2], [0.9]])[1] == np.inf
-    failed = gf.fit(model(0.9), data)
+    assert gf.fit(model(0.9), data).params["most"] == pytest.approx(1.05, rel=1e-6)
+    failed = gf.fit(model(0.9), data, horizon="full")
     assert not failed.success
     assert "Steady found no equilibrium" in failed.message
     result = gf.fit(model(3), data)
@@ -274,9 +275,12 @@ def test_a_rate_that_only_approaches_zero_has_no_rest(rate):
 
 def test_a_function_without_a_value_is_named():
     model = gf.Model.from_ode(lambda x, u, p: -x, params={"a": -1}, x0={"c": lambda p: np.log(p.a)})
-    result = gf.fit(model, gf.Data(y=[1, 2, 3], dt=1))
-    assert not result.success
-    assert "x0 gives nan for the state c" in result.message
+    data = gf.Data(y=[1, 2, 3], dt=1)
+    failed, elsewhere = gf.fit(model, data, horizon="full"), gf.fit(model, data)
+    assert not failed.success
+    assert "x0 gives nan for the state c" in failed.message
+    assert elsewhere.message.startswith("The fit is poor")
+    assert "x0 gives nan for the state c" in elsewhere.message
 
 
 def test_a_failure_before_the_first_row_has_its_time():

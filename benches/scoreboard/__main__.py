@@ -58,6 +58,12 @@ def misses(scores: Scores) -> str:
     return section("greyfit's misses", ["problem", "start", "seed: cost over the best"], rows)
 
 
+def slowest(scores: Scores) -> str:
+    ours = [(score.seconds, key[:3]) for key, score in scores.items() if key[3] == "greyfit"]
+    listed = (f"{name} ({kind}, seed {seed}) {s:.1f} s" for s, (name, seed, kind) in sorted(ours))
+    return f"greyfit's slowest: {'; '.join([*listed][:-9:-1])}."
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the problems with these words in their name")
@@ -78,7 +84,7 @@ def main() -> None:
     parts = [hardware.describe(), totals(f"{len(names)} problems", scores)]
     if held_out := {key: score for key, score in scores.items() if key[0] in HELD_OUT}:
         parts.append(totals("The held-out problems among them", held_out))
-    print(*parts, misses(scores), sep="\n\n")
+    print(*parts, misses(scores), slowest(scores), sep="\n\n")
 
 
 if __name__ == "__main__":

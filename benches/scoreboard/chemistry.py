@@ -27,6 +27,11 @@ def pinene(x, u, p):
     ]
 
 
+def pathway(x, u, p):
+    made = p.top * x[:-1] / (p.half + x[:-1])
+    return np.append(u, made) - np.append(made, p.drain * x[-1])
+
+
 def enzyme(x, u, p):
     binding = p.on * x[0] * (0.5 - x[1]) - p.off * x[1]
     return [-binding, binding - p.turnover * x[1], p.turnover * x[1]]
@@ -122,5 +127,17 @@ SYSTEMS = [
         [0.8, 1.2],
         0.25 * np.arange(300),
         [0],
+    ),
+    System(
+        "pathway of four enzymes",
+        "calm",
+        pathway,
+        {"top": [3.0, 1.8, 5.0, 2.2], "half": [2.0, 0.3, 12.0, 0.9], "drain": 0.4},
+        np.zeros(5),
+        np.arange(60.0),
+        [0, 2, 4],
+        steps(0, 2, 8),
+        noise=0.02,
+        knows_x0=True,
     ),
 ]

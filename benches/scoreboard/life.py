@@ -153,4 +153,17 @@ SYSTEMS = [
         [0, 1],
         noise=0.05,
     ),
+    System(
+        "three compartments",
+        "calm",
+        lambda x, u, p: np.append(
+            p.back @ x[1:] - (p.k10 + p.out.sum()) * x[0], p.out * x[0] - p.back * x[1:]
+        ),
+        {"k10": 0.12, "out": [0.4, 0.05], "back": [0.25, 0.008]},
+        [100, 0, 0],
+        np.append(0, np.geomspace(0.3, 600, 17)),
+        lambda x, u, p: np.log(x[0]),
+        noise=0.02,
+        knows_x0=True,
+    ),
 ]

@@ -25,8 +25,9 @@ def orbit(x, u, p):
     return [x[2], x[3], -pull * x[0] - p.drag * x[2], -pull * x[1] - p.drag * x[3]]
 
 
-def two_modes(x, u, p):
-    return np.concatenate([x[2:], u[0] - p.w**2 * x[:2] - 2 * p.zeta * p.w * x[2:]])
+def modes(x, u, p):
+    places, speeds = np.split(x, 2)
+    return np.concatenate([speeds, u[0] - p.w**2 * places - 2 * p.zeta * p.w * speeds])
 
 
 SYSTEMS = [
@@ -157,11 +158,32 @@ SYSTEMS = [
     System(
         "two modes of a beam",
         "oscillating",
-        two_modes,
+        modes,
         {"w": [11.0, 47.0], "zeta": [0.02, 0.015], "gain": [3.0, 25.0]},
         [0, 0, 0, 0],
         0.01 * np.arange(1000),
         lambda x, u, p: p.gain @ x[:2],
+        steps(-1, 1, 3),
+        knows_x0=True,
+    ),
+    System(
+        "shaker over 200,000 rows",
+        "oscillating",
+        lambda x, u, p: [x[1], p.b * u[0] - p.c * x[1] - p.k * x[0] - p.k3 * x[0] ** 3],
+        {"b": 900.0, "c": 3.0, "k": 2500.0, "k3": 400.0},
+        [0, 0],
+        0.004 * np.arange(200_000),
+        [0],
+        steps(-1, 1, 4),
+    ),
+    System(
+        "three modes of a panel",
+        "oscillating",
+        modes,
+        {"w": [6.0, 17.0, 38.0], "zeta": [0.04, 0.03, 0.02], "gain": [2.0, -9.0, 30.0]},
+        np.zeros(6),
+        0.015 * np.arange(800),
+        lambda x, u, p: p.gain @ x[:3],
         steps(-1, 1, 3),
         knows_x0=True,
     ),

@@ -24,7 +24,7 @@ from greyfit._search.many import run_fits
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.state import FitOptions, Horizon
 from greyfit._solve.minimise import default_optimizer
-from greyfit._solve.monitor import Iteration, Monitor
+from greyfit._solve.monitor import Iteration, Limits, Monitor
 
 MAX_STARTS = 1_000_000
 
@@ -161,6 +161,8 @@ def _read_arguments(
     max_iter: object = None,
     max_time: object = None,
 ) -> tuple[ProblemDefinition, FitOptions, Monitor]:
+    # The clock runs while the model is traced.
+    monitor = Monitor(Limits(0), progress=progress)
     given = None if is_auto(weights) else weights
     definition = define_problem(
         spec_of(model), records, as_loss(loss), given, as_penalties(penalties)
@@ -179,9 +181,9 @@ def _read_arguments(
         auto_weights=is_auto(weights),
         seed=as_count(0 if seed is None else seed, "seed", 0),
     )
-    monitor = Monitor(
+    monitor.limits = Limits(
         method.default_max_iter if max_iter is None else as_count(max_iter, "max_iter", 0),
         None if max_time is None else as_positive(max_time, "max_time", or_zero=True),
-        progress=progress,
+        is_per_run=max_iter is None,
     )
     return definition, options, monitor

@@ -97,13 +97,13 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """Reasons to distrust the estimates or their standard errors."""
-        return list(self._outcome.uncertainty().warnings)
+        return self._outcome.warnings()
 
     def robust(self) -> Result:
         """The same result, with standard errors, intervals and bands that allow for autocorrelated
         residuals."""
         solution = self._outcome.solution_for("robust()")
-        uncertainty = assess(solution.problem, solution.point, robust=True)
+        uncertainty = assess(solution.problem, solution.point, solution.quality, robust=True)
         result = copy.copy(self)
         result._outcome = replace(self._outcome, given_uncertainty=uncertainty)
         return result

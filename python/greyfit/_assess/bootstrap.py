@@ -20,7 +20,7 @@ from greyfit._base.progress import Progress
 from greyfit._base.statistics import centred, look_white
 from greyfit._cost.problem import FitProblem
 from greyfit._solve.minimise import default_optimizer, minimise
-from greyfit._solve.monitor import Monitor
+from greyfit._solve.monitor import Limits, Monitor
 from greyfit._solve.point import Point
 
 # Samples per task, and the length of a block of residuals in correlation times.
@@ -113,7 +113,7 @@ def bootstrap(
         range(start, min(start + SAMPLES_PER_TASK, count))
         for start in range(0, count, SAMPLES_PER_TASK)
     ]
-    shared = _Resampling(problem, point, errors, block, seed, Monitor(MAX_ITER))
+    shared = _Resampling(problem, point, errors, block, seed, Monitor(Limits(MAX_ITER)))
     unit = f"× {SAMPLES_PER_TASK} fits"
     parts = run_in_order(
         _refit_samples, shared, tasks, executor, shared.monitor.halt, progress, unit

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from greyfit._assess.factored import MAX_DENSE, Basis, FactoredMatrix
-from greyfit._assess.information import directions, information, kept_places
+from greyfit._assess.information import directions, freedom_of_segments, information, kept_places
 from greyfit._assess.sandwich import (
     Moments,
     by_output,
@@ -20,6 +21,7 @@ from greyfit._assess.sandwich import (
 from greyfit._base.arrays import Array, Mask
 from greyfit._cost.problem import FitProblem
 from greyfit._model.param import bound_sides, replaced
+from greyfit._optimize.arrow import ArrowMatrix
 from greyfit._solve.point import Point
 
 # The most entries of a record's Jacobian that are formed to give each output its own variance.
@@ -89,10 +91,10 @@ def _uneven(variances: Array, counts: Array) -> bool:
 
 
 def _scaled(
-    problem: FitProblem, basis: Basis, sums: Moments, time: float
+    problem: FitProblem, basis: Basis, noisy: ArrowMatrix, sums: Moments, time: float
 ) -> tuple[FactoredMatrix | None, str]:
-    """The covariance as a multiple of Gauss-Newton's inverse, and its caveat. `time` rows count
-    as one."""
+    """The covariance with one variance for all errors, and its caveat. `noisy` is the share of JᵀJ
+    that has noise, and `time` rows count as one."""
     if not problem.terms.loss.suits_gauss_newton():
         return None, OWN_LOSS
     if not (sums.curvature > 0)[sums.count > 0].all():
@@ -103,7 +105,7 @@ def _scaled(
     scale = time * (
         np.nanmax(scales) if uneven else np.nansum(scales * sums.count) / sums.count.sum()
     )
-    spread = basis.zeros().identity() * scale
+    spread = noisy * scale
     if problem.terms.quadratic and (time > 1 or not problem.terms.loss.is_plain()):
         share = basis.of_diagonal(problem.terms.quadratic.curvature(len(basis.columns)))
         spread += share * (sums.variance(problem) - scale)
@@ -118,57 +120,72 @@ def _has_short_records(problem: FitProblem) -> bool:
     return min(data.n_measured for data in problem.records) < LEAST_VALUES * unknowns.n_own
 
 
+class _Spread(NamedTuple):
+    finite: FactoredMatrix | None
+    cost_increases: Array
+    caveat: str = ""
+    # The degrees of freedom of an estimate of the noise's spectrum.
+    freedom: float = math.inf
+
+
 def _spread(
-    problem: FitProblem, point: Point, basis: Basis, whole: bool, robust: bool
-) -> tuple[FactoredMatrix | None, Array, str]:
-    """The covariance, the cost's increases at one standard error, and the caveat. `whole` says that
-    the basis has all that moves the records' outputs."""
+    problem: FitProblem, point: Point, basis: Basis, noisy: ArrowMatrix, whole: bool, robust: bool
+) -> _Spread:
+    """`whole` says that the basis has all that moves the records' outputs."""
     loss, pooled = problem.terms.loss, _has_short_records(problem)
     plain = loss.is_plain()
     if whole and (robust or not plain) and not (pooled and loss.squared):
         if (found := sandwich(problem, point.v, basis, robust, pooled)) is None:
-            return None, np.full(len(point.v), np.nan), NO_CURVATURE
-        return found[1], found[1].diagonal() / found[0].diagonal(), ""
+            return _Spread(None, np.full(len(point.v), np.nan), NO_CURVATURE)
+        bread, finite, freedom = found
+        return _Spread(finite, finite.diagonal() / bread.diagonal(), "", freedom)
     errors = point.errors(problem)
     sums = moments(problem, point.v, errors)
     time = correlation_time(weighted_errors(problem, errors)) if robust else 1.0
-    finite, caveat = _scaled(problem, basis, sums, time)
+    scaled, caveat = _scaled(problem, basis, noisy, sums, time)
     width = problem.unknowns.places.shape[1]
     is_simple = whole and plain and not robust
     if caveat == UNEVEN and is_simple and max(e.size for e in errors) * width <= MAX_JACOBIAN:
-        finite, caveat = by_output(problem, point.v, basis, sums), ""
-    if finite is not None and (plain or caveat == UNEVEN):
-        return finite, finite.diagonal() / basis.in_v(basis.zeros().identity()).diagonal(), caveat
-    return finite, np.full(len(point.v), time * sums.cost_increase()), caveat
+        scaled, caveat = by_output(problem, point.v, basis, sums), ""
+    bread_diagonal = basis.in_v(basis.zeros().identity()).diagonal()
+    if scaled is not None and (plain or caveat == UNEVEN):
+        return _Spread(scaled, scaled.diagonal() / bread_diagonal, caveat)
+    shares = basis.in_v(noisy).diagonal() / bread_diagonal
+    return _Spread(scaled, shares * time * sums.cost_increase(), caveat)
 
 
-def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Covariance, str]:
-    """Also why the variances are missing or only upper bounds, if they are. With `robust`, the
-    errors may be correlated in time."""
+def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Covariance, str, float]:
+    """Also why the variances are missing or only upper bounds, if they are; and how many measured
+    values the fit has not used up. With `robust`, the errors may be correlated in time."""
     n, bound = len(point.v), at_bounds(problem, point)
-    free, freedom = ~point.pinned & ~bound, point.degrees_of_freedom(problem)
+    free, freedom = ~point.pinned & ~bound, float(problem.count_measured() - (~point.pinned).sum())
     kept = kept_places(problem, free)
     is_kept = kept.joined(np.ones(kept.shared.shape), np.ones(kept.own.shape)) > 0
     none = Basis(np.zeros((n, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0), np.intp))
     zero, increases = none.in_v(none.zeros()), np.full(n, np.nan)
     nothing = Covariance(zero, none, np.zeros(n, dtype=bool), ~point.pinned, increases, freedom)
     if not math.isfinite(point.cost) or not is_kept.any():
-        return nothing, ""
-    matrix, diagonal = information(problem, point, kept, free)
+        return nothing, "", freedom
+    matrix, diagonal, of_jumps = information(problem, point, kept, free)
     if not matrix.is_finite():
-        return nothing, ""
+        return nothing, "", freedom
     found = directions(matrix, diagonal, kept)
     null, undetermined, freedom = found.null, found.undetermined, freedom + found.n_null
-    freedom += int(bound.sum())
+    freedom += int(bound.sum()) - freedom_of_segments(problem, point)
     if freedom < 1:
         unknown = ~point.pinned & ~undetermined
-        return Covariance(zero, null, undetermined, unknown, increases, freedom), ""
+        return Covariance(zero, null, undetermined, unknown, increases, freedom), "", freedom
 
     whole = not point.is_segmented() and len(kept.shared) <= MAX_DENSE and is_kept[free].all()
-    finite, increases, caveat = _spread(problem, point, found.whitened, bool(whole), robust)
+    basis, noisy = found.whitened, found.whitened.zeros().identity()
+    if of_jumps is not None and not robust:
+        # The jumps weigh in like measurements, but under white errors they have no noise.
+        noisy -= basis.of_arrow(of_jumps, kept)
+    finite, increases, caveat, of_noise = _spread(problem, point, basis, noisy, bool(whole), robust)
     inflation, unknown = problem.count_measured() / freedom, ~point.pinned & ~is_kept
     if finite is None:
         everywhere = replace(none, columns=np.ones((n, 1)))
         finite = everywhere.in_v(everywhere.zeros() * np.nan)
     finite = replace(finite, core=inflation * finite.core, blocks=inflation * finite.blocks)
-    return Covariance(finite, null, undetermined, unknown, inflation * increases, freedom), caveat
+    fields = finite, null, undetermined, unknown, inflation * increases, min(freedom, of_noise)
+    return Covariance(*fields), caveat, freedom

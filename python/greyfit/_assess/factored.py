@@ -93,6 +93,18 @@ class Basis:
             transposed @ (self._places.split(diagonal)[1][..., None] * self.local),
         )
 
+    def of_arrow(self, matrix: ArrowMatrix, places: Places) -> ArrowMatrix:
+        """A matrix over those places of v, in these coordinates."""
+        shared, own = places.split(self.columns)
+        by_own = matrix.border @ shared + matrix.blocks @ own
+        by_shared = matrix.corner @ shared + over_records(matrix.border, own)
+        transposed = self.local.swapaxes(1, 2)
+        return ArrowMatrix(
+            shared.T @ by_shared + over_records(own, by_own),
+            transposed @ by_own,
+            transposed @ matrix.blocks @ self.local,
+        )
+
     def _along_local(self, coordinates: Array) -> Array:
         return self._places.joined(np.zeros((0, coordinates.shape[2])), self.local @ coordinates)
 

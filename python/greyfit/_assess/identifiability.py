@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 
 from greyfit._assess.covariance import Covariance
+from greyfit._assess.information import directions, information, kept_places
 from greyfit._base.arrays import Array
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import typical_cost
+from greyfit._cost.scales import rounding_cost
 from greyfit._solve.point import Point
 
 MAX_NAMED = 6
+# A smaller power belongs to a value that has run off, or that is added and not multiplied.
+LEAST_EXPONENT = 0.02
 
 
 def _sparse_directions(null: Array) -> list[Array]:
@@ -49,14 +55,15 @@ def _describe(problem: FitProblem, point: Point, direction: Array) -> str:
             return False
         return bool(
             abs(problem.value(moved) - point.cost)
-            <= 1e-6 * abs(point.cost) + 1e-12 * typical_cost(problem)
+            <= 1e-6 * abs(point.cost) + rounding_cost(problem)
         )
 
     if (v[at] != 0).all():
         exponents = np.zeros(len(v))
         exponents[at] = direction[at] / v[at]
         exponents /= exponents[np.argmax(np.abs(exponents))]
-        if any(leaves_cost(v * factor**exponents) for factor in (1.1, 0.9)):
+        is_scaling = np.abs(exponents[at]).min() >= LEAST_EXPONENT
+        if is_scaling and any(leaves_cost(v * factor**exponents) for factor in (1.1, 0.9)):
             if len(at) == 2:
                 ratio = -exponents[at[0]] / exponents[at[1]]
                 combination = f"{names[0]}{'*' if ratio > 0 else '/'}{_power(names[1], abs(ratio))}"
@@ -78,6 +85,13 @@ def _describe(problem: FitProblem, point: Point, direction: Array) -> str:
     return f"{opening}: moving them in the ratio {shares} does not change the fit."
 
 
+def _is_determined_at_the_start(problem: FitProblem, point: Point) -> bool:
+    """Then no symmetry of the model is to blame."""
+    kept = kept_places(problem, ~point.pinned)
+    matrix, diagonal, _ = information(problem, replace(point, v=problem.start), kept, ~point.pinned)
+    return matrix.is_finite() and not directions(matrix, diagonal, kept).undetermined.any()
+
+
 def undetermined_combinations(
     problem: FitProblem, point: Point, covariance: Covariance
 ) -> list[str]:
@@ -92,8 +106,17 @@ def undetermined_combinations(
     black_box[: problem.unknowns.n_params] = np.isfinite(problem.typical_sizes())
     if not (covariance.undetermined & ~black_box).any():
         return []
-    directions = [d for d in _sparse_directions(null) if d[~black_box].any()]
-    sentences = [_describe(problem, point, direction) for direction in directions[:MAX_NAMED]]
-    if more := len(directions) - len(sentences) + int(left_out.any(axis=1).sum()):
+    if not point.is_segmented() and _is_determined_at_the_start(problem, point):
+        names = list(itertools.compress(problem.unknowns.names, covariance.undetermined))
+        return [
+            f"The fit has ended where the data do not determine {', '.join(names[:MAX_NAMED])}, "
+            "though they do at the starting values. Either this is a false minimum, so try other "
+            "starting values or bounds, or a simpler model fits as well."
+        ]
+    moves = [d for d in _sparse_directions(null) if d[~black_box].any()]
+    sentences = [_describe(problem, point, move) for move in moves[:MAX_NAMED]]
+    if more := len(moves) - len(sentences) + int(left_out.any(axis=1).sum()):
         sentences.append(f"{more} more combinations are not determined.")
+    if sentences:
+        sentences[-1] += " Fix a value, or measure more."
     return sentences

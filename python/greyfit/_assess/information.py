@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,15 @@ from greyfit._assess.factored import MAX_DENSE, Basis
 from greyfit._base.arrays import Array, Mask
 from greyfit._cost.problem import FitProblem
 from greyfit._optimize.arrow import ArrowMatrix, Places, over_records
+from greyfit._optimize.quadratic import Quadratic
 from greyfit._solve.point import Point
+from greyfit._solve.shooting import MultipleShooting
 
 # An eigenvalue of JᵀJ with unit diagonal that is below this is rounding error.
 NULL_EIGENVALUE = 1e-12
 # An unknown with this much of a null direction in it is not determined.
 NULL_SHARE = 1e-4
+PROBES = 16
 
 
 def kept_places(problem: FitProblem, free: Mask) -> Places:
@@ -30,11 +34,16 @@ def kept_places(problem: FitProblem, free: Mask) -> Places:
     return Places(shared, np.where(is_free[own], own, -1), unknowns.size)
 
 
-def information(
-    problem: FitProblem, point: Point, kept: Places, free: Mask
-) -> tuple[ArrowMatrix, Array]:
-    """JᵀJ of the `kept` entries of v with all else that is free eliminated, and its diagonal over v
-    before the elimination."""
+class Information(NamedTuple):
+    # JᵀJ of the kept entries of v, with all else that is free eliminated.
+    matrix: ArrowMatrix
+    # Over v, before the elimination.
+    diagonal: Array
+    # On segments, the share of `matrix` that comes from the jumps and not from the data.
+    of_jumps: ArrowMatrix | None
+
+
+def information(problem: FitProblem, point: Point, kept: Places, free: Mask) -> Information:
     objective, (count, n_own) = point.objective(problem), kept.own.shape
     w, model, places = objective.start, objective.quadratic(objective.start), objective.v_places
     n_shared, per_value = len(kept.shared), 1 / objective.slopes(objective.decode(w))[places]
@@ -47,16 +56,46 @@ def information(
     others[places] &= free & ~columns.any(axis=1)
     if others.any():
         basis = model.eliminated(basis, np.where(others, 1e-14 * model.diagonal(), 1.0), others)
-    products = model.times(basis) / 2
-    own = kept.split(per_value[:, None] * products[places])[1]
-    # What rounding has left in the eliminated rows would count to first order if it were dropped.
-    for column in range(n_own if others.any() else 0):
-        rows = others & (objective.owners >= 0)
-        terms = basis[rows, n_shared + column, None] * products[rows]
-        np.add.at(own[:, column], objective.owners[rows], terms)
-    corner = basis[:, :n_shared].T @ products[:, :n_shared]
+
+    def along_the_basis(quadratic: Quadratic) -> ArrowMatrix:
+        products = quadratic.times(basis) / 2
+        own = kept.split(per_value[:, None] * products[places])[1]
+        # Even in the whole model, what rounding leaves in these rows would count to first order.
+        for column in range(n_own if others.any() else 0):
+            rows = others & (objective.owners >= 0)
+            terms = basis[rows, n_shared + column, None] * products[rows]
+            np.add.at(own[:, column], objective.owners[rows], terms)
+        corner = basis[:, :n_shared].T @ products[:, :n_shared]
+        return ArrowMatrix(corner, own[..., :n_shared], own[..., n_shared:])
+
+    of_jumps = None
+    if isinstance(objective, MultipleShooting) and point.is_segmented():
+        of_jumps = along_the_basis(objective.of_the_jumps(w))
     diagonal = model.diagonal()[places] * per_value**2 / 2
-    return ArrowMatrix(corner, own[..., :n_shared], own[..., n_shared:]), diagonal
+    return Information(along_the_basis(model), diagonal, of_jumps)
+
+
+def freedom_of_segments(problem: FitProblem, point: Point) -> float:
+    """How many measured values the segments' states use up. That is their number less tr(M²), where
+    M is the jumps' own block of the hat matrix. Hutchinson's probes estimate the trace."""
+    objective = point.objective(problem)
+    if not isinstance(objective, MultipleShooting) or not point.is_segmented():
+        return 0.0
+    model, n = objective.quadratic(objective.start), problem.unknowns.n_params
+    weights, transitions = model.jump_weights[..., None], model.transitions
+    if weights.size <= PROBES:
+        probes = np.eye(weights.size)
+    else:
+        probes = np.random.default_rng(0).choice([-1, 1], (weights.size, PROBES)) / PROBES**0.5
+    pulls = weights * probes.reshape(*weights.shape[:2], -1)
+    forces = transitions.swapaxes(1, 2) @ pulls - np.roll(pulls, 1, axis=0)
+    free = (objective.lower < objective.upper) & (model.diagonal() > 0) & ~objective.log
+    free[:n] = False
+    rhs = np.pad(forces.reshape(weights.size, -1), ((n, 0), (0, 0)))
+    moves = model.solve(2 * rhs, np.where(free, 1e-14 * model.diagonal(), 1.0), free)
+    moves = moves[n:].reshape(forces.shape)
+    jumps = weights * (transitions @ moves - np.roll(moves, -1, axis=0))
+    return max(point.count_segment_states() - float(np.nansum(jumps**2)), 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from greyfit._optimize.lbfgs import LBFGSMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import Optimizer
 from greyfit._solve.minimise import minimise
-from greyfit._solve.monitor import Monitor
+from greyfit._solve.monitor import Limits, Monitor
 from greyfit._solve.point import Point
 
 MAX_STEPS, MAX_REFINEMENTS = 30, 20
@@ -56,9 +56,12 @@ class _ProfileSearch:
         v, pinned = near.v.copy(), near.pinned.copy()
         v[self.index], pinned[self.index] = self.value(distance), True
         held = replace(near, v=v, pinned=pinned)
-        point = minimise(self.problem, held, self.optimizer, Monitor(200))
-        self.costs[float(v[self.index])] = point.cost
-        return math.sqrt(max(point.cost - self.best.cost, 0) / self.increase), point
+        point = minimise(self.problem, held, self.optimizer, Monitor(Limits(200)))
+        cost = point.cost
+        if point.segments is not None and self.best.segments is not None and cost < math.inf:
+            cost += point.segments.jump_cost - self.best.segments.jump_cost
+        self.costs[float(v[self.index])] = cost
+        return math.sqrt(max(cost - self.best.cost, 0) / self.increase), point
 
     def end(self, side: int, step: float) -> float:
         inner, inner_height, near = 0.0, 0.0, self.best

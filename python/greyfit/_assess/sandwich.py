@@ -7,6 +7,7 @@ A penalty counts in both, as a measurement with the noise of the weighted errors
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -25,6 +26,12 @@ from greyfit._trace.evaluate import evaluate, with_jacobian
 
 # The lag window is this many correlation times wide. Parzen's then loses a few percent.
 WINDOW_TIMES = 8
+# Its estimate has this many degrees of freedom for each of its widths in the record.
+PARZEN_FREEDOM = 3.71
+# Where a fit has left less than this share of the errors, the rest tells nothing of what is gone.
+LEAST_LEFT = 0.2
+# As in Andrews and Monahan (1992), this keeps the prewhitening away from a pole.
+MOST_CORRELATION = 0.97
 
 
 def correlation_time(errors: Sequence[Array]) -> float:
@@ -57,7 +64,7 @@ def _twice_differentiated(loss: Terms, n_outputs: int) -> tuple[Function, Indice
     return with_jacobian(with_jacobian(function, count, guarded=False), count), entries
 
 
-def _loss_derivatives(
+def loss_derivatives(
     problem: FitProblem, v: Array, record: int, outputs: Array
 ) -> tuple[Array, Array]:
     """Half of L' and of L'' at each row, for the predictions and then the loss's parameters."""
@@ -124,7 +131,7 @@ def moments(
     if loss.is_plain():
         return Moments(count, np.einsum("ka,ka->a", weighted, weighted), count, count)
     derivatives = derivatives or [
-        _loss_derivatives(problem, v, record, part + problem.records[record].y)
+        loss_derivatives(problem, v, record, part + problem.records[record].y)
         for record, part in enumerate(errors)
     ]
     weights = (
@@ -173,40 +180,62 @@ def by_output(problem: FitProblem, v: Array, basis: Basis, sums: Moments) -> Fac
     return basis.in_v(meat)
 
 
-def _lagged(scores: Array, jacobian: Array, present: Array, lags: int) -> Array:
-    """Σ Jₛᵀ C(s - t) Jₜ, with C the scores' covariances under Parzen's window, by the FFT."""
-    size = 1 << (len(scores) + lags).bit_length()
-    spectrum = np.fft.rfft(scores, size, axis=0) / np.sqrt(np.maximum(present.sum(axis=0), 1))
-    covariances = np.fft.irfft(spectrum[:, :, None] * spectrum[:, None].conj(), size, axis=0)
+def _lagged(scores: Array, jacobian: Array, leverage: Array, present: Array, lags: int) -> Array:
+    """Σ Jₛᵀ C(s - t) Jₜ, with C the scores' covariances under Parzen's window, by the FFT.
+
+    A fit takes out of the errors just the frequencies that move its estimates. `leverage` is the
+    Jacobian in orthonormal columns, whose spectrum says how much, so that it can be put back.
+    """
+    size, counts = 1 << (len(scores) + lags).bit_length(), np.maximum(present.sum(axis=0), 1)
     x = np.minimum(np.minimum(np.arange(size), size - np.arange(size)) / (lags + 1), 1)
     window = np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
-    smoothed = np.fft.rfft(covariances * window[:, None, None], axis=0)
+
+    def smoothed(periodogram: Array) -> Array:
+        return np.asarray(np.fft.rfft(np.fft.irfft(periodogram.T, size) * window).T)
+
+    spectrum = np.fft.rfft(scores, size, axis=0) / np.sqrt(counts)
+    taken = np.sum(np.abs(np.fft.rfft(leverage, size, axis=0)) ** 2, axis=2)
+    # The loss of degrees of freedom, which is the mean of this, is made good elsewhere.
+    left = (counts - smoothed(taken).real) / (counts - np.sum(leverage**2, axis=(0, 2)))
+    gains = 1 / np.sqrt(np.fmax(left, LEAST_LEFT))
+    # The window would flatten a peak, so an autoregression takes that out first (prewhitening).
+    covariances = np.fft.irfft(np.abs(gains * spectrum) ** 2, size, axis=0)
+    rho = covariances[1] / np.fmax(covariances[0], 1e-300)
+    rho = np.clip(rho, -MOST_CORRELATION, MOST_CORRELATION)
+    whitening = 1 - rho * np.exp(-2j * np.pi * np.fft.rfftfreq(size))[:, None]
+    spectrum, gains = spectrum * whitening, gains / whitening
+    density = smoothed(spectrum[:, :, None] * spectrum[:, None].conj())
+    density *= gains[:, :, None] * gains[:, None].conj()
     jacobian = jacobian * present[..., None]
-    spread = np.fft.irfft(smoothed @ np.fft.rfft(jacobian, size, axis=0), size, axis=0)[
-        : len(scores)
-    ]
-    return over_records(jacobian, spread)
+    spread = np.fft.irfft(density @ np.fft.rfft(jacobian, size, axis=0), size, axis=0)
+    return over_records(jacobian, spread[: len(scores)])
 
 
-def _lagged_meat(problem: FitProblem, record: int, scores: Array, jacobian: Array) -> Array:
-    present, given = np.isfinite(problem.records[record].y), problem.terms.sqrt_weights
+def _lagged_meat(
+    problem: FitProblem, record: int, derivatives: tuple[Array, Array], jacobian: Array
+) -> tuple[Array, float]:
+    """Also the degrees of freedom of the spectrum's estimate."""
+    (scores, second), given = derivatives, problem.terms.sqrt_weights
+    present = np.isfinite(problem.records[record].y)
     if given is not None:
         present &= given[record] > 0
     any_output = np.tile(present.any(axis=1, keepdims=True), scores.shape[1] - present.shape[1])
     present = np.hstack([present, any_output])
     time = correlation_time([np.where(present, scores, np.nan)])
     lags = min(int(WINDOW_TIMES * time), len(scores) // 2)
-    return _lagged(scores, jacobian, present.astype(float), lags)
+    leverage = np.sqrt(np.abs(np.einsum("kaa->ka", second)))[..., None] * jacobian
+    freedom = PARZEN_FREEDOM * present.sum(axis=0).max() / (lags + 1)
+    return _lagged(scores, jacobian, leverage, present.astype(float), lags), freedom
 
 
 def sandwich(
     problem: FitProblem, v: Array, basis: Basis, lagged: bool, pooled: bool
-) -> tuple[FactoredMatrix, FactoredMatrix] | None:
+) -> tuple[FactoredMatrix, FactoredMatrix, float] | None:
     """A⁻¹ and the covariance, within the span of `basis`, along which Gauss-Newton's JᵀJ is the
-    identity. None if the loss has no curvature. If `pooled`, B is the multiple of A that the scores
-    of all records give, as it is for a likelihood."""
+    identity; and the degrees of freedom of B if it is `lagged`. None if the loss has no curvature.
+    If `pooled`, B is the multiple of A that the scores of all records give, as for a likelihood."""
     unknowns, (curvature, measured, meat) = problem.unknowns, (basis.zeros() for _ in range(3))
-    bare, errors, derivatives = outputs_only(problem), [], []
+    bare, errors, derivatives, freedom = outputs_only(problem), [], [], 0.0
     _, entries = _twice_differentiated(problem.terms.loss, problem.records[0].n_outputs)
     loss_places = unknowns.param_table(entries)[1]
     for record, data in enumerate(problem.records):
@@ -215,7 +244,7 @@ def sandwich(
         of_params = np.tile(loss_places[record][:, None] == places, (len(data), 1, 1))
         of_outputs = bare.engine.jacobian(v, record)[..., directions]
         jacobian = np.concatenate([of_outputs, of_params], axis=1) @ local
-        scores, second = _loss_derivatives(problem, v, record, outputs)
+        scores, second = loss_derivatives(problem, v, record, outputs)
         errors.append(outputs - data.y)
         derivatives.append((scores, second))
         # The loss's true curvature replaces its share of Gauss-Newton's; the penalties keep theirs.
@@ -228,7 +257,9 @@ def sandwich(
         if pooled:
             continue
         if lagged:
-            meat.add_record(record, _lagged_meat(problem, record, scores, jacobian))
+            own_meat, own_freedom = _lagged_meat(problem, record, derivatives[-1], jacobian)
+            meat.add_record(record, own_meat)
+            freedom += own_freedom
         else:
             rows = np.einsum("ka,kai->ki", scores, jacobian)
             meat.add_record(record, rows.T @ rows)
@@ -242,4 +273,4 @@ def sandwich(
             meat += rest * sums.variance(problem)
     curvature += rest
     bread, finite = (basis.sandwiched(curvature, each, 1e-8) for each in (curvature, meat))
-    return None if bread is None or finite is None else (bread, finite)
+    return None if bread is None or finite is None else (bread, finite, freedom or math.inf)

@@ -10,11 +10,10 @@ import numpy as np
 
 from greyfit._assess.covariance import UNEVEN, Covariance, at_bounds, covariance
 from greyfit._assess.identifiability import undetermined_combinations
+from greyfit._assess.quality import Quality
 from greyfit._assess.sandwich import correlation_time, weighted_errors
 from greyfit._base.arrays import Array
-from greyfit._base.statistics import look_white
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import NOISELESS, output_spreads
 from greyfit._solve.point import Point
 
 
@@ -44,36 +43,35 @@ def _relative_sqrt_weights(problem: FitProblem, errors: list[Array]) -> list[Arr
     return [each / typical for each in weighted_errors(problem, [np.ones(e.shape) for e in errors])]
 
 
-def assess(problem: FitProblem, point: Point, *, robust: bool = False) -> Uncertainty:
+def assess(
+    problem: FitProblem, point: Point, quality: Quality, *, robust: bool = False
+) -> Uncertainty:
     with np.errstate(all="ignore"):
-        found, caveat = covariance(problem, point, robust=robust)
+        found, caveat, freedom = covariance(problem, point, robust=robust)
         if not math.isfinite(point.cost):
             return Uncertainty(found, np.full(problem.records[0].n_outputs, np.nan), (), robust)
         errors = point.errors(problem)
         if relative := _relative_sqrt_weights(problem, errors):
             errors = [part * scale for part, scale in zip(errors, relative, strict=True)]
-        noise = noise_levels(errors) * math.sqrt(
-            problem.count_measured() / max(found.degrees_of_freedom, 1)
-        )
+        noise = noise_levels(errors) * math.sqrt(problem.count_measured() / max(freedom, 1))
         row_noise = tuple(noise / np.nan_to_num(scale, nan=1.0) for scale in relative)
-        warnings = undetermined_combinations(problem, point, found)
-    if warnings:
-        warnings[-1] += " Fix a value, or measure more."
+        # What a poor fit leaves open says nothing of the model.
+        warnings = [] if quality.is_poor else undetermined_combinations(problem, point, found)
     bound = list(itertools.compress(problem.unknowns.names, at_bounds(problem, point)))
     if bound:
         warnings.append(
             f"At a bound: {', '.join(bound[:10])}. There is no standard error there, and the "
             "others take the bound as exact; result.profile(name) gives a one-sided interval."
         )
-    if found.degrees_of_freedom < 1:
+    if freedom < 1:
         warnings.append("There are no more measured values than unknowns, so the noise is unknown.")
-    noisy = noise > NOISELESS * output_spreads(problem.records)
-    if caveat and (noisy.any() or caveat != UNEVEN):
+    if caveat and not (caveat == UNEVEN and quality.is_exact.all()):
         warnings.append(caveat)
-    errors = [part[:, noisy] for part in errors]
-    if noisy.any() and not robust and not look_white(errors, problem.unknowns.n_own):
+    if quality.is_correlated.any() and not robust and not quality.is_poor:
+        time = correlation_time([part[:, quality.is_correlated] for part in errors])
+        span = f", over about {time:.0f} rows" if time >= 2 else ""
         warnings.append(
-            f"The residuals are autocorrelated, over about {correlation_time(errors):.0f} rows, so "
-            "the standard errors may be far too small. result.robust() allows for that."
+            f"The residuals are autocorrelated{span}, so the standard errors may be far too small. "
+            "result.robust() allows for that."
         )
     return Uncertainty(found, noise, tuple(warnings), robust, row_noise)

@@ -15,6 +15,10 @@ class TraceError(InputError, TypeError):
     """A function cannot be traced. The message gives the line and the fix."""
 
 
+class OutOfTime(Exception):
+    """Ends a simulation at a fit's deadline. The fit catches it."""
+
+
 def warn(message: str) -> None:
     """A `RuntimeWarning` at the user's line, however many layers lie between."""
     frame, level = inspect.currentframe(), 1

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
-from greyfit._base.arrays import Array, dot
+from greyfit._base.arrays import Array, Mask, dot
 from greyfit._base.errors import InputError
 
 MAX_LAGS = 20
+# The median size of Gaussian noise, in standard deviations.
+MEDIAN_SIZE = 0.6745
 
 
 def centred(series: Array) -> Array:
@@ -27,46 +30,82 @@ def autocorrelation(column: Array) -> Array:
     return np.asarray(sums / (sums[0] or 1.0))
 
 
-def ljung_box(errors: Sequence[Array], fitted: int = 0) -> tuple[Array, int]:
-    """Each output's statistic over the records' measured values, and its degrees of freedom.
+class Correlations(NamedTuple):
+    """Of errors with their own past."""
+
+    # Lags from 1 up × outputs. NaN for an output with too few values.
+    values: Array
+    counts: Array
+
+    def ljung_box(self) -> Array:
+        n, lags = self.counts, np.arange(1, len(self.values) + 1)[:, None]
+        return np.asarray(n * (n + 2) * np.sum(self.values**2 / np.maximum(n - lags, 1), axis=0))
+
+
+def serial_correlation(errors: Sequence[Array], fitted: int = 0, states: int = 0) -> Correlations:
+    """Over the records' measured values.
 
     Taking out a record's mean, and fitting so many values to it alone, each correlates its errors
     by about -1 / its length. Over many records that is no longer lost in the noise, so it is
-    allowed for.
+    allowed for. So are the `states` of all segments.
     """
-    counts = np.sum([np.isfinite(part).sum(axis=0) for part in errors], axis=0)
     lags = int(min(MAX_LAGS, max(max(len(part) for part in errors) // 5, 1)))
-    statistics = np.full(len(counts), np.nan)
-    for output in np.flatnonzero(counts > lags + 1):
+    width, gap = errors[0].shape[1], np.zeros(lags)
+    values, counts = np.full((lags, width), np.nan), np.zeros(width)
+    for output in range(width):
         columns = [part[:, output][np.isfinite(part[:, output])] for part in errors]
+        counts[output] = n = sum(map(len, columns))
+        if n <= lags + 1:
+            continue
         # With zeros between the records, no lag reaches from one into the next.
-        gap = np.zeros(lags)
         parts = [part for c in columns if len(c) for part in (c - c.sum() / len(c), gap)]
-        series, n = np.concatenate(parts), counts[output]
+        series = np.concatenate(parts)
         sums = np.array([dot(series[lag:], series[: len(series) - lag]) for lag in range(lags + 1)])
-        allowance = (1 + fitted) * (len(parts) // 2 - 1) / n
-        correlations = np.maximum(np.abs(sums[1:]) / (sums[0] or 1.0) - allowance, 0)
-        statistics[output] = n * (n + 2) * np.sum(correlations**2 / (n - np.arange(1, lags + 1)))
-    return statistics, lags
+        used = (1 + fitted) * (len(parts) // 2 - 1) + states
+        found, allowance = sums[1:] / (sums[0] or 1.0), used / max(n - used, 1)
+        values[:, output] = found - np.clip(found, -allowance, allowance)
+    return Correlations(values, counts)
+
+
+def slow_drift(errors: Sequence[Array]) -> Array:
+    """For each output, by how many standard deviations the sums over blocks of 2, 4, 8 … values
+    exceed those of white noise, at the length where they do so most. A smooth misfit shows here
+    long before it does in the correlation of neighbours."""
+    found = np.zeros(errors[0].shape[1])
+    for output in range(len(found)):
+        sums = np.concatenate([part[:, output] for part in errors])
+        sums = sums[np.isfinite(sums)]
+        changes = np.diff(sums)
+        variance, freedom = dot(changes, changes) / max(2 * len(changes), 1), 2 * len(changes) / 3
+        while len(sums) >= 8 and variance > 0:
+            sums, variance = sums[:-1:2] + sums[1::2], 2 * variance
+            # Paulson's normal approximation to the F distribution.
+            root = np.cbrt(dot(sums, sums) / len(sums) / variance)
+            a, b = 2 / (9 * len(sums)), 2 / (9 * freedom)
+            found[output] = max(found[output], ((1 - b) * root - 1 + a) / (b * root**2 + a) ** 0.5)
+    return found
 
 
 def whiteness(errors: Sequence[Array]) -> Array:
     """For each output, the probability that white noise looks as correlated as these errors."""
     from scipy.special import chdtrc
 
-    statistics, lags = ljung_box(errors)
-    return np.asarray(chdtrc(lags, statistics))
+    found = serial_correlation(errors)
+    return np.asarray(chdtrc(len(found.values), found.ljung_box()))
+
+
+def are_white(found: Correlations) -> Mask:
+    """Whether each output passes a test that white noise fails about once in 10⁴, however many they
+    are. SciPy takes longer to import than most fits to run, so the quantile is Wilson and
+    Hilferty's approximation, with the variance that Ljung and Box give for a short series."""
+    lags, width = found.values.shape
+    spread = 2 / (9 * lags) * (1 + max(2 * lags - 5, 0) / np.maximum(found.counts, 1))
+    normal = -NormalDist().inv_cdf(1e-4 / width)
+    return np.asarray(~(found.ljung_box() > lags * (1 - spread + normal * spread**0.5) ** 3))
 
 
 def look_white(errors: Sequence[Array], fitted: int = 0) -> bool:
-    """Whether the outputs pass a test that white noise fails about once in 10⁴, however many they
-    are. SciPy takes longer to import than most fits to run, so the quantile is Wilson and
-    Hilferty's approximation, with the variance that Ljung and Box give for a short series."""
-    statistics, lags = ljung_box(errors, fitted)
-    counts = np.sum([np.isfinite(part).sum(axis=0) for part in errors], axis=0)
-    spread = 2 / (9 * lags) * (1 + max(2 * lags - 5, 0) / np.maximum(counts, 1))
-    normal = -NormalDist().inv_cdf(1e-4 / len(statistics))
-    return not (statistics > lags * (1 - spread + normal * spread**0.5) ** 3).any()
+    return bool(are_white(serial_correlation(errors, fitted)).all())
 
 
 def t_quantile(level: object, freedom: float) -> float:

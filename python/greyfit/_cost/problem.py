@@ -39,6 +39,8 @@ class FitProblem:
     unknowns: Unknowns
     engine: Engine
     last_normals: _LastNormals = field(default_factory=_LastNormals)
+    # What is known of the data, by horizon; see `quality.baseline`.
+    baselines: dict[int | None, Array] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -47,11 +49,12 @@ class FitProblem:
         records: Sequence[Record],
         terms: CostTerms,
         unknowns: Unknowns | None = None,
+        is_one_step: bool = False,
     ) -> FitProblem:
         check_weights(terms.loss, records[0].n_outputs, terms.sqrt_weights)
         unknowns = unknowns or Unknowns.of(model, records)
         row_cost = RowCost(terms.loss, terms.row_penalties, any(data.has_gaps for data in records))
-        setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights)
+        setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights, is_one_step)
         return cls(model, records, terms, unknowns, engine_type(model)(setup))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -133,7 +136,8 @@ class FitProblem:
         """Shaped by records and directions, and zero in those that a record does not have. They
         lack the penalties on `v`."""
         last = self.last_normals.entry
-        if last is None or not np.array_equal(last[0], v):
+        # A run that was lost may only have been short of steps.
+        if last is None or not np.array_equal(last[0], v) or np.isinf(last[1].costs).any():
             costs, gradients, grams, is_eventful = self.engine.normals(v)
             has = self.unknowns.places >= 0
             gradients, grams = gradients.reshape(has.shape), grams.reshape(*has.shape, has.shape[1])

@@ -39,6 +39,11 @@ def typical_cost(problem: FitProblem) -> float:
     return squares or float(sum(map(len, problem.records)))
 
 
+def rounding_cost(problem: FitProblem) -> float:
+    """Costs that differ by less are the same but for the arithmetic."""
+    return NOISELESS**2 * typical_cost(problem)
+
+
 def tolerated_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by rtol times the outputs' sizes; zero if no steps are
     under error control, or if the loss's scale is unknown."""
@@ -86,3 +91,26 @@ def _rises(problem: FitProblem, errors: Array) -> Array:
 def typical_value_cost(problem: FitProblem) -> float:
     """The share of `typical_cost` that falls on one output at one row."""
     return typical_cost(problem) / sum(data.y.size for data in problem.records)
+
+
+def predicts_measurements(problem: FitProblem) -> bool:
+    """Whether the outputs estimate what is measured, and not its logarithm or its odds."""
+    if problem.terms.loss.function.n_inputs == problem.records[0].n_outputs:
+        return True
+    return not np.isnan(_rises(problem, output_spreads(problem.records))).any()
+
+
+def perfect_cost(problem: FitProblem, v: Array) -> float:
+    """The loss of predictions that equal the measurements, or zero if that has no meaning."""
+    function, total = problem.terms.loss.function, 0.0
+    if problem.terms.loss.squared or not predicts_measurements(problem):
+        return total
+    for record, data in enumerate(problem.records):
+        if function.n_inputs == data.n_outputs:
+            total += np.nansum(evaluate(function, 0 * data.y))
+            continue
+        p = problem.unknowns.record_params(v, record)[: function.n_inputs - 2 * data.n_outputs]
+        terms = evaluate(function, np.hstack([data.y, data.y, np.tile(p, (len(data), 1))]))
+        weights = problem.terms.sqrt_weights
+        total += np.nansum(terms * (weights[record][..., : terms.shape[1]] ** 2 if weights else 1))
+    return float(total)

@@ -13,12 +13,13 @@ from greyfit._cost.checks import check_inputs, check_outputs
 from greyfit._cost.losses import SQUARED, trace_loss
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import output_spreads
+from greyfit._cost.scales import output_spreads, predicts_measurements
 from greyfit._cost.terms import CostTerms
 from greyfit._engine.row_cost import weights_of_rows
 from greyfit._model.integrators import Tolerance
 from greyfit._model.param import Param
 from greyfit._model.record import Record
+from greyfit._model.sensors import sensed_states
 from greyfit._model.unknowns import Unknowns
 
 
@@ -99,3 +100,19 @@ def on_rows(problem: FitProblem, spans: Sequence[tuple[int, int, Param | None]])
     starts = Unknowns.of(problem.model, records)
     unknowns = replace(problem.unknowns, x0=starts.x0, rules=starts.rules)
     return FitProblem.of(problem.model, records, terms, unknowns)
+
+
+def one_step_ahead(problem: FitProblem) -> FitProblem | None:
+    """The cost when each measured state is set to its measurement after every row, or None if no
+    state is known to be measured. Noise biases its minimum, but it has few others."""
+    equations = problem.model.known_equations(problem.records[0].n_inputs)
+    if equations is None or not sensed_states(equations) or not predicts_measurements(problem):
+        return None
+    return FitProblem.of(problem.model, problem.records, problem.terms, problem.unknowns, True)
+
+
+def head_of(problem: FitProblem, rows: int) -> FitProblem:
+    """On the first rows of each record, if that halves the longest."""
+    if problem.n_steps < 2 * rows:
+        return problem
+    return on_rows(problem, [(0, min(len(data), rows), None) for data in problem.records])

@@ -37,6 +37,9 @@ def read_sqrt_weights(weights: Any, records: Sequence[Record]) -> list[Array] | 
                 "per output, one per row or one per value (or a list of those, one per record)"
             )
         array = np.broadcast_to(array, data.y.shape if array.ndim == 2 else n_outputs)
+        if array.ndim == 2 and data.has_gaps:
+            # A weight such as 1 / y² is NaN where y is.
+            array = np.where(np.isnan(data.y) & ~(np.isfinite(array) & (array >= 0)), 0.0, array)
         at = first_where(array, lambda w: ~(np.isfinite(w) & (w >= 0)))
         if at is not None:
             raise InputError(

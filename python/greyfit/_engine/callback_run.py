@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.arrays import Array, Indices, as_floats
 from greyfit._base.errors import InputError
 from greyfit._model.equations import Parameters, check_step_length, shapes_of, takes_time
@@ -30,6 +31,7 @@ class _Callback:
 
     def raw(self, row: int, x: Array, p: Parameters) -> Any:
         """What the function returns, or None where its arithmetic breaks down."""
+        core.check_deadline()
         time = () if self.times is None else (self.times[row],)
         try:
             with np.errstate(all="ignore"):

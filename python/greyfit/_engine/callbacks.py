@@ -326,7 +326,10 @@ class CallbackEngine:
     def zero_gradients(self) -> dict[str, str]:
         return {}
 
-    def work(self) -> int:
+    def steps_per_row(self) -> float:
+        return 1.0
+
+    def work(self, steps_per_row: float) -> int:
         return WORK_PER_ROW * sum(map(len, self._setup.records))
 
     def identity(self, probe: Callable[[], float]) -> list[object]:

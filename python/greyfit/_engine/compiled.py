@@ -69,6 +69,8 @@ class CompiledEngine:
             weights = "rows" if any(part.ndim == 2 for part in sqrt_weights) else "outputs"
         self._setup = setup
         self._stage = plan_stage(setup.model, records, unknowns, setup.row_cost, weights)
+        if setup.is_one_step:
+            self._stage = replace(self._stage, outputs="one step")
         self._kernels, signature = attach(self._stage, records, unknowns, sqrt_weights)
         self.starts = InitialStates(setup.model, records, unknowns)
         _check(setup.model, self._stage, records[0], unknowns, self.starts, sqrt_weights)
@@ -198,16 +200,18 @@ class CompiledEngine:
         stage, setup = self._stage, self._setup
         return zero_gradients(setup.model, stage.equations, setup.row_cost, setup.unknowns)
 
-    def work(self) -> int:
-        setup, scheme = self._setup, self._stage.scheme
-        rows = steps = sum(map(len, setup.records))
-        if scheme is not None and isinstance(scheme.substeps, int):
-            steps *= scheme.substeps
-        elif scheme is not None:
-            start = self._vector(setup.unknowns.vector.value)
-            accounts = (self._kernels.account(i, start) for i in range(len(setup.records)))
-            steps += sum(sum(account[0]) for account in accounts if account is not None)
-        evaluations = steps * (1 if scheme is None else STAGES)
+    def steps_per_row(self) -> float:
+        setup, start = self._setup, self._vector(self._setup.unknowns.vector.value)
+        if self._stage.scheme is None or self._stage.scheme.tolerance is None:
+            return 1.0
+        accounts = (self._kernels.account(i, start) for i in range(len(setup.records)))
+        steps = sum(sum(account[0]) for account in accounts if account is not None)
+        return 1 + steps / sum(map(len, setup.records))
+
+    def work(self, steps_per_row: float) -> int:
+        rows, scheme = sum(map(len, self._setup.records)), self._stage.scheme
+        steps = scheme.substeps if scheme and isinstance(scheme.substeps, int) else steps_per_row
+        evaluations = round(rows * steps) * (1 if scheme is None else STAGES)
         return evaluations * self._stage.equations.step.extent + rows * self.n_residuals
 
     def identity(self, probe: Callable[[], float]) -> list[object]:

@@ -33,6 +33,7 @@ class EngineSetup:
     row_cost: RowCost
     # For each record, one for each output or for each value.
     sqrt_weights: list[Array] | None
+    is_one_step: bool = False
 
 
 def trajectory_buffers(
@@ -143,8 +144,11 @@ class Engine(Protocol):
     def zero_gradients(self) -> dict[str, str]:
         """The unknowns whose gradient is known to be zero whatever the data, and why."""
 
-    def work(self) -> int:
-        """Roughly the operations of one simulation, at the starting values."""
+    def steps_per_row(self) -> float:
+        """What error control takes at the starting values, or 1 without it."""
+
+    def work(self, steps_per_row: float) -> int:
+        """Roughly the operations of one simulation, if error control takes so many steps."""
 
     def identity(self, probe: Callable[[], float]) -> list[object]:
         """What tells this model and cost from any other. `probe` gives the cost at some point."""

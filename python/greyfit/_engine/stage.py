@@ -173,6 +173,9 @@ class _Composer:
         following = x = self.nudged() if nudged else self.x
         point = [x, clock.u, self.p, clock.t]
         outputs = x if nudged else call(graph, stage.equations.output, point)
+        if stage.outputs == "one step":
+            following = x = self.nudged()
+            point = [x, *point[1:]]
         residuals: Any = []
         n_squared, extra = 0, 0.0
         if stage.cost is not None and not nudged:

@@ -16,8 +16,9 @@ from greyfit._optimize.levenberg_marquardt import FIRST_DAMPING, MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
 from greyfit._search.delay_edges import across_edges, best_delays, has_edges, with_delays_held
 from greyfit._search.delay_peaks import likely_delays
-from greyfit._search.horizon import fit_with_horizon
-from greyfit._search.state import Horizon
+from greyfit._search.explore import search_minimum
+from greyfit._search.ranking import score
+from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
 from greyfit._solve.point import Point
@@ -147,20 +148,20 @@ def _polished(problem: FitProblem, held: Point, optimizer: Optimizer, monitor: M
 
 
 def fit_with_delays(
-    problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
+    problem: FitProblem, start: Point, options: FitOptions, monitor: Monitor
 ) -> Point:
     """The search over horizons, from the best delays. It may find other dynamics than a brief fit
     did, and with those another delay may be better."""
-    fit = partial(fit_with_horizon, problem, optimizer=optimizer, monitor=monitor, horizon=horizon)
+    fit = partial(search_minimum, problem, options=options, monitor=monitor)
     places = problem.unknowns.places
     directions = [d for d in _delay_directions(problem) if not start.pinned[places[:, d].max()]]
-    if not directions or monitor.max_iter == 0:
+    if not directions or monitor.limits.max_iter == 0:
         return fit(start)
     search = _DelaySearch(problem, directions, monitor)
     trial = search.best_trial(start)
     if search.has_edges and math.isfinite(trial.cost):
         held = fit(with_delays_held(problem, trial.end, directions))
-        return _polished(problem, replace(held, pinned=start.pinned), optimizer, monitor)
+        return _polished(problem, replace(held, pinned=start.pinned), options.optimizer, monitor)
     point = fit(search.start_of(trial))
     if _gains(trial.cost, point.cost) and point.horizon() is None and not point.status.hit_limit:
         point = fit(trial.end)
@@ -171,5 +172,5 @@ def fit_with_delays(
         if not _gains(trial.cost, point.cost):
             break
         again = fit(trial.end)
-        point = again if again.reduced_cost(problem) < point.reduced_cost(problem) else point
+        point = min(point, again, key=partial(score, problem))
     return point

@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._assess.stability import zero_gradient_note
+from greyfit._base.errors import OutOfTime
 from greyfit._cost.define import ProblemDefinition
 from greyfit._cost.scales import output_spreads
 from greyfit._cost.variants import noise_weighted
 from greyfit._optimize.protocol import Status
 from greyfit._search.outcome import FitOutcome, summarise
+from greyfit._search.ranking import score
 from greyfit._search.starts import search_from_starts
 from greyfit._search.state import FitOptions, FitState
 from greyfit._search.tolerance import tighten_tolerance
@@ -31,14 +33,21 @@ def run_fit(
     """`on_interrupt` gets the best outcome so far, before Ctrl-C is raised again."""
     state = first_state(definition, options)
     try:
-        with np.errstate(all="ignore"), monitor.counting_iterations():
-            state = search_from_starts(state, options, monitor)
-            state = weigh_outputs_by_noise(state, options, monitor)
-            state = tighten_tolerance(state, options, monitor)
-            state = give_verdict(state, options, monitor)
+        with np.errstate(all="ignore"), monitor.counting_iterations(), monitor.keeping_time():
+            for stage in (
+                search_from_starts,
+                weigh_outputs_by_noise,
+                tighten_tolerance,
+                give_verdict,
+            ):
+                state = stage(state, options, monitor)
+                monitor.best_so_far = None
+    except OutOfTime:
+        state = _cut_short(state, monitor, monitor.out_of_time())
     except KeyboardInterrupt as interrupt:
         if on_interrupt is not None:
-            on_interrupt(interrupt, summarise(_interrupted(state, monitor), options, monitor))
+            state = _cut_short(state, monitor, Status(False, "Interrupted.", hit_limit=True))
+            on_interrupt(interrupt, summarise(state, options, monitor))
         raise
     return summarise(state, options, monitor)
 
@@ -54,13 +63,12 @@ def first_state(definition: ProblemDefinition, options: FitOptions) -> FitState:
     return state.with_notes(zero_gradient_note(zero_gradients))
 
 
-def _interrupted(state: FitState, monitor: Monitor) -> FitState:
+def _cut_short(state: FitState, monitor: Monitor, status: Status) -> FitState:
     """Settle for the best point of the work that was under way."""
     problem, point = monitor.best_so_far() if monitor.best_so_far else (state.problem, state.point)
     for other in list(monitor.running):
         if other.best_so_far is not None:
             its_problem, its_point = other.best_so_far()
-            if its_point.reduced_cost(its_problem) < point.reduced_cost(problem):
+            if score(its_problem, its_point) < score(problem, point):
                 problem, point, monitor.history = its_problem, its_point, other.history
-    status = Status(False, "Interrupted.", hit_limit=True)
     return replace(state, problem=problem, point=replace(point, status=status))

@@ -9,45 +9,37 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from greyfit._base.arrays import Array
-from greyfit._base.statistics import look_white
+from greyfit._assess.quality import is_poor
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import typical_cost
+from greyfit._cost.scales import perfect_cost, rounding_cost
 from greyfit._optimize.first_order import FirstOrderMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
-from greyfit._optimize.protocol import NO_GRADIENT, Optimizer, Status
-from greyfit._search.plateau import off_plateau
+from greyfit._optimize.protocol import Optimizer, Status
+from greyfit._search.allowance import HEADROOM, allowed, allowing
 from greyfit._search.segment_start import first_horizon, split
-from greyfit._search.state import Horizon
-from greyfit._solve.minimise import minimise
-from greyfit._solve.monitor import Iteration, Monitor
-from greyfit._solve.objective import MAX_GAUSS_NEWTON, SingleShooting
+from greyfit._solve.minimise import StopRule, minimise
+from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
 from greyfit._solve.shooting import MultipleShooting
 
-# A relative change of one unknown that changes the cost this many times more marks an explosion.
-EXPLODING = 1e6
-# A fit that leaves this share of the data's variation is in the right valley.
-EXPLAINED = 1e-3
-# A first attempt that is still this poor after so many iterations is given up.
-POOR, PATIENCE = 0.2, 30
 # How far a perturbation may grow within a segment, and over a record that is simulated whole.
 SEGMENT_GROWTH, RECORD_GROWTH = 50.0, 1e6
-# A horizon on the way to a longer one needs no precision.
-BRIEF_TOLERANCE, BRIEF_ITERATIONS = 1e-4, 40
+# A longer horizon fits about as well as a shorter one within this factor of its variance.
+AS_WELL = 2.0
+# A descent that another will follow needs no precision.
+BRIEF_TOLERANCE, BRIEF_ITERATIONS = 1e-4, 30
 MAX_NEW_GUESSES, NEW_GUESS_GAIN = 6, 0.98
 
-_GIVEN_UP = Status(False, "The fit over the whole record was given up.")
-_ENOUGH = Status(False, "This horizon has had its share of iterations.")
+PAUSED = Status(False, "This descent has had its share of iterations.")
 
 
 def at_horizon(problem: FitProblem, point: Point, horizon: int | None) -> Point:
     """The point, set up for segments of `horizon` steps; None is the whole record."""
-    point = replace(point, segments=None)
+    point = replace(point, segments=None, cost=math.inf)
     if horizon is not None and horizon < problem.n_steps:
         return split(problem, point, horizon)
     return point
@@ -97,150 +89,67 @@ def _with_new_guesses(problem: FitProblem, start: Point, fit: Callable[[Point], 
     return point
 
 
-class _Continuation:
-    """The search of horizon="auto"."""
+def pause_after(iterations: int) -> StopRule:
+    return lambda count, *_: PAUSED if count >= iterations else None
 
-    def __init__(self, problem: FitProblem, optimizer: Optimizer, monitor: Monitor) -> None:
-        self.problem, self.optimizer, self.monitor = problem, optimizer, monitor
 
-    @cached_property
-    def typical_cost(self) -> float:
-        return typical_cost(self.problem)
+def fit_briefly(problem: FitProblem, point: Point, monitor: Monitor) -> Point:
+    optimizer = MarquardtMethod(BRIEF_TOLERANCE)
+    return minimise(problem, point, optimizer, monitor, pause_after(BRIEF_ITERATIONS))
 
-    def looks_right(self, v: Array, cost: float) -> bool:
-        """Whether the fit leaves next to nothing, or nothing but white noise."""
-        problem = self.problem
-        if 0 <= cost <= EXPLAINED * self.typical_cost:
-            return True
-        # A fit that explains nothing leaves white errors too, if the data are few or chaotic.
-        share = 0.1 if problem.count_measured() < 100 else 0.8
-        if not abs(cost) <= share * self.typical_cost:
-            return False
-        return look_white(Point.at(v).errors(problem), problem.unknowns.n_own)
 
-    def _give_up_early(
-        self, count: int, entry: Iteration, objective: SingleShooting, w: Array, gradient: Array
-    ) -> Status | None:
-        """Gives up a first attempt that explodes or gets nowhere."""
-        sensitivity = np.abs(gradient * np.where(objective.log, 1.0, w)).max(initial=0.0)
-        if not sensitivity <= EXPLODING * (abs(entry.cost) + self.typical_cost) < math.inf:
-            return _GIVEN_UP
-        slow = count == PATIENCE and isinstance(self.optimizer, MarquardtMethod)
-        if (
-            slow
-            and entry.cost > POOR * self.typical_cost
-            and not self.looks_right(entry.v, entry.cost)
-        ):
-            return _GIVEN_UP
-        return None
-
-    def _fit_whole(self, point: Point) -> Point:
-        return minimise(
-            self.problem, at_horizon(self.problem, point, None), self.optimizer, self.monitor
-        )
-
-    def _fit_briefly(self, point: Point) -> Point:
-        def stop_rule(count: int, *_: object) -> Status | None:
-            return _ENOUGH if count >= BRIEF_ITERATIONS else None
-
-        return minimise(
-            self.problem, point, MarquardtMethod(tolerance=BRIEF_TOLERANCE), self.monitor, stop_rule
-        )
-
-    def _fit_shortest(self, start: Point) -> Point | None:
-        horizon = min(first_horizon(self.problem), self.problem.n_steps // 2)
-        while horizon >= 1:
-            point = split(self.problem, start, horizon)
-            if math.isfinite(point.cost) and (
-                horizon <= 2 or _growths(self.problem, point)[0] <= SEGMENT_GROWTH**0.5
-            ):
-                return _with_new_guesses(self.problem, point, self._fit_briefly)
-            horizon = horizon // 2 if horizon != 3 else 2
-        return None
-
-    def _fits_as_well(self, whole: Point, segmented: Point) -> bool:
-        problem = self.problem
-        floor = 1e-12 * self.typical_cost / problem.count_measured()
-        return whole.reduced_cost(problem) <= 2 * segmented.reduced_cost(problem) + floor
-
-    def _lost_the_data(self, longer: Point, shorter: Point) -> bool:
-        """In an unstable system, a cost that jumps means that some segments have left the data."""
-        assert shorter.segments is not None
-        limit = 2 * shorter.reduced_cost(self.problem) + 1e-12 * shorter.segments.value_cost
-        return longer.reduced_cost(self.problem) > limit and not longer.status.hit_limit
-
-    def _lengthen(self, start: Point) -> Point | None:
-        """From short segments up to the longest usable horizon. None if even those diverge."""
-        problem, point = self.problem, self._fit_shortest(start)
-        while point is not None and not point.status.hit_limit:
-            if not math.isfinite(point.cost):
-                return None
-            assert point.segments is not None
-            growths = _growths(problem, point)
-            unstable = growths[-1] > RECORD_GROWTH
-            doubled, quadrupled = (growths[min(level, len(growths) - 1)] for level in (1, 2))
-            factor = 4 if quadrupled <= SEGMENT_GROWTH**0.5 else 2
-            is_longest = factor * point.segments.horizon >= problem.n_steps
-            if not unstable:
-                whole = replace(point, segments=None, cost=problem.value(point.v))
-                if self._fits_as_well(whole, point) or (is_longest and math.isfinite(whole.cost)):
-                    return self._fit_whole(whole)
-            if is_longest or (unstable and doubled > SEGMENT_GROWTH):
-                break
-            merged = point.segments.merged(problem.records, factor)
-            longer = self._fit_briefly(replace(point, segments=merged))
-            if not math.isfinite(longer.cost) or (unstable and self._lost_the_data(longer, point)):
-                break
-            point = longer
-        if point is None or point.status.hit_limit:
+def _shortest(problem: FitProblem, start: Point) -> Point | None:
+    """None if even segments of one step diverge."""
+    horizon = min(first_horizon(problem), problem.n_steps // 2)
+    while horizon >= 1:
+        if math.isfinite((point := split(problem, start, horizon)).cost):
             return point
-        return minimise(problem, point, MarquardtMethod(tolerance=1e-9), self.monitor)
-
-    def _attempt_whole(self, start: Point) -> Point:
-        whole = at_horizon(self.problem, start, None)
-        return minimise(self.problem, whole, self.optimizer, self.monitor, self._give_up_early)
-
-    def _is_final(self, attempt: Point) -> bool:
-        # A second search is not for an update that the user chose, nor for a large network.
-        as_asked = (
-            isinstance(self.optimizer, FirstOrderMethod)
-            or len(self.problem.unknowns.varied) > MAX_GAUSS_NEWTON
-        )
-        return attempt.status is not _GIVEN_UP and (
-            attempt.status.hit_limit or as_asked or self.looks_right(attempt.v, attempt.cost)
-        )
-
-    def run(self, start: Point) -> Point:
-        """The whole record first, since most problems need no more; then segments."""
-        problem = self.problem
-        if problem.n_steps < 4 or start.pinned.all() or self.optimizer.inexact:
-            return self._fit_whole(start)
-        first = self._attempt_whole(start)
-        if self._is_final(first):
-            return first
-        if len(problem.unknowns.varied) <= MAX_GAUSS_NEWTON and (
-            moved := off_plateau(problem, start)
-        ):
-            again = self._attempt_whole(moved)
-            if again.cost < first.cost:
-                start, first = moved, again
-            if self._is_final(first):
-                return first
-        second = self._lengthen(start)
-        if second is None or second.status is NO_GRADIENT:
-            return self._fit_whole(first)
-        if first.status is _GIVEN_UP or second.reduced_cost(problem) <= first.reduced_cost(problem):
-            return second
-        if second.status.hit_limit:
-            return replace(first, status=second.status)
-        return self._fit_whole(first)
+        horizon //= 2
+    return None
 
 
-def fit_with_horizon(
-    problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
+def _lengthen(problem: FitProblem, point: Point, fit: Callable[[Point], Point]) -> Point:
+    perfect = perfect_cost(problem, point.v) - rounding_cost(problem)
+    # Of an unstable model, the fit on the longest segments in which perturbations stay small.
+    usable: Point | None = None
+
+    def variance(of: Point) -> float:
+        return (of.cost - perfect) / max(of.degrees_of_freedom(problem), 1)
+
+    while point.segments is not None and math.isfinite(point.cost):
+        growths, limit = _growths(problem, point), AS_WELL * variance(usable or point)
+        is_unstable = usable is not None or growths[-1] > RECORD_GROWTH
+        doubled, quadrupled = (growths[min(level, len(growths) - 1)] for level in (1, 2))
+        if is_unstable and usable is None and doubled > SEGMENT_GROWTH:
+            usable = point
+        factor = 4 if quadrupled <= SEGMENT_GROWTH**0.5 else 2
+        longer = whole = replace(point, segments=None, cost=problem.value(point.v))
+        if factor * point.segments.horizon < problem.n_steps and not variance(whole) <= limit:
+            longer = replace(point, segments=point.segments.merged(problem.records, factor))
+        longer = fit(replace(longer, cost=math.inf))
+        if is_unstable and not variance(longer) <= limit:
+            return usable or point
+        if not math.isfinite(longer.cost):
+            # A limit has cut it short, or the steps have run out.
+            return whole if math.isfinite(whole.cost) else point
+        point = longer
+    return point
+
+
+def lengthened(problem: FitProblem, start: Point, monitor: Monitor) -> Point | None:
+    """From short segments to the whole record, unless the model is unstable and loses the data on
+    the way. Once segments fit, they are worth more steps."""
+    fit = partial(fit_briefly, problem, monitor=monitor)
+    if problem.n_steps < 4 or (point := _shortest(problem, start)) is None:
+        return None
+    point, steps = _with_new_guesses(problem, point, fit), allowed()
+    with allowing(steps.times(HEADROOM) if steps and not is_poor(problem, point) else steps):
+        return _lengthen(problem, point, fit)
+
+
+def fit_at_horizon(
+    problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: int | None
 ) -> Point:
-    if horizon == "auto":
-        return _Continuation(problem, optimizer, monitor).run(start)
     fit = partial(minimise, problem, optimizer=optimizer, monitor=monitor)
     start = at_horizon(problem, start, horizon)
     if isinstance(optimizer, FirstOrderMethod):

@@ -24,7 +24,7 @@ def _fit_one(
     item: tuple[list[Record], list[Array] | None],
 ) -> FitOutcome:
     (model, terms, on_vector, options, limits), (records, sqrt_weights) = shared, item
-    monitor = Monitor(limits.max_iter, limits.max_time)
+    monitor = Monitor(limits.limits)
     monitor.halt = limits.halt
     return run_fit(definition_on(model, records, terms, on_vector, sqrt_weights), options, monitor)
 

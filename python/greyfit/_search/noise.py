@@ -11,10 +11,9 @@ from dataclasses import replace
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import least_squares_of
 from greyfit._optimize.first_order import FirstOrderMethod
-from greyfit._optimize.protocol import Optimizer
 from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import BRIEF_ITERATIONS
-from greyfit._search.state import Horizon
+from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import default_optimizer, minimise
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
@@ -23,24 +22,26 @@ SAME_COST = 1e-8
 
 
 def fit_with_noise_model(
-    problem: FitProblem, start: Point, optimizer: Optimizer, monitor: Monitor, horizon: Horizon
+    problem: FitProblem, start: Point, options: FitOptions, monitor: Monitor
 ) -> Point:
     """An update that the user chose starts where they put it."""
-    is_as_asked = isinstance(optimizer, FirstOrderMethod) or monitor.max_iter == 0
+    optimizer, max_iter = options.optimizer, monitor.limits.max_iter
+    is_as_asked = isinstance(optimizer, FirstOrderMethod) or max_iter == 0
     if is_as_asked or not problem.has_noise_model():
-        return fit_with_delays(problem, start, optimizer, monitor, horizon)
+        return fit_with_delays(problem, start, options, monitor)
     squares = least_squares_of(problem)
     method = default_optimizer(squares.unknowns, squares.terms)
-    point = fit_with_delays(squares, start, method, monitor.quiet(monitor.max_iter), horizon)
+    point = fit_with_delays(squares, start, replace(options, optimizer=method), monitor.quiet())
     if point.segments is not None and point.is_segmented():
         # Twice a negative log-likelihood is the squares in units of their variance.
-        value_cost = point.segments.value_cost / (point.reduced_cost(squares) or 1.0)
+        variance = point.cost / max(point.degrees_of_freedom(squares), 1)
+        value_cost = point.segments.value_cost / (variance or 1.0)
         point = replace(point, segments=replace(point.segments, value_cost=value_cost))
     point = minimise(problem, point, optimizer, monitor)
     if point.is_segmented():
         return point
     # Outliers, or noise that grows with the signal, may have led least squares astray.
-    brief = monitor.quiet(min(BRIEF_ITERATIONS, monitor.max_iter))
+    brief = monitor.quiet(min(BRIEF_ITERATIONS, max_iter))
     direct = minimise(problem, start, optimizer, brief)
     is_better = point.cost - direct.cost > SAME_COST * abs(direct.cost)
     return minimise(problem, direct, optimizer, monitor) if is_better else point

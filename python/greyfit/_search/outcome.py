@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from greyfit._assess.misfit import misfit_warnings
+from greyfit._assess.quality import Quality, fit_percentages, quality_of
 from greyfit._assess.uncertainty import Uncertainty, assess
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
@@ -62,8 +64,23 @@ class Solution:
     point: Point
 
     @cached_property
+    def quality(self) -> Quality:
+        with np.errstate(all="ignore"):
+            return quality_of(self.problem, self.point)
+
+    @cached_property
     def uncertainty(self) -> Uncertainty:
-        return assess(self.problem, self.point)
+        return assess(self.problem, self.point, self.quality)
+
+    @cached_property
+    def misfit(self) -> list[str]:
+        with np.errstate(all="ignore"):
+            return misfit_warnings(self.problem, self.point, self.quality)
+
+    @cached_property
+    def fit_percent(self) -> Array:
+        with np.errstate(all="ignore"):
+            return fit_percentages(self.problem, self.point)
 
     @cached_property
     def numbers(self) -> dict[int, int]:
@@ -87,10 +104,11 @@ class FitOutcome:
     summary: FitSummary
     history: list[Iteration]
     minima: list[Minimum]
-    # A loaded result has no data and so no solution. It has the next two instead.
+    # A loaded result has no data and so no solution. It has the next three instead.
     solution: Solution | None
     saved_fingerprints: tuple[str, ...] = ()
     given_uncertainty: Uncertainty | None = None
+    saved_fit_percent: Array | None = None
 
     def solution_for(self, purpose: str) -> Solution:
         if self.solution is None:
@@ -113,6 +131,14 @@ class FitOutcome:
 
     def uncertainty(self) -> Uncertainty:
         return self.given_uncertainty or self.solution_for("the covariance").uncertainty
+
+    def warnings(self) -> list[str]:
+        """A saved uncertainty holds them all."""
+        return [*(self.solution.misfit if self.solution else ()), *self.uncertainty().warnings]
+
+    def fit_percent(self) -> Array | None:
+        """None for a file of format 1."""
+        return self.saved_fit_percent if self.solution is None else self.solution.fit_percent
 
     def is_assessed(self) -> bool:
         """Whether `uncertainty` is there without further work."""

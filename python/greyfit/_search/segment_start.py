@@ -66,20 +66,9 @@ def split(problem: FitProblem, point: Point, horizon: int) -> Point:
         starts = np.concatenate(guess)[offsets]
         states = np.where((lost & np.isfinite(starts).all(axis=1))[:, None], starts, states)
         point = replace(point, segments=Segments(horizon, table, states, spreads, value_cost))
-        point = _started_on_data(problem, point, starts) if guess is guesses[0] else point
         objective = point.objective(problem)
         assert isinstance(objective, MultipleShooting)
         costs = objective.quadratic(objective.start).costs
         if not (lost := ~np.isfinite(costs)).any():
             break
     return replace(point, cost=float(costs.sum()))
-
-
-def _started_on_data(problem: FitProblem, point: Point, starts: Array) -> Point:
-    """The point with its free initial states at the guesses, where those are within bounds."""
-    assert point.segments is not None
-    unknowns, v = problem.unknowns, point.v.copy()
-    vector, n = unknowns.vector, unknowns.n_params
-    guess = np.append(v[:n], starts[point.segments.firsts][unknowns.x0_places >= 0])
-    usable = (vector.min <= guess) & (guess <= vector.max) & ~(vector.log & (guess <= 0))
-    return replace(point, v=np.where(usable & np.isfinite(guess) & ~point.pinned, guess, v))

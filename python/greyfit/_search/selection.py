@@ -21,7 +21,7 @@ from greyfit._model.param import Param
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import at_horizon
-from greyfit._search.state import Horizon
+from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
@@ -160,7 +160,7 @@ class _RegularisationPath:
         noise = (candidate.cost + self.floor) / objective.n_measured
         return quadratic.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
 
-    def choose(self, start: Point, horizon: Horizon) -> Choice:
+    def choose(self, start: Point, options: FitOptions) -> Choice:
         sparsity = self.sparsity
         v = start.v.copy()
         v[sparsity.places] = 0.0
@@ -175,7 +175,9 @@ class _RegularisationPath:
             return self.whole, replace(start, v=at, cost=self.whole.value(at))
 
         self.monitor.best_so_far = best_so_far
-        point = fit_with_delays(self.training, physics, self.optimizer, first, horizon)
+        point = fit_with_delays(
+            self.training, physics, replace(options, optimizer=self.optimizer), first
+        )
         if not math.isfinite(point.cost):
             return Choice(0.0, point, math.inf)
         self.floor = 1e-14 * abs(point.cost)
@@ -207,7 +209,7 @@ class _RegularisationPath:
 
 
 def choose_weight(
-    problem: FitProblem, start: Point, sparsity: Sparsity, monitor: Monitor, horizon: Horizon
+    problem: FitProblem, start: Point, sparsity: Sparsity, monitor: Monitor, options: FitOptions
 ) -> Choice:
     """The sparsest candidate whose held-out cost is within a standard error of the best."""
-    return _RegularisationPath(problem, sparsity, monitor).choose(start, horizon)
+    return _RegularisationPath(problem, sparsity, monitor).choose(start, options)

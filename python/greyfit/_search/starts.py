@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from greyfit._base.arrays import Array
+from greyfit._base.errors import OutOfTime
 from greyfit._base.executors import run_tasks
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_sparsity
 from greyfit._search.horizon import at_horizon
 from greyfit._search.noise import fit_with_noise_model
+from greyfit._search.ranking import score
 from greyfit._search.selection import choose_weight, without_zeros
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.minimise import minimise
@@ -50,7 +54,6 @@ def search_from_starts(state: FitState, options: FitOptions, monitor: Monitor) -
             f"Of {len(found)} starts, {reached} reached this minimum and {diverged} diverged."
         )
     state = replace(state, problem=with_sparsity(problem, best.sparsity), point=best.point)
-    monitor.best_so_far = None
     return state.with_notes(best.note)
 
 
@@ -59,9 +62,9 @@ def _search_from(
 ) -> _StartOutcome:
     optimizer, sparsity, note = options.optimizer, problem.terms.sparsity, ""
     if sparsity is None or sparsity.spec.weight is not None:
-        point = fit_with_noise_model(problem, start, optimizer, monitor, options.horizon)
+        point = fit_with_noise_model(problem, start, options, monitor)
     else:
-        choice = choose_weight(problem, start, sparsity, monitor, options.horizon)
+        choice = choose_weight(problem, start, sparsity, monitor, options)
         note = choice.note(sparsity, monitor.is_late())
         problem = with_sparsity(problem, sparsity := sparsity.with_weight(choice.weight))
         point = at_horizon(problem, choice.point, choice.point.horizon())
@@ -73,11 +76,19 @@ def _search_from(
     return _StartOutcome(point, sparsity, monitor.history, note)
 
 
-def _search_task(shared: tuple[FitProblem, FitOptions, Monitor], start: Point) -> _StartOutcome:
-    problem, options, parent = shared
+def _search_task(
+    shared: tuple[FitProblem, FitOptions, Monitor], item: tuple[int, Point]
+) -> _StartOutcome:
+    """The first start gets the search that it would get alone. The others draw no further ones."""
+    (problem, options, parent), (number, start) = shared, item
     monitor = parent.for_one_start()
-    with np.errstate(all="ignore"):
-        outcome = _search_from(problem, start, options, monitor)
+    try:
+        with np.errstate(all="ignore"), monitor.keeping_time():
+            outcome = _search_from(problem, start, replace(options, may_draw=number == 0), monitor)
+    except OutOfTime:
+        reached, point = monitor.best_so_far() if monitor.best_so_far else (problem, start)
+        point = replace(point, status=monitor.out_of_time())
+        outcome = _StartOutcome(point, reached.terms.sparsity, monitor.history, "")
     if not parent.halt.is_set():
         parent.running.discard(monitor)
     return outcome
@@ -90,26 +101,35 @@ def _search_in_parallel(
     problem, best, finished = state.problem, state.point, {}
     starts = [Point.at(v) for v in starting_points(problem, options.starts, options.seed)]
     shared = (problem, replace(options, executor=None), monitor)
-    tasks = run_tasks(_search_task, shared, starts, options.executor, monitor.halt)
+    # Past the deadline no further start is begun.
+    items = itertools.takewhile(lambda item: not (item[0] and monitor.is_late()), enumerate(starts))
+    tasks = run_tasks(_search_task, shared, items, options.executor, monitor.halt)
     monitor.best_so_far, count_iteration = lambda: (problem, best), monitor.advance
     with contextlib.closing(tasks), monitor.progress.counting(len(starts), "starts") as advance:
         monitor.advance = lambda *_: advance(0)
         for index, outcome in tasks:
             finished[index] = outcome
-            best = min(best, outcome.point, key=lambda point: point.reduced_cost(problem))
+            best = min(best, outcome.point, key=partial(score, problem))
             advance(1)
     monitor.advance = count_iteration
     monitor.running.clear()
     return [finished[index] for index in sorted(finished)]
 
 
+def _shares(count: int, width: int, seed: int) -> Array:
+    """Latin hypercubes of 1, 2, 4 … points, so that a higher count only adds points."""
+    rng, blocks = np.random.default_rng(seed), [np.empty((0, width))]
+    for size in 2 ** np.arange(count.bit_length()):
+        strata = rng.permuted(np.tile(np.arange(size)[:, None], width), axis=0)
+        blocks.append((strata + rng.uniform(size=strata.shape)) / size)
+    return np.concatenate(blocks)[:count]
+
+
 def starting_points(problem: FitProblem, count: int, seed: int) -> Array:
-    """The model's own start, then a Latin hypercube. A black-box term always starts at zero, and an
+    """The model's own start, then seeded ones. A black-box term always starts at zero, and an
     initial state moves only if it has both bounds."""
     vector, n = problem.unknowns.vector, problem.unknowns.n_params
-    rng, value = np.random.default_rng(seed), vector.value
-    strata = rng.permuted(np.tile(np.arange(count - 1.0)[:, None], len(value)), axis=0)
-    shares = (strata + rng.uniform(size=strata.shape)) / max(count - 1, 1)
+    value, shares = vector.value, _shares(count - 1, len(vector.value), seed)
     factor = np.where(vector.log, SPREAD**2, SPREAD)
     near = np.sort([value / factor, value * factor], axis=0)
     boxed = np.isfinite(vector.max) & np.isfinite(vector.min)
@@ -137,7 +157,7 @@ def rank(problem: FitProblem, points: Sequence[Point]) -> list[list[int]]:
         level = math.isclose(a.cost, b.cost, rel_tol=1e-8) and not a.is_segmented()
         return level and math.isclose(problem.value((a.v + b.v) / 2), b.cost, rel_tol=1e-6)
 
-    for index in sorted(range(len(points)), key=lambda i: points[i].reduced_cost(problem)):
+    for index in sorted(range(len(points)), key=lambda i: score(problem, points[i])):
         if math.isfinite(points[index].cost):
             group = next((g for g in groups if same(points[index], points[g[0]])), None)
             if group is None:

@@ -26,6 +26,8 @@ class FitOptions:
     starts: int = 1
     seed: int = 0
     executor: ExecutorLike | None = None
+    # Whether a search that is in doubt draws further starts.
+    may_draw: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from greyfit._assess.misfit import POOR_FIT
+from greyfit._assess.quality import is_poor
 from greyfit._assess.stability import assess_stability
 from greyfit._cost.scales import typical_cost
 from greyfit._engine.modes import aliasing_advice
@@ -16,25 +19,40 @@ from greyfit._solve.monitor import Monitor
 
 
 def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
-    """Where the gradient explodes, an optimizer's stall is no minimum."""
-    problem, point, status = state.problem, state.point, state.point.status
+    problem, point = state.problem, state.point
     if point.cost == 0 and problem.terms.loss.squared and not problem.terms.row_penalties:
         # No sum of squares is lower, whatever the gradient does.
         return _with_status(state, Status(True, "Converged: the cost is 0."))
 
+    is_poor_fit = math.isfinite(point.cost) and not monitor.is_late() and is_poor(problem, point)
+    state = _judged(state, options, monitor, is_poor_fit)
+    if (is_poor_fit or not state.point.status.success) and not monitor.is_late():
+        state = state.with_notes(_lost_start(state))
+    if not is_poor_fit:
+        return state
+    status = state.point.status
+    return _with_status(state, replace(status, message=f"{POOR_FIT}. {status.message}"))
+
+
+def _judged(state: FitState, options: FitOptions, monitor: Monitor, is_poor_fit: bool) -> FitState:
+    """Where the gradient explodes, an optimizer's stall is no minimum."""
+    problem, point, status = state.problem, state.point, state.point.status
+    if monitor.is_late():
+        return state
     chose_segments = point.is_segmented() and options.horizon == "auto"
     if status.success:
         state = state.with_notes(_aliasing(state))
     if status.success and chose_segments:
-        state = state.with_notes(
+        return state.with_notes(
             "A free run of this model cannot follow the whole record, so the cost belongs to "
-            f"segments of {point.horizon()} steps, the longest that it can."
+            f"segments of {point.horizon()} steps, the longest that it can.",
+            _integrators_fault(state),
         )
     # Over a fixed whole horizon, even a vanishing step may only mean a rough cost.
-    reliable = point.is_segmented() or (options.horizon == "auto" and not status.stalled)
-    if (status.success and reliable) or monitor.is_late():
-        return state.with_notes(_integrators_fault(state)) if chose_segments else state
-    if status.success and not status.stalled and not _is_rough(state):
+    is_plain_minimum = status.success and not status.stalled and not is_poor_fit
+    if (status.success and point.is_segmented()) or (
+        is_plain_minimum and (options.horizon == "auto" or not _is_rough(state))
+    ):
         return state
 
     trouble = assess_stability(problem, point.v).trouble
@@ -42,6 +60,15 @@ def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitS
         return state
     message = "No step lowers the cost." if status.success else status.message
     return _with_status(state, Status(False, f"{message} {trouble}"))
+
+
+def _lost_start(state: FitState) -> str:
+    """Why the user's own start was of no use, if the fit has only found another."""
+    problem = state.problem
+    if not math.isfinite(state.point.cost) or math.isfinite(problem.value(problem.start)):
+        return ""
+    trouble = assess_stability(problem, problem.start).trouble
+    return f"At the starting values, the simulation fails. {trouble}"
 
 
 def _aliasing(state: FitState) -> str:

@@ -8,14 +8,13 @@ import numpy as np
 
 from greyfit._assess.uncertainty import noise_levels
 from greyfit._base.arrays import Array
+from greyfit._base.statistics import MEDIAN_SIZE
 from greyfit._cost.scales import NOISELESS, output_spreads, typical_value_cost
 from greyfit._cost.variants import with_noise
 from greyfit._search.state import FitOptions, FitState, refit
 from greyfit._solve.monitor import Monitor
 
 MAX_REWEIGHTS, SETTLED_WEIGHTS = 10, 0.01
-# The median size of Gaussian noise, in standard deviations.
-MEDIAN_SIZE = 0.6745
 
 
 def _noise(state: FitState) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from greyfit._assess.misfit import POOR_FIT, percent
 from greyfit._assess.stability import Stability, zero_gradient_note
 from greyfit._model.param import Param, bound_sides
 from greyfit._model.spec import ModelSpec
@@ -32,6 +33,11 @@ def _shows_errors(result: FitOutcome) -> bool:
     return result.is_assessed() or len(result.unknowns.varied) <= MAX_GAUSS_NEWTON
 
 
+def _by_output(result: FitOutcome, words: list[str]) -> str:
+    pairs = zip(result.model.output_labels(len(words)), words[:MAX_ROWS], strict=False)
+    return ", ".join(f"{name} {word}" for name, word in pairs)
+
+
 def summary(result: FitOutcome) -> list[tuple[str, str]]:
     fit, iterations = result.summary, max(len(result.history) - 1, 0)
     horizon = f"the whole record, {fit.steps:,} steps"
@@ -51,12 +57,20 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
     ]
     if result.unknowns.free_states:
         lines.append(("x0", _X0_IS_ESTIMATED))
-    if _shows_errors(result) and math.isfinite(fit.cost):
+    if not math.isfinite(fit.cost):
+        return lines
+    percentages = result.fit_percent()
+    if percentages is not None and not np.isnan(percentages).all():
+        words = ["undefined" if math.isnan(value) else percent(value) for value in percentages]
+        lines.insert(
+            3, ("fit", _by_output(result, words) + " on segments" * (fit.horizon < fit.steps))
+        )
+    if _shows_errors(result):
         found = result.uncertainty()
-        pairs = zip(result.model.output_labels(len(found.noise)), found.noise, strict=True)
-        noise = ", ".join(f"{name} {level:.3g}" for name, level in list(pairs)[:MAX_ROWS])
+        noise = _by_output(result, [f"{level:.3g}" for level in found.noise])
         lines.append(("noise", noise + "; errors allow for autocorrelation" * found.robust))
-        lines += [("warning", warning) for warning in found.warnings]
+        for warning in result.warnings():
+            lines.insert(0 if warning.startswith(POOR_FIT) else len(lines), ("warning", warning))
     return lines
 
 

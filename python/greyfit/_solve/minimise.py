@@ -7,8 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
-import numpy as np
-
 from greyfit._base.arrays import Array
 from greyfit._base.wide import log10_norm
 from greyfit._cost.problem import FitProblem
@@ -42,6 +40,7 @@ class _Run:
         self.start, self.objective = start, start.objective(problem)
         self.monitor, self.stop_rule, self.first = monitor, stop_rule, len(monitor.history)
         self.best: Iteration | None = None
+        self.without_jumps = math.inf
         self.best_w = self.latest_w = self.objective.start
 
     def record(
@@ -64,18 +63,21 @@ class _Run:
 
     def keep_latest(self) -> None:
         self.best, self.best_w = self.monitor.history[-1], self.latest_w
+        if isinstance(self.objective, MultipleShooting):
+            self.without_jumps = self.objective.quadratic(self.best_w).costs.sum()
 
     def check_limits(self) -> None:
-        self.monitor.check_limits()
+        if limit := self.monitor.limit_reached(len(self.monitor.history) - self.first):
+            raise Stop(limit)
 
     def result(self, status: Status = NOT_STARTED) -> Point:
         if self.best is None:
             return replace(self.start, status=status)
         point = replace(self.start, v=self.best.v, cost=self.best.cost, status=status)
         if isinstance(objective := self.objective, MultipleShooting):
-            segments = replace(objective.segments, states=objective.states(self.best_w))
-            without_jumps = np.sum(objective.quadratic(self.best_w).costs)
-            cost = objective.problem.penalised(point.v, without_jumps)
+            cost = objective.problem.penalised(point.v, self.without_jumps)
+            states, jump_cost = objective.states(self.best_w), self.best.cost - cost
+            segments = replace(objective.segments, states=states, jump_cost=jump_cost)
             point = replace(point, segments=segments, cost=cost)
         return point
 
@@ -88,6 +90,8 @@ def minimise(
     stop_rule: StopRule | None = None,
 ) -> Point:
     """The best point found. If a limit or `stop_rule` ends the run, its status says so."""
+    if monitor.history and (limit := monitor.limit_reached()):
+        return replace(start, status=limit)
     if start.pinned.all() and not start.is_segmented():
         cost = problem.value(start.v)
         ending = "." if math.isfinite(cost) else ", and the simulation diverges."

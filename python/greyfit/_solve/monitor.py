@@ -11,11 +11,15 @@ from typing import Any
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.arrays import Array
 from greyfit._base.progress import Progress
 from greyfit._cost.problem import FitProblem
 from greyfit._optimize.protocol import Status
 from greyfit._solve.point import Point
+
+# A simulation that is under way at `max_time` has so many seconds more to end.
+GRACE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +45,26 @@ class Stop(Exception):
         self.status = status
 
 
-def _limit(message: str) -> Stop:
-    return Stop(Status(False, message, hit_limit=True))
+def _limit(message: str) -> Status:
+    return Status(False, message, hit_limit=True)
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_iter: int
+    max_time: float | None = None
+    # Whether `max_iter` is for each run of an optimizer, and not for all runs of a search together.
+    is_per_run: bool = False
 
 
 class Monitor:
     def __init__(
         self,
-        max_iter: int,
-        max_time: float | None = None,
+        limits: Limits,
         callback: Callable[[Iteration], object] | None = None,
         progress: bool | None = False,
     ) -> None:
-        self.max_iter, self.max_time, self.callback = max_iter, max_time, callback
+        self.limits, self.callback = limits, callback
         self.started = time.perf_counter()
         self.history: list[Iteration] = []
         self.halt = threading.Event()
@@ -66,16 +77,17 @@ class Monitor:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only the limits travel, with the start by the wall clock, which machines share."""
-        return _started_at, (self.max_iter, self.max_time, time.time() - self.seconds())
+        return _started_at, (self.limits, time.time() - self.seconds())
 
-    def quiet(self, max_iter: int) -> Monitor:
+    def quiet(self, max_iter: int | None = None) -> Monitor:
         """A monitor for side work, with a history of its own and the same deadline."""
-        monitor = Monitor(max_iter, self.max_time)
+        limits = self.limits if max_iter is None else Limits(max_iter, self.limits.max_time)
+        monitor = Monitor(limits)
         monitor.started, monitor.halt, monitor.advance = self.started, self.halt, self.advance
         return monitor
 
     def for_one_start(self) -> Monitor:
-        monitor = self.quiet(self.max_iter)
+        monitor = self.quiet()
         monitor.callback = self.callback
         self.running.add(monitor)
         return monitor
@@ -85,11 +97,22 @@ class Monitor:
         with self.progress.counting(None, "iterations") as self.advance:
             yield
 
+    @contextlib.contextmanager
+    def keeping_time(self) -> Iterator[None]:
+        """Within this, a simulation in this thread that overruns raises `OutOfTime`."""
+        max_time = self.limits.max_time
+        outer = core.set_deadline(None if max_time is None else max_time + GRACE - self.seconds())
+        try:
+            yield
+        finally:
+            core.set_deadline(outer)
+
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
     def is_late(self) -> bool:
-        return self.halt.is_set() or (self.max_time is not None and self.seconds() >= self.max_time)
+        max_time = self.limits.max_time
+        return self.halt.is_set() or (max_time is not None and self.seconds() >= max_time)
 
     def announce(self, entry: Iteration) -> None:
         """Show a new entry of the history to the progress bar and the user's callback."""
@@ -99,24 +122,29 @@ class Monitor:
             answer = self.callback(entry)
             if isinstance(answer, bool | np.bool_) and answer:
                 self.halt.set()
-                raise _limit(f"The callback stopped the fit at iteration {entry.iteration}.")
+                raise Stop(_limit(f"The callback stopped the fit at iteration {entry.iteration}."))
 
-    def check_limits(self) -> None:
+    def out_of_time(self) -> Status:
+        return _limit(
+            f"Out of time at max_time={self.limits.max_time:g} s, after "
+            f"{max(len(self.history) - 1, 0)} iterations. Raise max_time, or fit result.model to "
+            "go on from here."
+        )
+
+    def limit_reached(self, in_this_run: int = 0) -> Status | None:
+        """`in_this_run` counts the entries that the run under way has made."""
+        limits = self.limits
         if self.halt.is_set():
-            raise _limit("The search was stopped.")
-        if len(self.history) > self.max_iter:
-            raise _limit(
-                f"Not converged after max_iter={self.max_iter} iterations. Raise max_iter, or fit "
-                "result.model to go on from here."
+            return _limit("The search was stopped.")
+        if (in_this_run if limits.is_per_run else len(self.history)) > limits.max_iter:
+            return _limit(
+                f"Not converged after max_iter={limits.max_iter} iterations. Raise max_iter, or "
+                "fit result.model to go on from here."
             )
-        if self.is_late():
-            raise _limit(
-                f"Out of time at max_time={self.max_time:g} s, after {len(self.history) - 1} "
-                "iterations. Raise max_time, or fit result.model to go on from here."
-            )
+        return self.out_of_time() if self.is_late() else None
 
 
-def _started_at(max_iter: int, max_time: float | None, wall_clock: float) -> Monitor:
-    monitor = Monitor(max_iter, max_time)
+def _started_at(limits: Limits, wall_clock: float) -> Monitor:
+    monitor = Monitor(limits)
     monitor.started -= max(time.time() - wall_clock, 0.0)
     return monitor

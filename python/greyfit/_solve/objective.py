@@ -35,23 +35,25 @@ def record_places(unknowns: Unknowns, *, with_states: bool) -> Places:
 class Coordinates:
     """The map between the model's values v and the optimizer's w, which keeps v in its bounds."""
 
-    def __init__(self, vector: Param) -> None:
-        self.vector, self.log = vector, vector.log
-        self.lower = self.encode(
-            np.where(self.log, np.maximum(vector.min, math.exp(-_LOG_RANGE)), vector.min)
-        )
-        self.upper = self.encode(
-            np.where(self.log, np.minimum(vector.max, math.exp(_LOG_RANGE)), vector.max)
-        )
+    def __init__(self, vector: Param, signs: Array | None = None) -> None:
+        """An entry with a sign of ±1 keeps that, and moves by the logarithm of its size."""
+        self.vector = vector
+        self.by_decades = np.zeros(len(vector.log), dtype=bool) if signs is None else signs != 0
+        self.log = vector.log | self.by_decades
+        self.signs = 1.0 if signs is None else np.where(signs < 0, -1.0, 1.0)[self.log]
+        self.lower, self.upper = vector.min.copy(), vector.max.copy()
+        sizes = np.sort([self.signs * end[self.log] for end in (vector.min, vector.max)], axis=0)
+        ends = np.log(np.clip(sizes, math.exp(-_LOG_RANGE), math.exp(_LOG_RANGE)))
+        self.lower[self.log], self.upper[self.log] = ends
 
     def encode(self, v: Array) -> Array:
         w = v.copy()
-        w[self.log] = np.log(v[self.log])
+        w[self.log] = np.log(self.signs * v[self.log])
         return w
 
     def decode(self, w: Array) -> Array:
         v = w.copy()
-        v[self.log] = np.exp(w[self.log])
+        v[self.log] = self.signs * np.exp(w[self.log])
         return np.clip(v, self.vector.min, self.vector.max)
 
     def slopes(self, v: Array) -> Array:
@@ -62,8 +64,8 @@ class Coordinates:
 class SingleShooting(Coordinates):
     """The `Objective` in which each record is simulated in one piece."""
 
-    def __init__(self, problem: FitProblem, vector: Param) -> None:
-        super().__init__(vector)
+    def __init__(self, problem: FitProblem, vector: Param, signs: Array | None = None) -> None:
+        super().__init__(vector, signs)
         self.problem = problem
         self.start = self.encode(vector.value)
         self.sparsity = problem.terms.sparsity
@@ -117,7 +119,10 @@ class SingleShooting(Coordinates):
         return cost, wide.capped(LOG10_LARGEST_GRADIENT) * self.slopes(v), wide.log10_norm()
 
     def metric(self, curvature: Array) -> Array:
-        """A black-box term's weights share one curvature, or the weak ones would leap."""
+        """Values that move by decades share one curvature, and so do a black-box term's weights.
+        Otherwise the weak ones would leap, to where they have no effect at all."""
+        if self.by_decades.any():
+            curvature = np.where(self.by_decades, curvature[self.by_decades].mean(), curvature)
         shared = np.isfinite(self.typical)
         if not shared.any():
             return curvature

@@ -29,6 +29,8 @@ class Point:
     # Without the jumps between segments.
     cost: float = math.inf
     status: Status = NOT_STARTED
+    # ±1 for the unknowns that keep that sign and move by decades, and 0 for the others.
+    signs: Array | None = None
 
     @classmethod
     def at(cls, v: Array) -> Point:
@@ -39,9 +41,9 @@ class Point:
         low, high = (np.where(self.pinned, self.v, bound) for bound in (vector.min, vector.max))
         vector = replaced(vector, value=self.v, min=low, max=high)
         return (
-            SingleShooting(problem, vector)
+            SingleShooting(problem, vector, self.signs)
             if self.segments is None
-            else MultipleShooting(problem, vector, self.segments)
+            else MultipleShooting(problem, vector, self.segments, self.signs)
         )
 
     def is_segmented(self) -> bool:
@@ -56,12 +58,11 @@ class Point:
         """The measured values less the estimated ones. Tied segments use up fewer than they have
         states, so they never count for more than half."""
         count = problem.count_measured()
-        extra = 0 if self.segments is None else self.segments.states[self.segments.linked].size
-        return count - int((~self.pinned).sum()) - min(extra, count / 2)
+        return count - int((~self.pinned).sum()) - min(self.count_segment_states(), count / 2)
 
-    def reduced_cost(self, problem: FitProblem) -> float:
-        """The cost per degree of freedom, by which points with different horizons compare."""
-        return self.cost / max(self.degrees_of_freedom(problem), 1) if self.cost >= 0 else self.cost
+    def count_segment_states(self) -> int:
+        """The estimated values that are not in v."""
+        return 0 if self.segments is None else self.segments.states[self.segments.linked].size
 
     def outputs(self, problem: FitProblem) -> list[Array]:
         """The predictions for each record, at the point's horizon."""

@@ -50,6 +50,8 @@ class Segments:
     # The spread of each state, and the cost of one error as large as its output's spread.
     spreads: Array
     value_cost: float
+    # What the jumps add to the cost, after a fit.
+    jump_cost: float = 0.0
 
     @cached_property
     def linked(self) -> Mask:
@@ -74,17 +76,20 @@ class Segments:
 
 
 class ShootingModel(Bordered):
-    """Also keeps each segment's cost without the jumps, and the derivative of its end for its
-    start."""
+    """Also keeps each segment's cost without the jumps, the derivative of its end for its start,
+    and the root of the weight of its jump."""
 
     costs: Array
     transitions: Array
+    jump_weights: Array
 
 
 class MultipleShooting(SingleShooting):
     """Its unknowns are the parameters, then the state of every segment."""
 
-    def __init__(self, problem: FitProblem, vector: Param, segments: Segments) -> None:
+    def __init__(
+        self, problem: FitProblem, vector: Param, segments: Segments, signs: Array | None = None
+    ) -> None:
         self.segments, unknowns = segments, problem.unknowns
         n, (count, nx) = unknowns.n_params, segments.states.shape
         first_states = n + nx * segments.firsts[:, None] + np.arange(nx)
@@ -99,7 +104,8 @@ class MultipleShooting(SingleShooting):
             if name in ("value", "min", "max"):
                 field[first_states] = unknowns.x0.value
             field[self.v_places] = getattr(vector, name)
-        super().__init__(problem, Param(**fields))
+        signs = None if signs is None else np.append(signs[:n], np.zeros(count * nx))
+        super().__init__(problem, Param(**fields), signs)
         self.cheap_quadratic = True
         self.last: tuple[Array, ShootingModel] | None = None
         self.horizon = min(segments.horizon, self.horizon)
@@ -151,8 +157,12 @@ class MultipleShooting(SingleShooting):
 
     def quadratic(self, w: Array) -> ShootingModel:
         if self.last is None or not np.array_equal(self.last[0], w):
-            self.last = w, self._shoot(w)
+            self.last = w, self._shoot(w, with_data=True)
         return self.last[1]
+
+    def of_the_jumps(self, w: Array) -> Quadratic:
+        """A model whose H is only the jumps' share."""
+        return self._shoot(w, with_data=False)
 
     def _runs(self, v: Array, states: Array) -> SegmentRuns:
         """In their shapes, with derivatives for the parameters that each record has."""
@@ -169,11 +179,13 @@ class MultipleShooting(SingleShooting):
                 np.copyto(part[..., :n], 0.0, where=~has[segments.table[:, 0], None])
         return runs
 
-    def _shoot(self, w: Array) -> ShootingModel:
+    def _shoot(self, w: Array, *, with_data: bool) -> ShootingModel:
         problem, segments, values, places = self.problem, self.segments, self.decode(w), self.places
         v, states = values[self.v_places], self.states(w)
         costs, ends, sensitivities, slopes, rows, gradients, grams = self._runs(v, states)
         (count, nx), n, n_shared = states.shape, gradients.shape[1], len(places.shared)
+        if not with_data:
+            rows[...] = grams[...] = 0.0
 
         # Each jump is the residual W (end - next start), with the Jacobian [W Λ, -W].
         coupling = math.sqrt(COUPLING * segments.horizon * segments.value_cost)
@@ -197,7 +209,7 @@ class MultipleShooting(SingleShooting):
 
         cost = problem.penalised(v, costs.sum() + np.sum(jumps**2))
         gradient = np.append(places.summed(gradients), slopes)
-        if (penalty := problem.terms.quadratic) is not None:
+        if with_data and (penalty := problem.terms.quadratic) is not None:
             penalty = replace(penalty, places=self.v_places[penalty.places])
             penalty.add_gradient(values, gradient)
             on_params, on_states = np.split(penalty.curvature(len(values)), [places.size])
@@ -213,6 +225,7 @@ class MultipleShooting(SingleShooting):
         hessian = (corner * 2, places), 2 * rows, 2 * below
         model = ShootingModel(cost, gradient, *hessian, segments.firsts)
         model.costs, model.transitions = costs, sensitivities[..., n:]
+        model.jump_weights = sqrt_weights
         return model
 
 

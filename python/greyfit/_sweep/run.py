@@ -46,7 +46,7 @@ def _evaluate(shared: tuple[FitProblem, list[int], bool, bool], rows: Callable[[
 
 def chunk_size(problem: FitProblem, count: int, grad: bool, executor: ExecutorLike | None) -> int:
     work, (most_work, most_numbers) = (
-        problem.engine.work() * (4 if grad else 1),
+        problem.engine.work(problem.engine.steps_per_row()) * (4 if grad else 1),
         LOCAL_LIMITS if executor is None else REMOTE_LIMITS,
     )
     size = max(count / (CHUNKS_PER_THREAD * worker_threads(executor)), LEAST_WORK / work)

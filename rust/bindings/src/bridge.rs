@@ -1,22 +1,34 @@
 //! Errors, signals and arrays between Python and the core.
 
-use greyfit_core::{Error, Watch};
+use greyfit_core::{Error, StepAllowance, Watch};
 use numpy::{PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyRuntimeError};
 use pyo3::prelude::*;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::OnceLock;
+use std::time::Instant;
 
 pyo3::import_exception!(greyfit._base.errors, InputError);
+pyo3::import_exception!(greyfit._base.errors, OutOfTime);
 
 pub type Array<'py> = Bound<'py, PyArrayDyn<f64>>;
 
 thread_local! {
     pub static STOP: RefCell<Option<Py<PyAny>>> = const { RefCell::new(None) };
+    pub static DEADLINE: Cell<Option<Instant>> = const { Cell::new(None) };
+    pub static ALLOWANCE: Cell<Option<StepAllowance>> = const { Cell::new(None) };
+}
+
+pub fn check_deadline() -> PyResult<()> {
+    match DEADLINE.get() {
+        Some(deadline) if Instant::now() >= deadline => Err(OutOfTime::new_err(())),
+        _ => Ok(()),
+    }
 }
 
 fn check_stop(py: Python) -> PyResult<()> {
     py.check_signals()?;
+    check_deadline()?;
     match STOP.with_borrow(|event| event.as_ref().map(|event| event.clone_ref(py))) {
         Some(event) if event.call_method0(py, "is_set")?.is_truthy(py)? => {
             Err(raise(Error::Interrupted))
@@ -40,7 +52,7 @@ pub fn watched<T>(work: impl FnOnce(&Watch) -> greyfit_core::Result<T>) -> PyRes
         let signalled = Python::try_attach(|py| check_stop(py).err()).flatten();
         signalled.is_some_and(|error| raised.set(error).is_ok())
     };
-    let result = work(&Watch::new(&should_stop));
+    let result = work(&Watch::new(&should_stop).allowing(ALLOWANCE.get()));
     raised.into_inner().map_or_else(|| result.map_err(raise), Err)
 }
 

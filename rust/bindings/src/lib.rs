@@ -12,10 +12,11 @@ use pyo3::prelude::*;
 
 #[pymodule]
 mod _core {
-    use crate::bridge::require_c_order;
-    use greyfit_core::{Backend, counters};
+    use crate::bridge::{ALLOWANCE, DEADLINE, require_c_order};
+    use greyfit_core::{Backend, StepAllowance, counters};
     use numpy::{PyArrayDyn, PyUntypedArrayMethods};
     use pyo3::prelude::*;
+    use std::time::{Duration, Instant};
 
     #[pymodule_export]
     use crate::function::{Evaluator, rounding, with_jacobian};
@@ -52,6 +53,33 @@ mod _core {
     fn work_alone(stop: Option<Py<PyAny>>) {
         greyfit_core::work_alone(stop.is_some());
         crate::bridge::STOP.set(stop);
+    }
+
+    /// After so many seconds, this thread's long calls raise `OutOfTime`. Returns what was left of
+    /// the deadline before.
+    #[pyfunction]
+    fn set_deadline(seconds: Option<f64>) -> Option<f64> {
+        let now = Instant::now();
+        let left = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds.max(0.0)).ok());
+        let before = DEADLINE.replace(left.and_then(|left| now.checked_add(left)));
+        before.map(|deadline| deadline.saturating_duration_since(now).as_secs_f64())
+    }
+
+    /// For loops in Python.
+    #[pyfunction]
+    fn check_deadline() -> PyResult<()> {
+        crate::bridge::check_deadline()
+    }
+
+    /// This thread's runs may try so many steps, and so many more for each row. Returns the
+    /// allowance before.
+    #[pyfunction]
+    fn allow_steps(steps: Option<(u32, u32)>) -> Option<(usize, usize)> {
+        let allowance = steps.map(|(first, per_row)| StepAllowance {
+            first: first as usize,
+            per_row: per_row as usize,
+        });
+        ALLOWANCE.replace(allowance).map(|before| (before.first, before.per_row))
     }
 
     #[pyfunction]

@@ -29,5 +29,5 @@ pub use error::{Error, Result};
 pub use evaluator::Evaluator;
 pub use graph::{Function, Numbers, Op, Written};
 pub use integrate::Scheme;
-pub use pool::{Watch, set_threads, threads, work_alone};
+pub use pool::{StepAllowance, Watch, set_threads, threads, work_alone};
 pub use wide::Wide;

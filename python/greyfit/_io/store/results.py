@@ -73,6 +73,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
             "silent": summary.zero_gradients,
             "weights": None if summary.weights is None else np.array(summary.weights),
             "start": np.array(summary.start),
+            "percent": result.fit_percent(),
             "history": np.reshape(history, (len(history), 5 + n)),
             "minima": minima,
         },
@@ -87,7 +88,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
             "rises": covariance.cost_increases,
             "freedom": np.asarray(covariance.degrees_of_freedom),
             "noise": uncertainty.noise,
-            "warnings": uncertainty.warnings,
+            "warnings": result.warnings(),
             "robust": uncertainty.robust,
         },
     }
@@ -180,6 +181,7 @@ def _read_outcome(archive: Archive) -> FitOutcome:
         solution=None,
         saved_fingerprints=fingerprints,
         given_uncertainty=_read_uncertainty(archive, document["trust"], unknowns),
+        saved_fit_percent=None if fit.get("percent") is None else array(fit["percent"], n_outputs),
     )
 
 

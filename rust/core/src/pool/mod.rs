@@ -81,6 +81,15 @@ pub struct Watch<'a> {
     start: OnceLock<Instant>,
     polls: AtomicU64,
     stopped: AtomicBool,
+    pub(crate) allowance: Option<StepAllowance>,
+}
+
+/// Fewer steps under error control than a run otherwise has, for a caller who would rather lose a
+/// run than wait for it. Segments share the `first` ones.
+#[derive(Clone, Copy)]
+pub struct StepAllowance {
+    pub first: usize,
+    pub per_row: usize,
 }
 
 /// Looks at a watch from a loop of many short kernel calls, without reading the clock at each.
@@ -118,7 +127,12 @@ impl<'a> Watch<'a> {
             start: OnceLock::new(),
             polls: AtomicU64::new(0),
             stopped: AtomicBool::new(false),
+            allowance: None,
         }
+    }
+
+    pub fn allowing(self, allowance: Option<StepAllowance>) -> Self {
+        Self { allowance, ..self }
     }
 
     pub fn never() -> Self {

@@ -11,6 +11,7 @@ use super::streak::Streak;
 use super::switching::{Edge, Switching};
 use crate::error::Result;
 use crate::integrate::{Control, Dynamics, ErrorControl, Method, Part, Report};
+use crate::pool::StepAllowance;
 
 /// A step of this fraction of its interval hardly advances the time.
 const STAGNANT: f64 = 1e-14;
@@ -74,6 +75,7 @@ pub(super) struct Controller<'a> {
     pub members: Vec<Member>,
     pub progress: Progress,
     pub budget: usize,
+    pub allowance: Option<StepAllowance>,
     /// The most steps that a row of a streak may have; zero if there are no streaks.
     pub streak_steps: usize,
     /// The slots of the explicit and the stiff step where nothing slides, once they are known.

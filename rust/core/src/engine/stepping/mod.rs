@@ -104,6 +104,7 @@ impl<'a> Simulator<'a> {
                 members: vec![Member::new(control); engine.width(family.lanes)],
                 progress: Progress::default(),
                 budget: STEP_BUDGET,
+                allowance: watch.allowance,
                 streak_steps: match engine.row_moves_state {
                     true => 0,
                     false => {
@@ -159,6 +160,9 @@ impl<'a> Simulator<'a> {
     pub fn share_budget(&mut self, segments: usize) {
         if let Drive::Controlled(controller) = &mut self.drive {
             controller.budget = STEP_BUDGET / segments.clamp(1, 100);
+            if let Some(allowance) = &mut controller.allowance {
+                allowance.first /= segments.clamp(1, 16);
+            }
         }
     }
 

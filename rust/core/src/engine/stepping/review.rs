@@ -81,7 +81,9 @@ impl Controller<'_> {
             || interval.stagnant_in_a_row > MAX_STAGNANT
             || interval.not_finite > MAX_NOT_FINITE;
         let has_switched_enough = interval.switches > MAX_SWITCHES;
-        let budget = self.budget + STEPS_PER_ROW * self.progress.rows;
+        let rows = self.progress.rows;
+        let allowed = self.allowance.map_or(usize::MAX, |steps| steps.first + steps.per_row * rows);
+        let budget = allowed.min(self.budget + STEPS_PER_ROW * rows);
         let is_stuck = is_stuck || self.is_treading_water(lane, budget);
         if is_stuck || has_switched_enough || self.members[lane].tried > budget {
             self.give_up(lane, row, is_stuck, (speed > 1e6 * first_speed, is_finite));

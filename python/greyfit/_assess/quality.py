@@ -1,0 +1,180 @@
+"""How well a point fits: what it leaves of each output, and whether that looks like noise.
+
+Short segments follow smooth data whatever the model, since each has a state of its own. So the
+errors are measured against a *baseline* with no model and as much freedom: over a whole record the
+output's mean, and on segments a polynomial in each, with a coefficient for each state.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from greyfit._assess.sandwich import loss_derivatives, weighted_errors
+from greyfit._base.arrays import Array, Mask
+from greyfit._base.statistics import are_white, centred, serial_correlation, slow_drift
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import NOISELESS, predicts_measurements
+from greyfit._solve.point import Point
+
+# The shares of the baseline's squared errors that fits of 50% and of 10% leave.
+POOR, NOTHING = 0.5**2, 0.9**2
+# With fewer values, a test of whiteness passes too many wrong fits to vouch for one.
+ENOUGH_VALUES = 100
+# Under a robust loss, a value counts up to this many times the median size.
+OUTLYING = 4.5
+# In standard deviations. Noise whose size varies along the record comes near 4.
+CLEAR_DRIFT = 5.0
+# With more, a polynomial follows any segment that is short enough to need them.
+MAX_COEFFICIENTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """The arrays have an entry for each output."""
+
+    # The sum of squared errors over the baseline's. NaN if the output is never measured or never
+    # varies, or if the model predicts something else, such as its logarithm.
+    unexplained: Array
+    counts: Array
+    # Whether the errors come from arithmetic, and not from noise.
+    is_exact: Mask
+    # Whether they are clearly no white noise.
+    is_correlated: Mask
+
+    @property
+    def skill(self) -> Array:
+        """In percent: 0 for the baseline, and 100 for no errors."""
+        return np.asarray(100 * (1 - np.sqrt(self.unexplained)))
+
+    @property
+    def poor_outputs(self) -> Mask:
+        """A low percentage is no fault if the rest is noise, and the model explains something."""
+        is_noise = ~self.is_correlated & (self.counts >= ENOUGH_VALUES)
+        return (self.unexplained > POOR) & ~(is_noise & (self.unexplained < NOTHING).any())
+
+    @property
+    def is_poor(self) -> bool:
+        return bool(self.poor_outputs.any())
+
+
+def _weights(problem: FitProblem, record: int) -> Array:
+    """The root of each value's weight, and zero for one that is missing."""
+    given, y = problem.terms.sqrt_weights, problem.records[record].y
+    return np.where(np.isnan(y), 0.0, 1.0 if given is None else given[record])
+
+
+def _about_the_mean(problem: FitProblem) -> list[Array]:
+    records = problem.records
+    if not problem.terms.has_row_weights() and not any(data.has_gaps for data in records):
+        mean = sum(np.einsum("ka->a", data.y) for data in records) / sum(map(len, records))
+    else:
+        weights = np.concatenate([_weights(problem, i) for i in range(len(records))]) ** 2
+        y = np.concatenate([data.y for data in records])
+        mean = np.nansum(weights * y, axis=0) / weights.sum(axis=0)
+    return [data.y - mean for data in records]
+
+
+def _about_polynomials(problem: FitProblem, horizon: int, record: int) -> Array:
+    """By Gram and Schmidt, since each segment may have gaps of its own."""
+    y = np.where(_weights(problem, record) > 0, problem.records[record].y, np.nan)
+    degree = min(-(-len(problem.model.states) // y.shape[1]), horizon, MAX_COEFFICIENTS) - 1
+    padding = (0, -len(y) % horizon), (0, 0)
+    # Segments × outputs × rows.
+    values = np.pad(y, padding, constant_values=np.nan)
+    values = values.reshape(-1, horizon, y.shape[1]).swapaxes(1, 2)
+    present = ~np.isnan(values)
+    left, basis = np.where(present, values, 0.0), list[Array]()
+    for power in range(degree + 1):
+        column = present * np.linspace(-1, 1, horizon) ** power
+        for other in basis:
+            column = column - other * np.sum(other * column, axis=2, keepdims=True)
+        norms = np.linalg.norm(column, axis=2, keepdims=True)
+        basis.append(column / np.where(norms > 1e-8, norms, np.inf))
+        left = left - basis[-1] * np.sum(basis[-1] * left, axis=2, keepdims=True)
+    return np.where(np.isnan(y), np.nan, left.swapaxes(1, 2).reshape(-1, y.shape[1])[: len(y)])
+
+
+def _without_outliers(problem: FitProblem, parts: list[Array]) -> list[Array]:
+    """Weighted, and under a robust loss also clipped."""
+    loss, parts = problem.terms.loss, weighted_errors(problem, parts)
+    if loss.is_plain() or loss.function.n_inputs != parts[0].shape[1]:
+        return parts
+    columns = (np.abs(column[~np.isnan(column)]) for column in np.concatenate(parts).T)
+    limits = np.array([OUTLYING * np.median(each) if len(each) else 0.0 for each in columns])
+    limits[limits == 0] = np.inf
+    return [np.clip(part, -limits, limits) for part in parts]
+
+
+def _squares(parts: list[Array]) -> Array:
+    joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    sums = np.einsum("ka,ka->a", joined, joined)
+    return np.asarray(np.nansum(joined**2, axis=0) if np.isnan(sums).any() else sums)
+
+
+def baseline(problem: FitProblem, horizon: int | None) -> Array:
+    """Each output's sum of squared errors with no model."""
+    if horizon not in problem.baselines:
+        if horizon is None:
+            errors = _about_the_mean(problem)
+        else:
+            errors = [_about_polynomials(problem, horizon, i) for i in range(len(problem.records))]
+        problem.baselines[horizon] = _squares(_without_outliers(problem, errors))
+    return problem.baselines[horizon]
+
+
+def noise_of(problem: FitProblem, point: Point, errors: list[Array]) -> list[Array]:
+    """What is white at the right fit: the errors, or the loss's slopes if the model predicts
+    something other than the measurements."""
+    if predicts_measurements(problem):
+        return _without_outliers(problem, errors)
+    slopes = (
+        loss_derivatives(problem, point.v, record, part + problem.records[record].y)[0]
+        for record, part in enumerate(errors)
+    )
+    return [0 * part + each[:, : part.shape[1]] for part, each in zip(errors, slopes, strict=True)]
+
+
+def quality_of(problem: FitProblem, point: Point, errors: list[Array] | None = None) -> Quality:
+    """`errors` are the point's, if the caller has them."""
+    if not math.isfinite(point.cost):
+        nothing = np.zeros(problem.records[0].n_outputs)
+        return Quality(nothing + np.inf, nothing, nothing > 0, nothing == 0)
+    noise = noise_of(problem, point, errors or point.errors(problem))
+    correlations = serial_correlation(noise, problem.unknowns.n_own, point.count_segment_states())
+    squares, whole = _squares(noise), baseline(problem, None)
+    reference = baseline(problem, point.horizon()) if point.is_segmented() else whole
+    is_known = (whole > 0) & predicts_measurements(problem)
+    unexplained = np.where(is_known, squares / reference, np.nan)
+    is_exact = (squares <= NOISELESS**2 * whole) | (squares == 0)
+    return Quality(
+        np.where(is_exact & is_known, squares / whole, unexplained),
+        correlations.counts,
+        is_exact,
+        ~is_exact & (~are_white(correlations) | (slow_drift(noise) > CLEAR_DRIFT)),
+    )
+
+
+def is_clearly_good(problem: FitProblem, point: Point) -> bool:
+    """Under the squared loss, a low cost shows without a simulation that no output is poor."""
+    if not problem.terms.loss.is_plain() or problem.terms.row_penalties:
+        return False
+    return bool(point.cost <= POOR * baseline(problem, point.horizon()).min())
+
+
+def is_poor(problem: FitProblem, point: Point) -> bool:
+    return not is_clearly_good(problem, point) and quality_of(problem, point).is_poor
+
+
+def fit_percentages(problem: FitProblem, point: Point) -> Array:
+    """As `Trajectory.fit_percent`, but over all records and at the point's horizon. A value of zero
+    weight is left out."""
+    if not math.isfinite(point.cost) or not predicts_measurements(problem):
+        return np.full(problem.records[0].n_outputs, np.nan)
+    errors = np.concatenate(point.errors(problem))
+    is_used = np.concatenate([_weights(problem, i) for i in range(len(problem.records))]) > 0
+    variation = centred(np.where(is_used, np.concatenate([r.y for r in problem.records]), np.nan))
+    shares = np.sum(errors**2, axis=0, where=is_used) / np.sum(variation**2, axis=0)
+    return np.where(variation.any(axis=0), 100 * (1 - np.sqrt(shares)), np.nan)

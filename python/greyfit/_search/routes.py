@@ -1,0 +1,106 @@
+"""The ways from a start to a minimum, and the order in which a search tries them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from greyfit._base.arrays import Mask
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.variants import one_step_ahead
+from greyfit._search.draws import Draws
+from greyfit._search.horizon import fit_briefly, lengthened
+from greyfit._search.incumbent import SAME_MINIMUM, Incumbent
+from greyfit._search.ranking import is_lower
+from greyfit._solve.monitor import Monitor
+from greyfit._solve.point import Point
+
+
+@dataclass(frozen=True)
+class Route:
+    # Whether the values keep their signs, and move by their logarithms.
+    by_decades: bool
+    # Whether it uses short horizons: one step first, and segments last.
+    by_horizons: bool
+
+
+# The likeliest first. The last one is the first descent's.
+ROUTES = Route(True, True), Route(True, False), Route(False, True), Route(False, False)
+# The standard deviations of the draws, in turn.
+DECADES = 1.0, 0.5, 2.0, 1.0, 0.5, 3.0, 2.0
+# One draw in so many is around the best point, which finds sizes that are many decades off.
+AROUND_THE_BEST = 3
+
+
+class Attempt(NamedTuple):
+    # Its descents run as these are asked for.
+    ends: Iterator[Point]
+    # None from the user's own start.
+    draw: int | None = None
+
+
+class Routes:
+    def __init__(self, problem: FitProblem, start: Point, movable: Mask, monitor: Monitor) -> None:
+        self.problem, self.start, self.movable, self.monitor = problem, start, movable, monitor
+        self.one_step_costs: list[float] = []
+
+    @cached_property
+    def one_step(self) -> FitProblem | None:
+        return one_step_ahead(self.problem)
+
+    def onward(self, start: Point) -> Iterator[Point]:
+        yield fit_briefly(self.problem, start, self.monitor)
+        if end := lengthened(self.problem, start, self.monitor):
+            yield end
+
+    def _follow(self, route: Route, start: Point) -> Iterator[Point]:
+        if route.by_decades:
+            start = replace(start, signs=np.sign(start.v) * self.movable)
+        if not route.by_horizons:
+            yield fit_briefly(self.problem, start, self.monitor)
+            return
+        if self.one_step is not None:
+            end = fit_briefly(self.one_step, start, self.monitor)
+            if any(math.isclose(end.cost, c, rel_tol=SAME_MINIMUM) for c in self.one_step_costs):
+                return
+            self.one_step_costs += [end.cost] * math.isfinite(end.cost)
+            start = replace(end, cost=math.inf)
+        yield from self.onward(start)
+
+    def attempts(self, best: Callable[[], Point], seed: int | None) -> Iterator[Attempt]:
+        """From the start by each route, and then from draws, unless there is no seed."""
+        start, movable = self.start, self.movable
+        for route in ROUTES[:-1] if movable.any() else ROUTES[:1]:
+            yield Attempt(self._follow(route, start))
+        if seed is None or not movable.any():
+            return
+        draws = Draws(movable, seed)
+        turns = zip(itertools.cycle(ROUTES), itertools.cycle(DECADES))
+        for number, (route, decades) in enumerate(turns, 1):
+            centre = start.v
+            if number % AROUND_THE_BEST == 0:
+                centre = np.where(movable, np.copysign(best().v, start.v), start.v)
+            screen = (self.one_step if route.by_horizons else None) or self.problem
+            v = draws.best_around(screen, centre, decades, flips=not route.by_decades)
+            yield Attempt(self._follow(route, replace(start, v=v)), number)
+
+
+def attempts_on_heads(heads: Routes, whole: Routes, seed: int | None) -> Iterator[Attempt]:
+    """Each new best fit of the records' first rows is a start for the whole records."""
+    best = Incumbent(heads.problem, heads.start, heads.movable)
+
+    def promoted(ends: Iterator[Point]) -> Iterator[Point]:
+        for end in ends:
+            before = best.score
+            best.offer(end)
+            if is_lower(best.score, before, SAME_MINIMUM) and not best.is_poor():
+                yield from whole.onward(replace(whole.start, v=end.v))
+
+    for ends, draw in heads.attempts(lambda: best.point, seed):
+        yield Attempt(promoted(ends), draw)

@@ -1,0 +1,157 @@
+"""Estimate a record's initial state from its first rows. That is a small fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._base.arrays import Array, Indices
+from greyfit._base.errors import InputError, warn
+from greyfit._base.statistics import MEDIAN_SIZE
+from greyfit._cost.define import define_problem
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import rounding_cost
+from greyfit._engine.choice import run_records
+from greyfit._engine.start import InitialStates
+from greyfit._model.fitted import fitted_record
+from greyfit._model.initial_state import Start
+from greyfit._model.param import replaced
+from greyfit._model.record import Record
+from greyfit._model.sensors import sensor_readings
+from greyfit._model.spec import ModelSpec
+from greyfit._model.unknowns import Unknowns
+from greyfit._search.allowance import GENEROUS, allowing
+from greyfit._search.delay import fit_with_delays
+from greyfit._search.horizon import BRIEF_ITERATIONS, fit_briefly
+from greyfit._search.incumbent import SAME_MINIMUM
+from greyfit._search.ranking import score
+from greyfit._search.state import FitOptions
+from greyfit._solve.minimise import default_optimizer, minimise
+from greyfit._solve.monitor import Limits, Monitor
+from greyfit._solve.point import Point
+
+# So many hidden states are drawn, and a descent starts from the best few.
+DRAWS, DESCENTS = 256, 4
+# Among more, no draw would come near.
+MAX_HIDDEN = 12
+# A warm-up has missed if its errors are this many times the noise, and this share of the outputs'
+# spread. Two states differ if what they predict does so by that share.
+NOISE_MARGIN, CLEAR_SHARE = 3.0, 0.25
+# Two states fit equally well if their costs are within so many variances of the noise.
+EQUAL_FIT = 4.0
+
+
+def _head_problem(
+    model: ModelSpec, record: Record, warmup: int, weights: list[float] | None
+) -> tuple[FitProblem, Array]:
+    """Its unknowns are the whole initial state; or, if the model has parameters per record, those
+    and the states that a fit would estimate, since a known start is what determines them. Also what
+    the sensors read of each state."""
+    unknowns = Unknowns.of(model, [record])
+    v = unknowns.vector.value
+    start = unknowns.at(v, InitialStates(model, [record], unknowns).at(v)[0]).start_of(0)
+    if not any(param.per_record for param in model.params.values()):
+        start = Start(replaced(start.values, fixed=False))
+    x0 = start.values
+    # Two rows more, unmeasured, give a cubic hold the samples that it has in the whole record.
+    y = record.y[: warmup + 2].copy()
+    y[warmup:] = np.nan
+    if not np.isfinite(y).any():
+        raise InputError(f"warmup={warmup} needs measured outputs in the first {warmup} rows")
+    (read,) = sensor_readings(model, record.rows(0, 1))
+    usable = ~np.isnan(read) & ~x0.fixed & ((read > 0) | ~x0.log)
+    guess = np.where(usable, np.clip(read, x0.min, x0.max), x0.value)
+    held = {
+        name: param if param.per_record else replaced(param, fixed=True)
+        for name, param in model.params.items()
+    }
+    head = replace(record.rows(0, len(y), replace(start, values=replaced(x0, value=guess))), y=y)
+    return define_problem(replace(model, params=held), [head], weights=weights).compile(), read
+
+
+def _other_minima(head: FitProblem, best: Point, hidden: Indices, states: Array) -> list[Point]:
+    """From draws of the `hidden` states, about as large as they are in a run."""
+    unknowns, rng = head.unknowns, np.random.default_rng(0)
+    sizes = np.abs(np.where(np.isfinite(states), states, 0.0)).max(axis=0)[hidden]
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    drawn, vector = np.tile(best.v, (DRAWS, 1)), unknowns.vector
+    scatter = rng.normal(size=(DRAWS, len(hidden))) * 10 ** rng.uniform(-1, 0.5, (DRAWS, 1))
+    drawn[:, unknowns.x0_places[0, hidden]] = sizes * scatter
+    drawn = np.clip(np.where(vector.log, abs(drawn), drawn), vector.min, vector.max)
+    with allowing(GENEROUS):
+        starts = drawn[np.argsort(head.value(drawn))[:DESCENTS]]
+        ends = [fit_briefly(head, Point.at(v), Monitor(Limits(BRIEF_ITERATIONS))) for v in starts]
+    return [end for end in ends if math.isfinite(end.cost)]
+
+
+def _spreads_and_noise(record: Record) -> tuple[Array, Array]:
+    """Of each output. The noise is from second differences, so it is rather too large."""
+    columns = [column[~np.isnan(column)] for column in record.y.T]
+    found = [
+        (y.std(), np.median(np.abs(np.diff(y, 2))) / (MEDIAN_SIZE * math.sqrt(6)))
+        if len(y) > 2
+        else (math.inf, 0.0)
+        for y in columns
+    ]
+    spreads, noise = np.transpose(found)
+    return spreads, noise
+
+
+def _sizes(errors: Array) -> Array:
+    return np.asarray(np.sqrt(np.nansum(errors**2, axis=0) / np.sum(errors == errors, axis=0)))
+
+
+def warmed_up(model: ModelSpec, record: Record, warmup: int, weights: list[float] | None) -> Record:
+    """With what is its own estimated from the first rows, and the shared parameters held."""
+    head, read = _head_problem(model, record, warmup, weights)
+    optimizer = default_optimizer(head.unknowns, head.terms)
+    monitor = Monitor(Limits(optimizer.default_max_iter, is_per_run=True))
+
+    def started_at(point: Point) -> Record:
+        return fitted_record(record, head.unknowns_at(point.v), 0)
+
+    def run_from(point: Point) -> tuple[Array, Array]:
+        return run_records(model, [started_at(point)])[0]
+
+    with np.errstate(all="ignore"):
+        best = fit_with_delays(
+            head, Point.at(head.start), FitOptions(optimizer, may_draw=False), monitor
+        )
+        hidden = np.flatnonzero(np.isnan(read) & (head.unknowns.x0_places[0] >= 0))
+        others = []
+        if 0 < len(hidden) <= MAX_HIDDEN:
+            others = [best, *_other_minima(head, best, hidden, run_from(best)[0])]
+            lowest = min(others, key=lambda point: score(head, point))
+            if lowest.cost < (1 - SAME_MINIMUM) * score(head, best) - rounding_cost(head):
+                best = minimise(head, lowest, optimizer, monitor)
+        # A run that diverges shows that by itself.
+        if not math.isfinite(best.cost):
+            return started_at(best)
+        spreads, noise = _spreads_and_noise(record)
+        missed = _sizes(best.errors(head)[0]) > np.maximum(
+            NOISE_MARGIN * noise, CLEAR_SHARE * spreads
+        )
+        limit = best.cost * (1 + EQUAL_FIT / head.count_measured()) + rounding_cost(head)
+        rivals = (
+            other
+            for other in others
+            if other.cost <= limit and head.value((other.v + best.v) / 2) > 2 * limit
+        )
+        if not best.status.success:
+            warn(f"The warm-up found no initial state. {best.status.message}")
+        elif missed.any():
+            warn(
+                f"The warm-up found no initial state from which the model follows the first "
+                f"{warmup} rows. Give the record an x0 that is nearer, or check the model."
+            )
+        elif any(
+            (_sizes(run_from(r)[1] - run_from(best)[1]) > CLEAR_SHARE * spreads).any()
+            for r in rivals
+        ):
+            warn(
+                f"Different initial states fit the first {warmup} rows equally well, and predict "
+                "differently. Use a longer warm-up."
+            )
+    return started_at(best)
