@@ -21,7 +21,6 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import models
 import test_horizon
 import test_stiff
-import test_trust
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -130,4 +129,3 @@ if __name__ == "__main__":
     growth()
     cases()
     easy()
-    print("\ncoverage of 95% intervals over 500 repeats:", test_trust.duffing_coverage())

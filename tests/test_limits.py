@@ -196,6 +196,7 @@ def everything(pick):
 
 
 @pytest.mark.filterwarnings("ignore:.*integrator.s own:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:The warm-up found no initial state from:RuntimeWarning")
 @pytest.mark.parametrize("position", range(45))
 def test_any_argument_may_be_odd(position):
     outcomes = set()

@@ -182,7 +182,9 @@ def test_a_sweep_begun_in_format_1_resumes(tmp_path):
 @pytest.mark.parametrize("make", [gf.Model, gf.Model.from_callbacks])
 def test_failed_fits_and_callback_models_save_too(tmp_path, make):
     result = gf.fit(
-        make(lambda x, u, p: np.log(x - 5), params={}, x0=[0.3]), logistic_data(3, 0.3, 9)
+        make(lambda x, u, p: np.log(x - 5), params={}, x0=[0.3]),
+        logistic_data(3, 0.3, 9),
+        horizon="full",
     )
     result.save(tmp_path / "failed")
     assert (gf.load(tmp_path / "failed").cost, str(gf.load(tmp_path / "failed"))) == (

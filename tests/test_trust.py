@@ -79,6 +79,35 @@ def test_robust_intervals_cover_under_autocorrelation():
     assert covered([result.robust() for result in results], list(DUFFING.values())).mean() > 0.9
 
 
+@pytest.mark.parametrize("horizon", [3, 20])
+def test_errors_on_segments_match_repeated_experiments(horizon):
+    clean, rng = duffing_data(200), np.random.default_rng(0)
+    records = (
+        gf.Data(y=clean.y + rng.normal(0, 0.03, clean.y.shape), u=clean.u, dt=DT)
+        for _ in range(150)
+    )
+    results = [gf.fit(duffing_model(), data, horizon=horizon) for data in records]
+    spread = np.std([list(result.params.values()) for result in results], axis=0)
+    errors = np.mean([list(result.stderr.values()) for result in results], axis=0)
+    assert errors == pytest.approx(spread, rel=0.15)
+    assert np.mean([result.noise for result in results]) == pytest.approx(0.03, rel=0.02)
+    assert results[0].profile("c").interval == pytest.approx(results[0].intervals()["c"], rel=0.01)
+
+
+def test_records_on_segments_have_the_same_errors_by_blocks(monkeypatch):
+    records = [duffing_data(40, 0.03, seed) for seed in range(5)]
+    dense = gf.fit(duffing_model(), records, horizon=4).cov
+    monkeypatch.setattr("greyfit._assess.information.MAX_DENSE", 3)
+    assert_close(gf.fit(duffing_model(), records, horizon=4).cov, dense, 1e-7)
+
+
+def test_robust_errors_of_a_mean_under_autoregressive_noise():
+    model = gf.Model(lambda x, u, p: x, params={}, x0=[0.0])
+    noises = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(150, 500)))
+    variances = [gf.fit(model, gf.Data(y=e), horizon="full").robust().cov[0, 0] for e in noises]
+    assert np.mean(variances) == pytest.approx(1 / (500 * 0.3**2), rel=0.07)
+
+
 def test_intervals_cover_under_a_robust_loss():
     rng = np.random.default_rng(0)
     t = np.linspace(0, 4, 300)

@@ -50,10 +50,11 @@ def fit(
 
     `loss`, `weights` and `penalties` define the cost, as for `Problem`; weights="auto" also
     estimates each output's noise and weighs by it. `horizon` is the number of steps simulated from
-    each estimated state: "full" or None is the whole record, and "auto" starts short where the
-    problem needs it and then lengthens. `starts` searches run from points drawn with `seed`, in
-    parallel or on an `executor`. `max_iter` limits each search and `max_time` (seconds) all of
-    them. `callback` gets each entry of the history, and stops the fit by returning True.
+    each estimated state: "full" or None is the whole record. With "auto", a fit that is poor or in
+    doubt goes on with short segments, logarithms and further starts. `starts` searches run from
+    points drawn with `seed`, in parallel or on an `executor`. `max_iter` limits each search and
+    `max_time` (seconds) all of them; the result is then the best point so far. `callback` gets each
+    entry of the history, and stops the fit by returning True.
 
     A fit that does not converge raises nothing: see `success` and `message` on the result. After
     Ctrl-C, the `KeyboardInterrupt` has the best result so far as its `.result`.

@@ -96,7 +96,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to distrust the estimates or their standard errors."""
+        """Reasons to distrust the estimates or their standard errors. A poor fit comes first."""
         return self._outcome.warnings()
 
     def robust(self) -> Result:

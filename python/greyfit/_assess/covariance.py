@@ -83,15 +83,16 @@ def at_bounds(problem: FitProblem, point: Point) -> Mask:
     )
 
 
-def _uneven(variances: Array, counts: Array) -> bool:
-    """Whether any two differ clearly. The logarithm of each has a variance of 2 / count."""
+def _uneven(variances: Array, counts: Array, slack: float) -> bool:
+    """Whether any two differ clearly, and by more than a factor `slack` that the fit may have taken
+    from one alone. The logarithm of each has a variance of 2 / count."""
     logs, spreads = np.log(variances), 2 / counts
     limits = np.maximum(3 * np.sqrt(spreads + spreads[:, None]), math.log(UNEVEN_RATIO))
-    return bool((logs - logs[:, None] > limits).any())
+    return bool((logs - logs[:, None] > limits + math.log(slack)).any())
 
 
 def _scaled(
-    problem: FitProblem, basis: Basis, noisy: ArrowMatrix, sums: Moments, time: float
+    problem: FitProblem, point: Point, basis: Basis, noisy: ArrowMatrix, sums: Moments, time: float
 ) -> tuple[FactoredMatrix | None, str]:
     """The covariance with one variance for all errors, and its caveat. `noisy` is the share of JᵀJ
     that has noise, and `time` rows count as one."""
@@ -101,7 +102,7 @@ def _scaled(
         return None, NO_CURVATURE
     # E[ψ²] / E[ψ']² belongs to the squared loss's JᵀJ, of which this one is a share E[ψ² / L].
     scales = sums.score_squares * sums.gauss_newton / sums.curvature**2
-    uneven = _uneven(scales, sums.count)
+    uneven = _uneven(scales, sums.count, 1 + point.count_segment_states() / sums.count.sum())
     scale = time * (
         np.nanmax(scales) if uneven else np.nansum(scales * sums.count) / sums.count.sum()
     )
@@ -142,7 +143,7 @@ def _spread(
     errors = point.errors(problem)
     sums = moments(problem, point.v, errors)
     time = correlation_time(weighted_errors(problem, errors)) if robust else 1.0
-    scaled, caveat = _scaled(problem, basis, noisy, sums, time)
+    scaled, caveat = _scaled(problem, point, basis, noisy, sums, time)
     width = problem.unknowns.places.shape[1]
     is_simple = whole and plain and not robust
     if caveat == UNEVEN and is_simple and max(e.size for e in errors) * width <= MAX_JACOBIAN:

@@ -106,7 +106,7 @@ def _with_offsets(problem: FitProblem, point: Point) -> Iterator[tuple[float, st
 
 
 def _is_much(left: float, cost: float, problem: FitProblem) -> bool:
-    return left <= cost * min(MOST_LEFT, 1 - LEAST_REMOVED / problem.count_measured())
+    return left <= cost * min(MOST_LEFT, 1 - LEAST_REMOVED / max(problem.count_measured(), 1))
 
 
 def _best_explanation(problem: FitProblem, point: Point) -> str:

@@ -125,26 +125,31 @@ def baseline(problem: FitProblem, horizon: int | None) -> Array:
     return problem.baselines[horizon]
 
 
-def noise_of(problem: FitProblem, point: Point, errors: list[Array]) -> list[Array]:
-    """What is white at the right fit: the errors, or the loss's slopes if the model predicts
-    something other than the measurements."""
-    if predicts_measurements(problem):
-        return _without_outliers(problem, errors)
-    slopes = (
-        loss_derivatives(problem, point.v, record, part + problem.records[record].y)[0]
-        for record, part in enumerate(errors)
-    )
-    return [0 * part + each[:, : part.shape[1]] for part, each in zip(errors, slopes, strict=True)]
+def _standardised(problem: FitProblem, point: Point, errors: list[Array]) -> list[Array]:
+    """Under a loss of (predicted, measured), Pearson's residuals: those are white at the right fit,
+    whatever the model predicts and however the noise varies."""
+    is_direct, found = predicts_measurements(problem), []
+    for record, part in enumerate(errors):
+        first, second = loss_derivatives(problem, point.v, record, part + problem.records[record].y)
+        slopes, curvatures = (
+            each[:, : part.shape[1]] for each in (first, np.einsum("kaa->ka", second))
+        )
+        sizes = np.abs(slopes * part if is_direct else slopes**2 / curvatures)
+        is_used = _weights(problem, record) > 0
+        found.append(np.where(is_used, np.copysign(np.sqrt(sizes), slopes), np.nan))
+    return found
 
 
-def quality_of(problem: FitProblem, point: Point, errors: list[Array] | None = None) -> Quality:
-    """`errors` are the point's, if the caller has them."""
+def quality_of(problem: FitProblem, point: Point) -> Quality:
     if not math.isfinite(point.cost):
         nothing = np.zeros(problem.records[0].n_outputs)
         return Quality(nothing + np.inf, nothing, nothing > 0, nothing == 0)
-    noise = noise_of(problem, point, errors or point.errors(problem))
-    correlations = serial_correlation(noise, problem.unknowns.n_own, point.count_segment_states())
+    errors = point.errors(problem)
+    noise = _without_outliers(problem, errors)
     squares, whole = _squares(noise), baseline(problem, None)
+    if problem.terms.loss.curvature is not None:
+        noise = _standardised(problem, point, errors)
+    correlations = serial_correlation(noise, problem.unknowns.n_own, point.count_segment_states())
     reference = baseline(problem, point.horizon()) if point.is_segmented() else whole
     is_known = (whole > 0) & predicts_measurements(problem)
     unexplained = np.where(is_known, squares / reference, np.nan)

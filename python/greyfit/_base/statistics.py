@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.arrays import Array, Mask, dot
 from greyfit._base.errors import InputError
 
@@ -54,6 +55,7 @@ def serial_correlation(errors: Sequence[Array], fitted: int = 0, states: int = 0
     values, counts = np.full((lags, width), np.nan), np.zeros(width)
     for output in range(width):
         columns = [part[:, output][np.isfinite(part[:, output])] for part in errors]
+        core.check_deadline()
         counts[output] = n = sum(map(len, columns))
         if n <= lags + 1:
             continue
@@ -75,6 +77,7 @@ def slow_drift(errors: Sequence[Array]) -> Array:
     for output in range(len(found)):
         sums = np.concatenate([part[:, output] for part in errors])
         sums = sums[np.isfinite(sums)]
+        core.check_deadline()
         changes = np.diff(sums)
         variance, freedom = dot(changes, changes) / max(2 * len(changes), 1), 2 * len(changes) / 3
         while len(sums) >= 8 and variance > 0:

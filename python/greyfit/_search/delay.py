@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from greyfit._base.errors import OutOfTime
 from greyfit._cost.problem import FitProblem
 from greyfit._optimize.levenberg_marquardt import FIRST_DAMPING, MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
@@ -51,9 +52,13 @@ def _delay_directions(problem: FitProblem) -> list[int]:
 
 
 class _DelaySearch:
-    def __init__(self, problem: FitProblem, directions: list[int], monitor: Monitor) -> None:
+    def __init__(
+        self, problem: FitProblem, start: Point, directions: list[int], monitor: Monitor
+    ) -> None:
         self.problem, self.directions, self.monitor = problem, directions, monitor
         self.has_edges = has_edges(problem)
+        # What a search that is cut short settles for.
+        self.lowest = replace(start, cost=problem.value(start.v))
 
     def _promise(self, point: Point) -> float:
         """The cost that one Gauss-Newton step expects to reach."""
@@ -78,7 +83,9 @@ class _DelaySearch:
             return _BEHIND if entry.cost - rival > pace * (BRIEF_ITERATIONS - count) else None
 
         monitor, optimizer = self.monitor.quiet(BRIEF_ITERATIONS), MarquardtMethod(BRIEF_TOLERANCE)
-        return _Trial(start, minimise(self.problem, start, optimizer, monitor, stop_rule))
+        end = minimise(self.problem, start, optimizer, monitor, stop_rule)
+        self.lowest = min(self.lowest, end, key=lambda point: point.cost)
+        return _Trial(start, end)
 
     def _scan(self, origin: Point, direction: int, best: _Trial | None) -> _Trial:
         """Tries other values of one delay, with all else as at `origin`."""
@@ -147,17 +154,13 @@ def _polished(problem: FitProblem, held: Point, optimizer: Optimizer, monitor: M
     return replace(free, status=_ON_AN_EDGE if held.status.success else held.status)
 
 
-def fit_with_delays(
-    problem: FitProblem, start: Point, options: FitOptions, monitor: Monitor
+def _in_the_best_valley(
+    search: _DelaySearch, start: Point, options: FitOptions, monitor: Monitor
 ) -> Point:
     """The search over horizons, from the best delays. It may find other dynamics than a brief fit
     did, and with those another delay may be better."""
+    problem, directions = search.problem, search.directions
     fit = partial(search_minimum, problem, options=options, monitor=monitor)
-    places = problem.unknowns.places
-    directions = [d for d in _delay_directions(problem) if not start.pinned[places[:, d].max()]]
-    if not directions or monitor.limits.max_iter == 0:
-        return fit(start)
-    search = _DelaySearch(problem, directions, monitor)
     trial = search.best_trial(start)
     if search.has_edges and math.isfinite(trial.cost):
         held = fit(with_delays_held(problem, trial.end, directions))
@@ -173,4 +176,22 @@ def fit_with_delays(
             break
         again = fit(trial.end)
         point = min(point, again, key=partial(score, problem))
+    return point
+
+
+def fit_with_delays(
+    problem: FitProblem, start: Point, options: FitOptions, monitor: Monitor
+) -> Point:
+    places = problem.unknowns.places
+    directions = [d for d in _delay_directions(problem) if not start.pinned[places[:, d].max()]]
+    if not directions or monitor.limits.max_iter == 0:
+        return search_minimum(problem, start, options, monitor)
+    search = _DelaySearch(problem, start, directions, monitor)
+    try:
+        point = _in_the_best_valley(search, start, options, monitor)
+    except OutOfTime:
+        point = monitor.best_so_far()[1] if monitor.best_so_far else start
+        point = replace(point, status=monitor.out_of_time())
+    if point.status.hit_limit and search.lowest.cost < score(problem, point):
+        return replace(search.lowest, pinned=start.pinned, status=point.status)
     return point

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.arrays import Array
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import output_spreads
@@ -37,7 +38,10 @@ def _matches(target: Array, pattern: Array, count: int) -> Array:
     """For each of `count` shifts, and each output: Σ target · pattern, and Σ pattern², over the
     record and with the means taken out. The pattern is zero before it starts."""
     rows, size = len(target), 1 << (2 * len(target)).bit_length()
-    spectra = [np.fft.rfft(each, size, axis=0) for each in (target - target.mean(axis=0), pattern)]
+    spectra = []
+    for each in target - target.mean(axis=0), pattern:
+        spectra.append(np.fft.rfft(each, size, axis=0))
+        core.check_deadline()
     products = np.fft.irfft(spectra[0] * spectra[1].conj(), size, axis=0)[:rows]
     squares = (np.cumsum(pattern**2, axis=0) - np.cumsum(pattern, axis=0) ** 2 / rows)[::-1]
     found = np.zeros((2, count, target.shape[1]))

@@ -125,7 +125,7 @@ class _Search:
         if ground.problem is self.problem:
             return whole.attempts(lambda: self.best.point, seed)
         heads = Routes(ground.problem, self.start, self.best.movable, self.monitor)
-        return attempts_on_heads(heads, whole, seed)
+        return attempts_on_heads(heads, whole, self.best, seed)
 
     def _try(self, attempt: Attempt) -> None:
         for end in attempt.ends:

@@ -15,7 +15,7 @@ import numpy as np
 
 from greyfit._assess.quality import is_poor
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import perfect_cost, rounding_cost
+from greyfit._cost.scales import perfect_cost, rounding_cost, typical_cost
 from greyfit._optimize.first_order import FirstOrderMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
@@ -98,6 +98,13 @@ def fit_briefly(problem: FitProblem, point: Point, monitor: Monitor) -> Point:
     return minimise(problem, point, optimizer, monitor, pause_after(BRIEF_ITERATIONS))
 
 
+def is_rough(problem: FitProblem, whole: Point) -> bool:
+    """Whether a change in the eighth digit changes the cost of a free run by a percent."""
+    vector = problem.unknowns.vector
+    moved = problem.value(np.clip(whole.v * (1 + 1e-8), vector.min, vector.max))
+    return not abs(moved - whole.cost) <= 0.01 * abs(whole.cost) + 1e-6 * typical_cost(problem)
+
+
 def _shortest(problem: FitProblem, start: Point) -> Point | None:
     """None if even segments of one step diverge."""
     horizon = min(first_horizon(problem), problem.n_steps // 2)
@@ -120,10 +127,13 @@ def _lengthen(problem: FitProblem, point: Point, fit: Callable[[Point], Point]) 
         growths, limit = _growths(problem, point), AS_WELL * variance(usable or point)
         is_unstable = usable is not None or growths[-1] > RECORD_GROWTH
         doubled, quadrupled = (growths[min(level, len(growths) - 1)] for level in (1, 2))
+        longer = whole = replace(point, segments=None, cost=problem.value(point.v))
         if is_unstable and usable is None and doubled > SEGMENT_GROWTH:
+            # Segments that miss a sharp front by a little seem unstable too, so a free run decides.
+            if math.isfinite(whole.cost) and is_rough(problem, whole):
+                return point
             usable = point
         factor = 4 if quadrupled <= SEGMENT_GROWTH**0.5 else 2
-        longer = whole = replace(point, segments=None, cost=problem.value(point.v))
         if factor * point.segments.horizon < problem.n_steps and not variance(whole) <= limit:
             longer = replace(point, segments=point.segments.merged(problem.records, factor))
         longer = fit(replace(longer, cost=math.inf))

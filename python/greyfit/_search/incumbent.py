@@ -22,6 +22,8 @@ TIE, SAME_MINIMUM = 1e-6, 1e-3
 NEAR = 3.0
 # A minimum to which so many drawn starts have led is taken for the best.
 ENOUGH_FINDERS = 4
+# Among more parameters, a draw has no chance against a fit that is not poor.
+MAX_DRAWN = 20
 
 
 class Standing(enum.Enum):
@@ -81,15 +83,16 @@ class Incumbent:
         rises = objective.quadratic(objective.start).diagonal() * sizes**2 / 2
         places = problem.unknowns.shared_places
         excess = abs(self.point.cost - perfect_cost(problem, self.point.v))
-        return bool(
-            (rises[places] >= excess / problem.count_measured())[self.movable[places]].all()
-        )
+        is_felt = rises[places] * problem.count_measured() >= excess
+        return bool(is_felt[self.movable[places]].all())
 
     def standing(self) -> Standing:
         """No model of a real plant leaves only noise, so other signs must do too. They come first,
         since they are cheaper."""
         if self.is_poor():
             return Standing.POOR
+        if len(self.problem.unknowns.varied) > MAX_DRAWN:
+            return Standing.SETTLED
         is_borne_out = self._is_near_the_start() or len(self.finders) >= ENOUGH_FINDERS
         if is_borne_out and self._uses_every_parameter():
             return Standing.SETTLED

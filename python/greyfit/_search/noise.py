@@ -6,6 +6,7 @@ finds the valley, and the likelihood is then minimised from there.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from greyfit._cost.problem import FitProblem
@@ -34,11 +35,11 @@ def fit_with_noise_model(
     point = fit_with_delays(squares, start, replace(options, optimizer=method), monitor.quiet())
     if point.segments is not None and point.is_segmented():
         # Twice a negative log-likelihood is the squares in units of their variance.
-        variance = point.cost / max(point.degrees_of_freedom(squares), 1)
+        variance = point.cost / max(squares.count_measured(), 1)
         value_cost = point.segments.value_cost / (variance or 1.0)
         point = replace(point, segments=replace(point.segments, value_cost=value_cost))
-    point = minimise(problem, point, optimizer, monitor)
-    if point.is_segmented():
+    point = minimise(problem, replace(point, cost=math.inf), optimizer, monitor)
+    if point.is_segmented() or monitor.is_late():
         return point
     # Outliers, or noise that grows with the signal, may have led least squares astray.
     brief = monitor.quiet(min(BRIEF_ITERATIONS, max_iter))

@@ -91,16 +91,26 @@ class Routes:
             yield Attempt(self._follow(route, replace(start, v=v)), number)
 
 
-def attempts_on_heads(heads: Routes, whole: Routes, seed: int | None) -> Iterator[Attempt]:
-    """Each new best fit of the records' first rows is a start for the whole records."""
+def attempts_on_heads(
+    heads: Routes, whole: Routes, rival: Incumbent, seed: int | None
+) -> Iterator[Attempt]:
+    """Each new best fit of the records' first rows is a start for the whole records. It must also
+    beat what the best fit of those can do there."""
     best = Incumbent(heads.problem, heads.start, heads.movable)
+    if not rival.is_poor() and not rival.point.is_segmented():
+        best.offer(fit_briefly(heads.problem, replace(rival.point, cost=math.inf), heads.monitor))
 
-    def promoted(ends: Iterator[Point]) -> Iterator[Point]:
+    def promoted(ends: Iterator[Point], draw: int | None) -> Iterator[Point]:
         for end in ends:
             before = best.score
             best.offer(end)
-            if is_lower(best.score, before, SAME_MINIMUM) and not best.is_poor():
+            if best.is_poor() or not best.is_at(end):
+                continue
+            if is_lower(best.score, before, SAME_MINIMUM):
                 yield from whole.onward(replace(whole.start, v=end.v))
+            elif draw is not None and not rival.is_poor():
+                rival.finders.add(draw)
+            return
 
     for ends, draw in heads.attempts(lambda: best.point, seed):
-        yield Attempt(promoted(ends), draw)
+        yield Attempt(promoted(ends, draw), draw)

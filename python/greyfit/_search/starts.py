@@ -68,7 +68,7 @@ def _search_from(
         note = choice.note(sparsity, monitor.is_late())
         problem = with_sparsity(problem, sparsity := sparsity.with_weight(choice.weight))
         point = at_horizon(problem, choice.point, choice.point.horizon())
-        if not sparsity.spec.refit:
+        if not sparsity.spec.refit or point.status.hit_limit:
             point = minimise(problem, point, optimizer, monitor)
     if sparsity is not None and sparsity.spec.refit and not point.status.hit_limit:
         point, sparsity = without_zeros(point, sparsity), None

@@ -5,28 +5,35 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from greyfit._assess.misfit import POOR_FIT
 from greyfit._assess.quality import is_poor
 from greyfit._assess.stability import assess_stability
-from greyfit._cost.scales import typical_cost
+from greyfit._base.errors import OutOfTime
 from greyfit._engine.modes import aliasing_advice
 from greyfit._model.fitted import fitted_model, fitted_record
 from greyfit._optimize.protocol import Status
+from greyfit._search.horizon import is_rough
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.monitor import Monitor
 
 
 def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
+    """Past the deadline the optimizer's own words stand, and the warnings tell the rest."""
+    try:
+        return state if monitor.is_late() else _verdict(state, options)
+    except OutOfTime:
+        return state
+
+
+def _verdict(state: FitState, options: FitOptions) -> FitState:
     problem, point = state.problem, state.point
     if point.cost == 0 and problem.terms.loss.squared and not problem.terms.row_penalties:
         # No sum of squares is lower, whatever the gradient does.
         return _with_status(state, Status(True, "Converged: the cost is 0."))
 
-    is_poor_fit = math.isfinite(point.cost) and not monitor.is_late() and is_poor(problem, point)
-    state = _judged(state, options, monitor, is_poor_fit)
-    if (is_poor_fit or not state.point.status.success) and not monitor.is_late():
+    is_poor_fit = math.isfinite(point.cost) and is_poor(problem, point)
+    state = _judged(state, options, is_poor_fit)
+    if is_poor_fit or not state.point.status.success:
         state = state.with_notes(_lost_start(state))
     if not is_poor_fit:
         return state
@@ -34,11 +41,9 @@ def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitS
     return _with_status(state, replace(status, message=f"{POOR_FIT}. {status.message}"))
 
 
-def _judged(state: FitState, options: FitOptions, monitor: Monitor, is_poor_fit: bool) -> FitState:
+def _judged(state: FitState, options: FitOptions, is_poor_fit: bool) -> FitState:
     """Where the gradient explodes, an optimizer's stall is no minimum."""
     problem, point, status = state.problem, state.point, state.point.status
-    if monitor.is_late():
-        return state
     chose_segments = point.is_segmented() and options.horizon == "auto"
     if status.success:
         state = state.with_notes(_aliasing(state))
@@ -51,7 +56,7 @@ def _judged(state: FitState, options: FitOptions, monitor: Monitor, is_poor_fit:
     # Over a fixed whole horizon, even a vanishing step may only mean a rough cost.
     is_plain_minimum = status.success and not status.stalled and not is_poor_fit
     if (status.success and point.is_segmented()) or (
-        is_plain_minimum and (options.horizon == "auto" or not _is_rough(state))
+        is_plain_minimum and (options.horizon == "auto" or not is_rough(problem, point))
     ):
         return state
 
@@ -90,10 +95,3 @@ def _integrators_fault(state: FitState) -> str:
 
 def _with_status(state: FitState, status: Status) -> FitState:
     return replace(state, point=replace(state.point, status=status))
-
-
-def _is_rough(state: FitState) -> bool:
-    """Whether a change in the eighth digit changes the cost by a percent of the data's."""
-    problem, cost, vector = state.problem, state.point.cost, state.problem.unknowns.vector
-    moved = problem.value(np.clip(state.point.v * (1 + 1e-8), vector.min, vector.max))
-    return not abs(moved - cost) <= 0.01 * abs(cost) + 1e-6 * typical_cost(problem)

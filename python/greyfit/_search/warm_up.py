@@ -133,7 +133,7 @@ def warmed_up(model: ModelSpec, record: Record, warmup: int, weights: list[float
         missed = _sizes(best.errors(head)[0]) > np.maximum(
             NOISE_MARGIN * noise, CLEAR_SHARE * spreads
         )
-        limit = best.cost * (1 + EQUAL_FIT / head.count_measured()) + rounding_cost(head)
+        limit = best.cost * (1 + EQUAL_FIT / max(head.count_measured(), 1)) + rounding_cost(head)
         rivals = (
             other
             for other in others
