@@ -240,3 +240,12 @@ def test_one_rate_on_a_plateau_is_no_reason_to_stop():
     steps = gf.Data(u=np.repeat([1.0, -1, 0.5, 0], 100), dt=0.2)
     data = gf.Data(y=noisy(model(2.0).simulate(steps).y, 0.002), u=steps.u, dt=0.2)
     assert gf.fit(model(1e4), data).params["fast"] == pytest.approx(2, rel=0.1)
+
+
+def test_a_callback_stops_the_further_search():
+    data = record_of("lotka-volterra", np.linspace(0, 40, 60))
+    model = build("lotka-volterra", params=dict.fromkeys("abcd", 2.0))
+    result = gf.fit(model, data, callback=lambda entry: entry.horizon == 1)
+    assert not result.success
+    assert "callback" in result.message
+    assert result.cost == min(entry.cost for entry in result.history if entry.horizon == 59)

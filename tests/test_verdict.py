@@ -157,3 +157,8 @@ def test_a_warm_up_with_two_answers_says_so():
     y = model.simulate(gf.Data(u=u, x0=[-2.0])).y
     with pytest.warns(RuntimeWarning, match="equally well"):
         model.simulate(gf.Data(y=y, u=u), warmup=6)
+
+
+def test_a_warm_up_at_rest_is_quiet():
+    run = lag().simulate(gf.Data(y=np.full(20, 0.2), u=np.full(20, 0.1), dt=DT), warmup=5)
+    assert run.rmse < 1e-12

@@ -140,4 +140,16 @@ SYSTEMS = [
         noise=0.02,
         knows_x0=True,
     ),
+    System(
+        "reactor held at its unstable point",
+        "unstable",
+        lambda x, u, p: [p.heat * np.exp(x[0]) - p.loss * (x[0] - x[1]), (u[0] - x[1]) / p.lag],
+        {"heat": 0.3, "loss": 0.2, "lag": 0.8},
+        [0.0, -1.5],
+        0.2 * np.arange(1200),
+        [0],
+        steps(-0.4, 0.4, 60),
+        feedback=lambda x, wanted: -1.5 - 6 * (x[0] - wanted),
+        noise=0.01,
+    ),
 ]

@@ -187,4 +187,14 @@ SYSTEMS = [
         steps(-1, 1, 3),
         knows_x0=True,
     ),
+    System(
+        "rolling ship",
+        "oscillating",
+        lambda x, u, p: [x[1], p.g * u[0] - (p.c + p.q * abs(x[1])) * x[1] - p.k * np.sin(x[0])],
+        {"g": 0.02, "c": 0.03, "q": 0.4, "k": 0.35},
+        [0.1, 0],
+        0.5 * np.arange(900),
+        [0],
+        sines(8, 0.2, 1.5),
+    ),
 ]

@@ -38,6 +38,8 @@ class FitProblem:
     terms: CostTerms
     unknowns: Unknowns
     engine: Engine
+    # See `variants.one_step_ahead`.
+    is_one_step: bool = False
     last_normals: _LastNormals = field(default_factory=_LastNormals)
     # What is known of the data, by horizon; see `quality.baseline`.
     baselines: dict[int | None, Array] = field(default_factory=dict)
@@ -55,11 +57,17 @@ class FitProblem:
         unknowns = unknowns or Unknowns.of(model, records)
         row_cost = RowCost(terms.loss, terms.row_penalties, any(data.has_gaps for data in records))
         setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights, is_one_step)
-        return cls(model, records, terms, unknowns, engine_type(model)(setup))
+        return cls(model, records, terms, unknowns, engine_type(model)(setup), is_one_step)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code does not travel: the other side compiles the graphs."""
-        return FitProblem.of, (self.model, self.records, self.terms, self.unknowns)
+        return FitProblem.of, (
+            self.model,
+            self.records,
+            self.terms,
+            self.unknowns,
+            self.is_one_step,
+        )
 
     @property
     def start(self) -> Array:

@@ -33,6 +33,7 @@ class EngineSetup:
     row_cost: RowCost
     # For each record, one for each output or for each value.
     sqrt_weights: list[Array] | None
+    # Whether the measured states are set to the data after each row. Only a traced model can.
     is_one_step: bool = False
 
 

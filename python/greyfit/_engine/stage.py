@@ -43,7 +43,8 @@ class Stage:
     # "none", "outputs" (one for each) or "rows" (one for each value).
     weights: str = "none"
     # What a trajectory's outputs are: "model", or "nudged", the states of a run in which those that
-    # are outputs are set to their measurements.
+    # are outputs are set to their measurements. "one step" has the model's outputs, and sets those
+    # states after each row's cost.
     outputs: str = "model"
     # The entries of the parameters that each record estimates for itself, and that each knows.
     own: tuple[int, ...] = field(default=(), repr=False)

@@ -99,10 +99,10 @@ def fit_briefly(problem: FitProblem, point: Point, monitor: Monitor) -> Point:
 
 
 def is_rough(problem: FitProblem, whole: Point) -> bool:
-    """Whether a change in the eighth digit changes the cost of a free run by a percent."""
+    """Whether a change in the eighth digit changes the cost of a free run in the fourth."""
     vector = problem.unknowns.vector
     moved = problem.value(np.clip(whole.v * (1 + 1e-8), vector.min, vector.max))
-    return not abs(moved - whole.cost) <= 0.01 * abs(whole.cost) + 1e-6 * typical_cost(problem)
+    return not abs(moved - whole.cost) <= 1e-4 * abs(whole.cost) + 1e-6 * typical_cost(problem)
 
 
 def _shortest(problem: FitProblem, start: Point) -> Point | None:
@@ -143,7 +143,8 @@ def _lengthen(problem: FitProblem, point: Point, fit: Callable[[Point], Point]) 
             # A limit has cut it short, or the steps have run out.
             return whole if math.isfinite(whole.cost) else point
         point = longer
-    return point
+    # A chaotic record can be just short enough to follow, but then JᵀJ is rounding error.
+    return usable if usable and is_rough(problem, point) else point
 
 
 def lengthened(problem: FitProblem, start: Point, monitor: Monitor) -> Point | None:

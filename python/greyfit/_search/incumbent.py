@@ -59,7 +59,7 @@ class Incumbent:
         return not is_lower(self.score, score(self.problem, point), SAME_MINIMUM)
 
     def move_to(self, point: Point) -> None:
-        self.point, self.score = replace(point, signs=None), score(self.problem, point)
+        self.point, self.score = replace(point, by_decades=None), score(self.problem, point)
         self._quality = None
 
     @property
@@ -101,4 +101,7 @@ class Incumbent:
             return Standing.IN_DOUBT
         if is_borne_out or quality.is_exact.all():
             return Standing.SETTLED
-        return Standing.LIKELY if quality.counts.sum() >= ENOUGH_VALUES else Standing.IN_DOUBT
+        if quality.counts.sum() < ENOUGH_VALUES:
+            return Standing.IN_DOUBT
+        # A model that is unstable follows the data only if it is right.
+        return Standing.SETTLED if self.point.is_segmented() else Standing.LIKELY

@@ -61,7 +61,7 @@ class Routes:
 
     def _follow(self, route: Route, start: Point) -> Iterator[Point]:
         if route.by_decades:
-            start = replace(start, signs=np.sign(start.v) * self.movable)
+            start = replace(start, by_decades=self.movable)
         if not route.by_horizons:
             yield fit_briefly(self.problem, start, self.monitor)
             return

@@ -99,13 +99,13 @@ def _search_in_parallel(
 ) -> list[_StartOutcome]:
     """In the order of the starts."""
     problem, best, finished = state.problem, state.point, {}
-    starts = [Point.at(v) for v in starting_points(problem, options.starts, options.seed)]
+    starts = map(Point.at, starting_points(problem, options.starts, options.seed))
     shared = (problem, replace(options, executor=None), monitor)
     # Past the deadline no further start is begun.
     items = itertools.takewhile(lambda item: not (item[0] and monitor.is_late()), enumerate(starts))
     tasks = run_tasks(_search_task, shared, items, options.executor, monitor.halt)
     monitor.best_so_far, count_iteration = lambda: (problem, best), monitor.advance
-    with contextlib.closing(tasks), monitor.progress.counting(len(starts), "starts") as advance:
+    with contextlib.closing(tasks), monitor.progress.counting(options.starts, "starts") as advance:
         monitor.advance = lambda *_: advance(0)
         for index, outcome in tasks:
             finished[index] = outcome

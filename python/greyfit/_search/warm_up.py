@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from greyfit._search.allowance import GENEROUS, allowing
 from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import BRIEF_ITERATIONS, fit_briefly
 from greyfit._search.incumbent import SAME_MINIMUM
-from greyfit._search.ranking import score
+from greyfit._search.ranking import is_lower, score
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import default_optimizer, minimise
 from greyfit._solve.monitor import Limits, Monitor
@@ -103,55 +104,64 @@ def _sizes(errors: Array) -> Array:
     return np.asarray(np.sqrt(np.nansum(errors**2, axis=0) / np.sum(errors == errors, axis=0)))
 
 
+@dataclass(frozen=True, eq=False)
+class _WarmUp:
+    model: ModelSpec
+    record: Record
+    rows: int
+    head: FitProblem
+
+    def started_at(self, point: Point) -> Record:
+        return fitted_record(self.record, self.head.unknowns_at(point.v), 0)
+
+    def run_from(self, point: Point) -> tuple[Array, Array]:
+        """The states and the outputs over the whole record."""
+        return run_records(self.model, [self.started_at(point)])[0]
+
+    def doubt(self, best: Point, others: list[Point]) -> str:
+        head, (spreads, noise) = self.head, _spreads_and_noise(self.record)
+        rounding, clear = rounding_cost(head), CLEAR_SHARE * spreads
+        if best.cost > rounding:
+            if not best.status.success:
+                return f"The warm-up found no initial state. {best.status.message}"
+            if (_sizes(best.errors(head)[0]) > np.maximum(NOISE_MARGIN * noise, clear)).any():
+                return (
+                    "The warm-up found no initial state from which the model follows the first "
+                    f"{self.rows} rows. Give the record an x0 that is nearer, or check the model."
+                )
+        limit = best.cost * (1 + EQUAL_FIT / max(head.count_measured(), 1)) + rounding
+        for other in others:
+            # Without a ridge between them, the two are one valley that the rows leave open.
+            is_rival = other.cost <= limit and head.value((other.v + best.v) / 2) > 2 * limit
+            if (
+                is_rival
+                and (_sizes(self.run_from(other)[1] - self.run_from(best)[1]) > clear).any()
+            ):
+                return (
+                    f"Different initial states fit the first {self.rows} rows equally well, and "
+                    "predict differently. Use a longer warm-up."
+                )
+        return ""
+
+
 def warmed_up(model: ModelSpec, record: Record, warmup: int, weights: list[float] | None) -> Record:
     """With what is its own estimated from the first rows, and the shared parameters held."""
     head, read = _head_problem(model, record, warmup, weights)
-    optimizer = default_optimizer(head.unknowns, head.terms)
+    task, optimizer = (
+        _WarmUp(model, record, warmup, head),
+        default_optimizer(head.unknowns, head.terms),
+    )
     monitor = Monitor(Limits(optimizer.default_max_iter, is_per_run=True))
-
-    def started_at(point: Point) -> Record:
-        return fitted_record(record, head.unknowns_at(point.v), 0)
-
-    def run_from(point: Point) -> tuple[Array, Array]:
-        return run_records(model, [started_at(point)])[0]
-
+    hidden, others = np.flatnonzero(np.isnan(read) & (head.unknowns.x0_places[0] >= 0)), []
     with np.errstate(all="ignore"):
-        best = fit_with_delays(
-            head, Point.at(head.start), FitOptions(optimizer, may_draw=False), monitor
-        )
-        hidden = np.flatnonzero(np.isnan(read) & (head.unknowns.x0_places[0] >= 0))
-        others = []
+        options = FitOptions(optimizer, may_draw=False)
+        best = fit_with_delays(head, Point.at(head.start), options, monitor)
         if 0 < len(hidden) <= MAX_HIDDEN:
-            others = [best, *_other_minima(head, best, hidden, run_from(best)[0])]
-            lowest = min(others, key=lambda point: score(head, point))
-            if lowest.cost < (1 - SAME_MINIMUM) * score(head, best) - rounding_cost(head):
+            others = [best, *_other_minima(head, best, hidden, task.run_from(best)[0])]
+            lowest = min(others, key=partial(score, head))
+            if is_lower(score(head, lowest) + rounding_cost(head), score(head, best), SAME_MINIMUM):
                 best = minimise(head, lowest, optimizer, monitor)
         # A run that diverges shows that by itself.
-        if not math.isfinite(best.cost):
-            return started_at(best)
-        spreads, noise = _spreads_and_noise(record)
-        missed = _sizes(best.errors(head)[0]) > np.maximum(
-            NOISE_MARGIN * noise, CLEAR_SHARE * spreads
-        )
-        limit = best.cost * (1 + EQUAL_FIT / max(head.count_measured(), 1)) + rounding_cost(head)
-        rivals = (
-            other
-            for other in others
-            if other.cost <= limit and head.value((other.v + best.v) / 2) > 2 * limit
-        )
-        if not best.status.success:
-            warn(f"The warm-up found no initial state. {best.status.message}")
-        elif missed.any():
-            warn(
-                f"The warm-up found no initial state from which the model follows the first "
-                f"{warmup} rows. Give the record an x0 that is nearer, or check the model."
-            )
-        elif any(
-            (_sizes(run_from(r)[1] - run_from(best)[1]) > CLEAR_SHARE * spreads).any()
-            for r in rivals
-        ):
-            warn(
-                f"Different initial states fit the first {warmup} rows equally well, and predict "
-                "differently. Use a longer warm-up."
-            )
-    return started_at(best)
+        if math.isfinite(best.cost) and (doubt := task.doubt(best, others)):
+            warn(doubt)
+    return task.started_at(best)

@@ -46,7 +46,7 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
     search = f"{fit.optimizer}, {iterations} iterations in {fit.seconds:.2g} s"
     shortest = min((entry.horizon for entry in result.history), default=fit.horizon)
     if shortest < fit.horizon:
-        search += f", with multiple shooting from a horizon of {shortest:,}"
+        search += f", some at horizons down to {shortest:,}"
     lines = [
         ("success", str(fit.success)),
         ("message", fit.message),

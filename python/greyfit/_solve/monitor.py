@@ -68,6 +68,7 @@ class Monitor:
         self.started = time.perf_counter()
         self.history: list[Iteration] = []
         self.halt = threading.Event()
+        self.why_halted = "The search was stopped."
         self.progress = Progress(progress)
         self.advance: Callable[..., None] | None = None
         # For an interrupt: what the work under way would settle for, and the monitors of the other
@@ -122,7 +123,8 @@ class Monitor:
             answer = self.callback(entry)
             if isinstance(answer, bool | np.bool_) and answer:
                 self.halt.set()
-                raise Stop(_limit(f"The callback stopped the fit at iteration {entry.iteration}."))
+                self.why_halted = f"The callback stopped the fit at iteration {entry.iteration}."
+                raise Stop(_limit(self.why_halted))
 
     def out_of_time(self) -> Status:
         return _limit(
@@ -135,7 +137,7 @@ class Monitor:
         """`in_this_run` counts the entries that the run under way has made."""
         limits = self.limits
         if self.halt.is_set():
-            return _limit("The search was stopped.")
+            return _limit(self.why_halted)
         if (in_this_run if limits.is_per_run else len(self.history)) > limits.max_iter:
             return _limit(
                 f"Not converged after max_iter={limits.max_iter} iterations. Raise max_iter, or "

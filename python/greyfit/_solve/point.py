@@ -29,8 +29,8 @@ class Point:
     # Without the jumps between segments.
     cost: float = math.inf
     status: Status = NOT_STARTED
-    # ±1 for the unknowns that keep that sign and move by decades, and 0 for the others.
-    signs: Array | None = None
+    # The unknowns that keep their sign in a descent, and move by their logarithms.
+    by_decades: Mask | None = None
 
     @classmethod
     def at(cls, v: Array) -> Point:
@@ -40,10 +40,11 @@ class Point:
         vector = problem.unknowns.vector
         low, high = (np.where(self.pinned, self.v, bound) for bound in (vector.min, vector.max))
         vector = replaced(vector, value=self.v, min=low, max=high)
+        signs = None if self.by_decades is None else np.sign(self.v) * self.by_decades
         return (
-            SingleShooting(problem, vector, self.signs)
+            SingleShooting(problem, vector, signs)
             if self.segments is None
-            else MultipleShooting(problem, vector, self.segments, self.signs)
+            else MultipleShooting(problem, vector, self.segments, signs)
         )
 
     def is_segmented(self) -> bool:
