@@ -14,7 +14,7 @@ from benches.cases import BATCH, STEPS, make_case
 from benches.peers.greyfit_runner import define
 from benches.trials import seconds_per_call
 from benches.workloads import WORKLOADS
-from greyfit._engine.stage import compile_stage
+from greyfit._engine.kernels import compile_stage
 
 # Each workload's sample time is divided by this, so that one step is within the default tolerance.
 OVERSAMPLING = {"satellite-rk4": 1, "tanks-rk4": 4, "pendulum-rk4": 16}

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import greyfit as gf
 from greyfit import _core
-from greyfit._engine.stage import compile_stage
+from greyfit._engine.kernels import compile_stage
 from models import CATALOGUE, DT, build, duffing_data, forcing, step_counts
 from reference import assert_close, central_differences, namespace, normal_equations
 

@@ -11,7 +11,7 @@ from benches.cases import Case, make_case
 from benches.peers.exchange import serve
 from benches.trials import Measure, Trial, time_best
 from benches.workloads import WARM_UP
-from greyfit._engine.stage import compile_stage
+from greyfit._engine.kernels import compile_stage
 
 
 def define(case: Case, substeps: int | Literal["auto"] = 1) -> gf.Problem:

@@ -11,7 +11,7 @@ from greyfit._api.losses import LossLike, as_loss
 from greyfit._api.model import Model, spec_of
 from greyfit._api.optimizers import OptimizerLike, as_optimizer
 from greyfit._api.penalties import Penalties, as_penalties
-from greyfit._api.problem import Weights
+from greyfit._api.problem import ProcessNoise, Weights
 from greyfit._api.result import Result
 from greyfit._base.arrays import as_count, as_positive, is_auto
 from greyfit._base.errors import InputError
@@ -36,6 +36,7 @@ def fit(
     loss: LossLike | None = None,
     weights: Weights | Literal["auto"] | None = None,
     penalties: Penalties | None = (),
+    process_noise: ProcessNoise | None = None,
     optimizer: OptimizerLike | None = None,
     horizon: int | Literal["auto", "full"] | None = "auto",
     starts: int = 1,
@@ -56,6 +57,9 @@ def fit(
     `max_time` (seconds) all of them; the result is then the best point so far. `callback` gets each
     entry of the history, and stops the fit by returning True.
 
+    `process_noise` names the states that unmeasured disturbances act on, as for `Problem`. The fit
+    then maximises the likelihood by an extended Kalman filter, and estimates all noise levels.
+
     A fit that does not converge raises nothing: see `success` and `message` on the result. After
     Ctrl-C, the `KeyboardInterrupt` has the best result so far as its `.result`.
     """
@@ -67,6 +71,7 @@ def fit(
         loss=loss,
         weights=weights,
         penalties=penalties,
+        process_noise=process_noise,
         optimizer=optimizer,
         horizon=horizon,
         starts=starts,
@@ -93,6 +98,7 @@ class FitArguments(TypedDict, total=False):
     loss: LossLike | None
     weights: Weights | Literal["auto"] | None
     penalties: Penalties | None
+    process_noise: ProcessNoise | None
     optimizer: OptimizerLike | None
     horizon: int | Literal["auto", "full"] | None
     starts: int
@@ -155,6 +161,7 @@ def _read_arguments(
     loss: LossLike | None = None,
     weights: object = None,
     penalties: object = (),
+    process_noise: object = None,
     optimizer: object = None,
     horizon: object = "auto",
     starts: object = 1,
@@ -166,7 +173,7 @@ def _read_arguments(
     monitor = Monitor(Limits(0), progress=progress)
     given = None if is_auto(weights) else weights
     definition = define_problem(
-        spec_of(model), records, as_loss(loss), given, as_penalties(penalties)
+        spec_of(model), records, as_loss(loss), given, as_penalties(penalties), process_noise
     ).for_fitting()
     method = (
         default_optimizer(definition.unknowns, definition.terms)
@@ -179,9 +186,14 @@ def _read_arguments(
         optimizer=method,
         starts=as_count(1 if starts is None else starts, "starts", 1, MAX_STARTS),
         horizon=_as_horizon(horizon),
-        auto_weights=is_auto(weights),
+        auto_weights=is_auto(weights) and process_noise is None,
         seed=as_count(0 if seed is None else seed, "seed", 0),
     )
+    if process_noise is not None and isinstance(options.horizon, int):
+        raise InputError(
+            "process_noise takes no number for the horizon, since the filter corrects the state at "
+            "every row; leave horizon out"
+        )
     monitor.limits = Limits(
         method.default_max_iter if max_iter is None else as_count(max_iter, "max_iter", 0),
         None if max_time is None else as_positive(max_time, "max_time", or_zero=True),

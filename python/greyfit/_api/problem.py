@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +19,16 @@ from greyfit._core import is_vector
 from greyfit._cost.define import define_problem
 from greyfit._cost.least_squares import count_residuals, jacobian_matrix, residual_vector
 from greyfit._cost.problem import FitProblem
+from greyfit._model.param import Param
+from greyfit._search.levels import with_guessed_levels
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
 
 # One for all, or one per output, row or value; or a list with one of those for each record.
 Weights: TypeAlias = ArrayLike | Sequence[ArrayLike]
+# States go by their names or their numbers.
+ProcessNoise: TypeAlias = Literal["auto"] | Sequence[str | int] | Mapping[Any, float | Param]
 
 
 class Problem:
@@ -35,6 +39,11 @@ class Problem:
     The default cost is the sum of squared errors over every measured value, row 0 included.
     `weights` multiply the squared errors: one for all, one per output, one per row or one per
     value. For `loss` and `penalties`, see the modules of those names.
+
+    With `process_noise`, the cost is -2 log likelihood by an extended Kalman filter. It is "auto"
+    for a disturbance on every state, a list of states, or a dict from states to the deviation per
+    root of time. As in `params`, a number there is a starting value, and a `Param` can bound or fix
+    it. These levels, and then the deviation of each output's noise, come before the initial states.
     """
 
     def __init__(
@@ -45,14 +54,15 @@ class Problem:
         loss: LossLike | None = None,
         weights: Weights | None = None,
         penalties: Penalties | None = (),
+        process_noise: ProcessNoise | None = None,
     ) -> None:
         records = as_records(data)
         definition = define_problem(
-            spec_of(model), records, as_loss(loss), weights, as_penalties(penalties)
+            spec_of(model), records, as_loss(loss), weights, as_penalties(penalties), process_noise
         )
         if definition.terms.sparsity is not None and definition.terms.sparsity.spec.weight is None:
             raise InputError("only fit can choose a sparsity weight; give a Problem a number")
-        self._problem = definition.compile()
+        self._problem = with_guessed_levels(definition.compile())
         # A call on a short record takes microseconds, so a clean vector goes straight to the engine
         # if that computes the whole cost.
         self._size = self._problem.unknowns.size
@@ -122,6 +132,11 @@ class Problem:
         self, function: Callable[[FitProblem, Array], Array], v: ArrayLike, tail: tuple[int, ...]
     ) -> Array:
         problem, array = self._problem, as_vector(self._problem, v, batch=True)
+        if problem.is_filtered:
+            raise InputError(
+                "under process_noise the cost is no sum of squares, so it has no residuals. Use "
+                "value_and_grad, as with scipy.optimize.minimize"
+            )
         if array.ndim == 1:
             found = function(problem, array)
         else:

@@ -22,14 +22,17 @@ from greyfit._assess.uncertainty import assess
 from greyfit._base.arrays import Array, as_count, as_path, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, check_executor
+from greyfit._base.extras import require
 from greyfit._base.progress import Progress
 from greyfit._io.store.results import write_result
+from greyfit._search.forecast import forecast
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.predict import as_fitted, simulate_fitted
 from greyfit._show.fit_plots import plot_convergence, plot_trajectory
 from greyfit._show.report import as_html, as_text
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
 
     from greyfit._show.axes import SeveralAxes
@@ -49,6 +52,7 @@ class Result:
     - `model`: the model with the fitted values, and the first record's initial state. A parameter
       that is per record has its mean there
     - `names`: the free unknowns, in the order of `cov` and `corr`
+    - `process_noise`: each disturbed state's deviation per root of time, or None without any
     """
 
     def __init__(self, outcome: FitOutcome, given_model: Model | None) -> None:
@@ -64,6 +68,7 @@ class Result:
         self.cost, self.success, self.message = summary.cost, summary.success, summary.message
         self.horizon, self.names = summary.horizon, list(unknowns.names)
         self.x0: Array = unknowns.x0.value.copy()
+        self.process_noise = outcome.process_noise()
         self.residual = None if spec.learned is None else LearnedTerm(spec)
 
     def _current(self) -> FitOutcome:
@@ -91,8 +96,38 @@ class Result:
 
     @property
     def noise(self) -> Array:
-        """The estimated standard deviation of each output's errors."""
-        return self._outcome.uncertainty().noise.copy()
+        """The estimated standard deviation of each output's errors. With process noise, it is that
+        of the measurement alone."""
+        return self._outcome.noise().copy()
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """That of the data under Gaussian noise, without the penalties. It is None for a loss other
+        than the squared one, for a fit on segments and for an infinite cost."""
+        found = self._outcome.likelihood()
+        return found and found.logarithm
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, 2 k - 2 `log_likelihood`, for k estimated values with the initial
+        states and the noise among them. Of two models of the same data, the lower is better."""
+        found = self._outcome.likelihood()
+        return found and found.criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """The Bayesian criterion, which is `aic` with k log n for 2 k, for n measured values."""
+        found = self._outcome.likelihood()
+        return found and found.criterion(math.log(max(self._outcome.summary.n_measured, 1)))
+
+    def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
+        """A pandas frame with a row for each parameter, noise level and initial state: its
+        estimate, standard error, confidence interval and start, and whether it was fixed."""
+        frame_type, outcome = require("pandas", "to_frame").DataFrame, self._outcome
+        found, (lower, upper) = outcome.unknowns.everything, outcome.interval_ends(level)
+        columns = {"estimate": found.value, "stderr": outcome.standard_errors()}
+        columns |= {"lower": lower, "upper": upper, "start": np.array(outcome.summary.start)}
+        return frame_type(columns | {"fixed": found.fixed}, index=outcome.unknowns.all_names)
 
     @property
     def warnings(self) -> list[str]:
@@ -165,15 +200,47 @@ class Result:
         runs = simulate_fitted(self._current(), as_records(data), as_count(warmup, "warmup", 0))
         return as_trajectory(runs[0]) if isinstance(data, Data) else list(map(as_trajectory, runs))
 
+    @overload
+    def filter(self, data: Data) -> Trajectory: ...
+    @overload
+    def filter(self, data: Sequence[Data]) -> list[Trajectory]: ...
+    def filter(self, data: Data | Sequence[Data]) -> Trajectory | list[Trajectory]:
+        """After a fit with process noise: each row's state and outputs, estimated from the
+        measurements up to and with that row. The bands take the parameters as exact.
+
+        A record starts as in `simulate`. But unless it is one of the fit's or its initial state is
+        known, the filter allows for a start anywhere that the states have been.
+        """
+        return self._forecast(data, 0)
+
+    @overload
+    def predict(self, data: Data, steps: int = 1) -> Trajectory: ...
+    @overload
+    def predict(self, data: Sequence[Data], steps: int = 1) -> list[Trajectory]: ...
+    def predict(self, data: Data | Sequence[Data], steps: int = 1) -> Trajectory | list[Trajectory]:
+        """As `filter`, but from the measurements up to `steps` rows before each row, and from all
+        inputs. To predict beyond the data, append rows with their inputs and NaN for the
+        outputs."""
+        return self._forecast(data, as_count(steps, "steps"))
+
+    def _forecast(self, data: Data | Sequence[Data], steps: int) -> Trajectory | list[Trajectory]:
+        outcome = self._current()
+        runs = [as_trajectory(forecast(outcome, record, steps)) for record in as_records(data)]
+        return runs[0] if isinstance(data, Data) else runs
+
     def plot(self, data: Data | int = 0, *, warmup: int = 0, ax: SeveralAxes | None = None) -> Any:
         """`Trajectory.plot` of a record, or of the fit's record with that number. The latter shows
-        the segments that the cost belongs to. Takes and returns the axes."""
+        the segments that the cost belongs to. With process noise and no warm-up, both show the
+        predictions one step ahead, above the innovations. Takes and returns the axes."""
+        outcome, warmup = self._current(), as_count(warmup, "warmup", 0)
+        shows_filter = self.process_noise is not None and not warmup
         if isinstance(data, Data):
-            return self.simulate(data, warmup).plot(ax=ax)
+            return (self.predict(data) if shows_filter else self.simulate(data, warmup)).plot(ax=ax)
         number = as_count(data, "the record's number", 0, len(self.x0) - 1)
-        return plot_trajectory(
-            as_fitted(self._current(), number, as_count(warmup, "warmup", 0)), ax
-        )
+        if not shows_filter:
+            return plot_trajectory(as_fitted(outcome, number, warmup), ax)
+        record = outcome.solution_for("a plot without data=").problem.records[number]
+        return plot_trajectory(forecast(outcome, record, 1), ax)
 
     def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
         """The cost at each iteration, by horizon. Takes and returns the axes."""

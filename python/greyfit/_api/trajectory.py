@@ -46,13 +46,17 @@ class Trajectory:
 
     @property
     def whiteness(self) -> Array:
-        """The Ljung-Box p-value of each output's errors. Below about 0.01 they are not white."""
+        """The Ljung-Box p-value of each output's errors. Below about 0.01 they are not white.
+        For a filter's estimates or predictions, it is that of its innovations."""
         return self._current().whiteness()
 
-    def band(self, level: float = 0.95, *, noise: bool = True) -> tuple[Array, Array]:
+    def band(
+        self, level: float = 0.95, *, noise: bool = True, states: bool = False
+    ) -> tuple[Array, Array]:
         """(lower, upper), shaped like `y`, between which a new measurement falls with the
-        probability `level`. Without `noise`, the band is for the true output instead."""
-        return self._current().band(level, noise)
+        probability `level`. Without `noise`, the band is for the true output instead. With
+        `states`, it is for `x`, which only `Result.filter` and `Result.predict` can give."""
+        return self._current().state_band(level) if states else self._current().band(level, noise)
 
     def plot(self, *, ax: SeveralAxes | None = None) -> Any:
         """Measured against simulated outputs, with a band if there is one, above their residuals.

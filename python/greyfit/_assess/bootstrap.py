@@ -103,6 +103,8 @@ def bootstrap(
 ) -> dict[str, Array]:
     if not math.isfinite(point.cost):
         raise InputError("a fit with an infinite cost has no residuals to resample")
+    if problem.is_filtered:
+        raise InputError("a fit with process_noise has no bootstrap; use result.profile(name)")
     errors, model = point.errors(problem), problem.model
     block = (
         1

@@ -10,6 +10,7 @@ import numpy as np
 
 from greyfit._assess.factored import MAX_DENSE, Basis, FactoredMatrix
 from greyfit._assess.information import directions, freedom_of_segments, information, kept_places
+from greyfit._assess.innovations import lagged_covariance
 from greyfit._assess.sandwich import (
     Moments,
     by_output,
@@ -133,6 +134,13 @@ def _spread(
     problem: FitProblem, point: Point, basis: Basis, noisy: ArrowMatrix, whole: bool, robust: bool
 ) -> _Spread:
     """`whole` says that the basis has all that moves the records' outputs."""
+    if problem.is_filtered:
+        # JᵀJ is Fisher's information, and needs no scale.
+        bread = basis.in_v(noisy)
+        finite, freedom = (
+            lagged_covariance(problem, point.v, basis) if robust else (bread, math.inf)
+        )
+        return _Spread(finite, finite.diagonal() / bread.diagonal(), "", freedom)
     loss, pooled = problem.terms.loss, _has_short_records(problem)
     plain = loss.is_plain()
     if whole and (robust or not plain) and not (pooled and loss.squared):

@@ -55,7 +55,7 @@ def _describe(problem: FitProblem, point: Point, direction: Array) -> str:
             return False
         return bool(
             abs(problem.value(moved) - point.cost)
-            <= 1e-6 * abs(point.cost) + rounding_cost(problem)
+            <= 1e-6 * problem.cost_size(point.cost) + rounding_cost(problem)
         )
 
     if (v[at] != 0).all():

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from greyfit._assess.innovations import innovations
 from greyfit._assess.quality import NOTHING, Quality
 from greyfit._assess.sandwich import weighted_errors
 from greyfit._base.arrays import Array
@@ -39,8 +40,10 @@ def _poor_fit(problem: FitProblem, point: Point, quality: Quality) -> str:
     named = [f"{labels[i]} {percent(quality.skill[i])}" for i in np.flatnonzero(poor)[:MAX_NAMED]]
     rival = "a smooth curve in each segment" if point.is_segmented() else "the mean of the data"
     advice = "Compare the model with the data in result.plot(), and check its units and time scale."
-    if (quality.unexplained[~poor] < NOTHING).any():
+    if (quality.unexplained[~poor] < NOTHING).any() and not problem.is_filtered:
         advice = 'If the outputs differ in size, use weights="auto". ' + advice
+    if quality.is_correlated.any() and not problem.is_filtered:
+        advice += ' Unmeasured disturbances bias a fit too, and call for process_noise="auto".'
     return (
         f"{POOR_FIT}: {', '.join(named)}, where 0% is as good as {rival}. So the estimates and "
         f"their errors mean little. {advice} Then try other starting values, wider bounds or "
@@ -105,8 +108,8 @@ def _with_offsets(problem: FitProblem, point: Point) -> Iterator[tuple[float, st
     yield point.cost, f"The measurements may have an offset: adding {named} in the model"
 
 
-def _is_much(left: float, cost: float, problem: FitProblem) -> bool:
-    return left <= cost * min(MOST_LEFT, 1 - LEAST_REMOVED / max(problem.count_measured(), 1))
+def _is_much(share_left: float, problem: FitProblem) -> bool:
+    return share_left <= min(MOST_LEFT, 1 - LEAST_REMOVED / max(problem.count_measured(), 1))
 
 
 def _best_explanation(problem: FitProblem, point: Point) -> str:
@@ -117,20 +120,27 @@ def _best_explanation(problem: FitProblem, point: Point) -> str:
         return ""
     if not problem.terms.loss.squared:
         problem = least_squares_of(problem)
-    if not 0 < (point := _refitted(problem, point)).cost < math.inf:
+    if not 0 < problem.cost_size((point := _refitted(problem, point)).cost) < math.inf:
         return ""
     kinds = _with_other_holds, _with_shifted_inputs, _with_offsets
     cost, advice = min(
         (found for kind in kinds for found in kind(problem, point)), default=(math.inf, "")
     )
-    if not _is_much(cost, point.cost, problem):
+    left, whole = cost / problem.cost_size(point.cost), "cost"
+    if problem.is_filtered:
+        left, whole = (
+            np.exp((cost - point.cost) / problem.count_measured()),
+            "innovations' variance",
+        )
+    if not _is_much(left, problem):
         return ""
-    return f"{advice} would leave only {100 * cost / point.cost:.2g}% of the cost."
+    return f"{advice} would leave only {100 * left:.2g}% of the {whole}."
 
 
 def _outliers(problem: FitProblem, errors: list[Array]) -> str:
-    """Noise that grows with the signal is large in the neighbouring rows too."""
-    sizes = np.abs(np.concatenate(weighted_errors(problem, errors)))
+    """Among errors that should be of one size. Noise that grows with the signal is large in the
+    neighbouring rows too."""
+    sizes = np.abs(np.concatenate(errors))
     found, around = np.zeros(sizes.shape), np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
     for output, column in enumerate(sizes.T):
         if not len(rows := np.flatnonzero(~np.isnan(column))):
@@ -143,7 +153,7 @@ def _outliers(problem: FitProblem, errors: list[Array]) -> str:
         isolated = rows[far[column[far] > np.median(near, axis=1)]]
         found[isolated, output] = sizes[isolated, output] ** 2
     cost, count = float(np.nansum(sizes**2)), np.count_nonzero(found)
-    if not count or not _is_much(cost - found.sum(), cost, problem):
+    if not count or not _is_much(1 - found.sum() / cost, problem):
         return ""
     row, output = divmod(int(found.argmax()), problem.records[0].n_outputs)
     ends = np.cumsum([len(data) for data in problem.records])
@@ -154,6 +164,11 @@ def _outliers(problem: FitProblem, errors: list[Array]) -> str:
     subject = f"An outlier, {place}, makes"
     if count > 1:
         subject = f"{count} outliers, the worst of them {place}, make"
+    if problem.is_filtered:
+        return (
+            f"{subject} up {found.sum() / cost:.0%} of the squared innovations. Mark such values "
+            "with NaN. At the first row, check the initial state: a known one counts as exact."
+        )
     return (
         f"{subject} up {found.sum() / cost:.0%} of the cost. Mark such values with NaN, or use "
         "loss=gf.losses.Huber(scale)."
@@ -168,8 +183,10 @@ def misfit_warnings(problem: FitProblem, point: Point, quality: Quality) -> list
     ):
         return []
     found = [_poor_fit(problem, point, quality)] if quality.is_poor else []
-    if problem.terms.loss.is_plain():
-        found.append(_outliers(problem, point.errors(problem)))
+    if problem.is_filtered:
+        found.append(_outliers(problem, innovations(problem, point.v)))
+    elif problem.terms.loss.is_plain():
+        found.append(_outliers(problem, weighted_errors(problem, point.errors(problem))))
     if quality.is_correlated.any():
         found.append(_best_explanation(problem, point))
     return list(filter(None, found))

@@ -95,7 +95,7 @@ def profile_likelihood(
     quantile = t_quantile(level, covariance.degrees_of_freedom)
     increase = covariance.cost_increases[index]
     if not increase > 0 or covariance.undetermined[index]:
-        increase = abs(best.cost) / max(covariance.degrees_of_freedom, 1)
+        increase = problem.cost_size(best.cost) / max(covariance.degrees_of_freedom, 1)
     search = _ProfileSearch(problem, best, index, max(quantile**2 * increase, 1e-300))
     centre, error = float(best.v[index]), math.sqrt(max(covariance.variances()[index], 0))
     step = STRIDE * quantile * error if 0 < error < math.inf else 0.01 * (abs(centre) or 1.0)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from greyfit._assess.innovations import innovations
 from greyfit._assess.sandwich import loss_derivatives, weighted_errors
 from greyfit._base.arrays import Array, Mask
 from greyfit._base.statistics import are_white, centred, serial_correlation, slow_drift
@@ -147,7 +148,9 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
     errors = point.errors(problem)
     noise = _without_outliers(problem, errors)
     squares, whole = _squares(noise), baseline(problem, None)
-    if problem.terms.loss.curvature is not None:
+    if problem.is_filtered:
+        noise = innovations(problem, point.v)
+    elif problem.terms.loss.curvature is not None:
         noise = _standardised(problem, point, errors)
     correlations = serial_correlation(noise, problem.unknowns.n_own, point.count_segment_states())
     reference = baseline(problem, point.horizon()) if point.is_segmented() else whole
@@ -164,7 +167,7 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
 
 def is_clearly_good(problem: FitProblem, point: Point) -> bool:
     """Under the squared loss, a low cost shows without a simulation that no output is poor."""
-    if not problem.terms.loss.is_plain() or problem.terms.row_penalties:
+    if not problem.terms.loss.is_plain() or problem.terms.row_penalties or problem.is_filtered:
         return False
     return bool(point.cost <= POOR * baseline(problem, point.horizon()).min())
 

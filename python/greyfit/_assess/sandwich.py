@@ -180,6 +180,12 @@ def by_output(problem: FitProblem, v: Array, basis: Basis, sums: Moments) -> Fac
     return basis.in_v(meat)
 
 
+def parzen_window(size: int, lags: int) -> Array:
+    """The weight of each lag, around a circle of that size."""
+    x = np.minimum(np.minimum(np.arange(size), size - np.arange(size)) / (lags + 1), 1)
+    return np.asarray(np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3))
+
+
 def _lagged(scores: Array, jacobian: Array, leverage: Array, present: Array, lags: int) -> Array:
     """Σ Jₛᵀ C(s - t) Jₜ, with C the scores' covariances under Parzen's window, by the FFT.
 
@@ -187,8 +193,7 @@ def _lagged(scores: Array, jacobian: Array, leverage: Array, present: Array, lag
     Jacobian in orthonormal columns, whose spectrum says how much, so that it can be put back.
     """
     size, counts = 1 << (len(scores) + lags).bit_length(), np.maximum(present.sum(axis=0), 1)
-    x = np.minimum(np.minimum(np.arange(size), size - np.arange(size)) / (lags + 1), 1)
-    window = np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    window = parzen_window(size, lags)
 
     def smoothed(periodogram: Array) -> Array:
         return np.asarray(np.fft.rfft(np.fft.irfft(periodogram.T, size) * window).T)

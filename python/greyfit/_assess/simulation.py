@@ -9,7 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
-from greyfit._base.statistics import centred, whiteness
+from greyfit._base.statistics import centred, t_quantile, whiteness
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 
@@ -28,6 +28,11 @@ class Simulation:
     started: Record | None = None
     # Of a band, from a level and whether to count the noise. Only a fit knows them.
     half_widths: Callable[[float, bool], Array] | None = None
+    # Of a filter: the variance of each state, and the innovations in standard deviations.
+    state_variances: Array | None = None
+    innovations: Array | None = None
+    # What a plot calls the outputs.
+    kind: str = "simulated"
 
     def errors(self) -> Array:
         """Prediction minus measurement after the warm-up; NaN where nothing was measured."""
@@ -53,8 +58,9 @@ class Simulation:
 
     def whiteness(self) -> Array:
         errors = self.errors()
+        tested = errors if self.innovations is None else self.innovations
         with np.errstate(all="ignore"):
-            found = [whiteness([member]) for member in errors.reshape(-1, *errors.shape[-2:])]
+            found = [whiteness([member]) for member in tested.reshape(-1, *errors.shape[-2:])]
         diverged = np.isinf(errors).any(axis=-2)
         return np.where(diverged, np.nan, np.reshape(found, diverged.shape))
 
@@ -63,3 +69,9 @@ class Simulation:
             raise InputError("a band needs the uncertainty of a fit: use result.simulate(data)")
         half = self.half_widths(level, noise)
         return self.outputs - half, self.outputs + half
+
+    def state_band(self, level: float) -> tuple[Array, Array]:
+        if self.state_variances is None:
+            raise InputError("only result.filter and result.predict give a band for the states")
+        half = t_quantile(level, np.inf) * np.sqrt(self.state_variances)
+        return self.states - half, self.states + half

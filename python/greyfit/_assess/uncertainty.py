@@ -10,10 +10,13 @@ import numpy as np
 
 from greyfit._assess.covariance import UNEVEN, Covariance, at_bounds, covariance
 from greyfit._assess.identifiability import undetermined_combinations
+from greyfit._assess.innovations import innovations, output_noise
 from greyfit._assess.quality import Quality
 from greyfit._assess.sandwich import correlation_time, weighted_errors
 from greyfit._base.arrays import Array
+from greyfit._base.statistics import are_fed_back
 from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import predicts_measurements
 from greyfit._solve.point import Point
 
 
@@ -43,6 +46,44 @@ def _relative_sqrt_weights(problem: FitProblem, errors: list[Array]) -> list[Arr
     return [each / typical for each in weighted_errors(problem, [np.ones(e.shape) for e in errors])]
 
 
+def _held_by_bounds(problem: FitProblem, point: Point) -> list[str]:
+    """A noise level that has vanished is an answer, and no fault."""
+    unknowns, is_held = problem.unknowns, at_bounds(problem, point)
+    if problem.is_filtered:
+        places = unknowns.all_places[problem.unknowns_at(point.v).vanished_levels()]
+        is_held[places[places >= 0]] = False
+    return list(itertools.compress(unknowns.names, is_held))
+
+
+def _pattern(problem: FitProblem, errors: list[Array], quality: Quality, robust: bool) -> str:
+    """Words for errors that are no white noise, or that the inputs answer. A filter allows for
+    feedback, and robust errors for autocorrelation."""
+    found, is_correlated = [], bool(quality.is_correlated.any()) and not robust
+    if is_correlated:
+        time = correlation_time([part[:, quality.is_correlated] for part in errors])
+        found.append(
+            f"autocorrelated over about {time:.0f} rows" if time >= 2 else "autocorrelated"
+        )
+    if problem.is_filtered:
+        return (
+            f"The innovations are {found[0]}, so the model misses something, and the standard "
+            "errors may be too small. Disturb other states, or add a state for a slow disturbance. "
+            "result.robust() gives errors that allow for it."
+            if found
+            else ""
+        )
+    noisy = [part[:, ~quality.is_exact] for part in errors]
+    if predicts_measurements(problem) and are_fed_back(noisy, [data.u for data in problem.records]):
+        found.append("correlated with later inputs, as under feedback")
+    if not found:
+        return ""
+    advice = " The standard errors may also be far too small, which result.robust() allows for."
+    return (
+        f"The residuals are {' and '.join(found)}, so the estimates may be biased. If unmeasured "
+        f'disturbances act on the plant, fit with process_noise="auto".{advice * is_correlated}'
+    )
+
+
 def assess(
     problem: FitProblem, point: Point, quality: Quality, *, robust: bool = False
 ) -> Uncertainty:
@@ -54,11 +95,12 @@ def assess(
         if relative := _relative_sqrt_weights(problem, errors):
             errors = [part * scale for part, scale in zip(errors, relative, strict=True)]
         noise = noise_levels(errors) * math.sqrt(problem.count_measured() / max(freedom, 1))
+        if problem.is_filtered:
+            errors, noise = innovations(problem, point.v), output_noise(problem, point.v)
         row_noise = tuple(noise / np.nan_to_num(scale, nan=1.0) for scale in relative)
         # What a poor fit leaves open says nothing of the model.
         warnings = [] if quality.is_poor else undetermined_combinations(problem, point, found)
-    bound = list(itertools.compress(problem.unknowns.names, at_bounds(problem, point)))
-    if bound:
+    if bound := _held_by_bounds(problem, point):
         warnings.append(
             f"At a bound: {', '.join(bound[:10])}. There is no standard error there, and the "
             "others take the bound as exact; result.profile(name) gives a one-sided interval."
@@ -67,11 +109,6 @@ def assess(
         warnings.append("There are no more measured values than unknowns, so the noise is unknown.")
     if caveat and not (caveat == UNEVEN and quality.is_exact.all()):
         warnings.append(caveat)
-    if quality.is_correlated.any() and not robust and not quality.is_poor:
-        time = correlation_time([part[:, quality.is_correlated] for part in errors])
-        span = f", over about {time:.0f} rows" if time >= 2 else ""
-        warnings.append(
-            f"The residuals are autocorrelated{span}, so the standard errors may be far too small. "
-            "result.robust() allows for that."
-        )
+    if not quality.is_poor and (pattern := _pattern(problem, errors, quality, robust)):
+        warnings.append(pattern)
     return Uncertainty(found, noise, tuple(warnings), robust, row_noise)

@@ -13,6 +13,8 @@ from greyfit._base.arrays import Array, Mask, dot
 from greyfit._base.errors import InputError
 
 MAX_LAGS = 20
+# A controller is taken to answer within so many rows.
+FEEDBACK_LAGS = 10
 # The median size of Gaussian noise, in standard deviations.
 MEDIAN_SIZE = 0.6745
 
@@ -109,6 +111,27 @@ def are_white(found: Correlations) -> Mask:
 
 def look_white(errors: Sequence[Array], fitted: int = 0) -> bool:
     return bool(are_white(serial_correlation(errors, fitted)).all())
+
+
+def are_fed_back(errors: Sequence[Array], inputs: Sequence[Array]) -> bool:
+    """Whether some input changes with the errors of the rows before, by a test that independent
+    series fail about once in 10⁴.
+
+    Each output's errors are first whitened by their correlation with their neighbours. Each sum of
+    products is held against its own terms, so that a few large steps of an input prove nothing.
+    """
+    sums = np.zeros((2, FEEDBACK_LAGS, errors[0].shape[1], inputs[0].shape[1]))
+    if not sums.size:
+        return False
+    for part, u in zip(map(centred, errors), inputs, strict=True):
+        squares = np.sum(part**2, axis=0)
+        rho = np.sum(part[1:] * part[:-1], axis=0) / np.where(squares > 0, squares, 1.0)
+        news, changes = part[1:] - rho * part[:-1], np.diff(u, axis=0)
+        for total, (own, other) in zip(sums, [(news, changes), (news**2, changes**2)], strict=True):
+            for lag in range(1, min(FEEDBACK_LAGS + 1, len(own))):
+                total[lag - 1] += own[:-lag].T @ other[lag:]
+    limit = -NormalDist().inv_cdf(1e-4 / (2 * sums[0].size))
+    return bool((sums[0] ** 2 > limit**2 * sums[1]).any())
 
 
 def t_quantile(level: object, freedom: float) -> float:

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from greyfit._base.arrays import Array
+from greyfit._base.errors import InputError
 from greyfit._cost.black_box import bind_black_box
 from greyfit._cost.checks import check_inputs, check_measured, check_outputs, hint_on_starts
 from greyfit._cost.curvature import with_curvature
 from greyfit._cost.losses import SQUARED, LeastSquaresLoss, LossFunction, check_gaps, trace_loss
+from greyfit._cost.noise_levels import with_noise_levels
 from greyfit._cost.penalties import PenaltySpec, VectorPenalty, row_penalties, vector_penalties
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
@@ -60,6 +62,7 @@ def define_problem(
     loss: LeastSquaresLoss | LossFunction = SQUARED,
     weights: object = None,
     penalties: Sequence[PenaltySpec] = (),
+    process_noise: object = None,
 ) -> ProblemDefinition:
     first = records[0]
     check_inputs(model, records)
@@ -69,8 +72,15 @@ def define_problem(
     model = bind_black_box(model, records)
     model = replace(model, input_names=first.input_names, output_names=first.output_names)
     sqrt_weights = read_sqrt_weights(weights, records)
+    if process_noise is not None:
+        model = with_noise_levels(model, records, process_noise, sqrt_weights)
     on_rows = row_penalties(penalties, model, first)
     terms = CostTerms(trace_loss(loss, first.n_outputs, model.physical_params), on_rows)
+    if process_noise is not None and not terms.loss.is_plain():
+        raise InputError(
+            "process_noise makes the cost a Gaussian likelihood, so it takes no other loss. Mark "
+            "outliers with NaN, and give weights for noise that varies"
+        )
     check_gaps(terms.loss, records, model.flat_params().value)
     on_vector = [penalty for penalty in penalties if isinstance(penalty, VectorPenalty)]
     return definition_on(model, records, terms, on_vector, sqrt_weights)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,12 +80,26 @@ class FitProblem:
         """Of the longest record."""
         return max(map(len, self.records)) - 1
 
-    def count_measured(self) -> int:
-        """Measured values that carry weight."""
+    @property
+    def is_filtered(self) -> bool:
+        """Whether the cost is -2 log L by a Kalman filter. Its outputs are then the predictions."""
+        return self.model.noise is not None
+
+    def cost_size(self, cost: float) -> float:
+        """That of which a change of the cost counts as a share. The zero of -2 log L depends on the
+        units, but it changes as a sum of squared errors does in units of their variance."""
+        return self._n_measured if self.is_filtered and math.isfinite(cost) else abs(cost)
+
+    @cached_property
+    def _n_measured(self) -> int:
         if self.terms.sqrt_weights is None:
             return sum(data.n_measured for data in self.records)
         pairs = zip(self.records, self.terms.sqrt_weights, strict=True)
         return sum(int((np.isfinite(data.y) & (weights > 0)).sum()) for data, weights in pairs)
+
+    def count_measured(self) -> int:
+        """Measured values that carry weight."""
+        return self._n_measured
 
     def has_noise_model(self) -> bool:
         """Whether the loss reads an unknown, so that its own scale is yet to be found."""

@@ -32,6 +32,8 @@ def output_spreads(records: Sequence[Record]) -> Array:
 
 def typical_cost(problem: FitProblem) -> float:
     """The cost of predictions that are off by the outputs' spreads: that of no model at all."""
+    if problem.is_filtered:
+        return problem.cost_size(0.0)
     spreads = output_spreads(problem.records)
     if cost := _cost_of_errors(problem, spreads):
         return cost
@@ -114,3 +116,8 @@ def perfect_cost(problem: FitProblem, v: Array) -> float:
         weights = problem.terms.sqrt_weights
         total += np.nansum(terms * (weights[record][..., : terms.shape[1]] ** 2 if weights else 1))
     return float(total)
+
+
+def excess_cost(problem: FitProblem, v: Array, cost: float) -> float:
+    """The size of what the errors add to the `perfect_cost`."""
+    return problem.cost_size(cost - perfect_cost(problem, v))

@@ -11,6 +11,7 @@ import numpy as np
 
 import greyfit._core as core
 from greyfit._base.arrays import Array, first_where, not_finite
+from greyfit._engine.kalman import lower_triangle
 from greyfit._engine.layout import attach, core_vector, plan_stage
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.stage import Stage
@@ -154,6 +155,9 @@ class Run:
             message = self._shortfall_message(record, failure)
         # On the way from t0, the row that is lost is the first.
         lost = row + int(np.isfinite(states[row]).all())
+        n = len(self.model.states)
+        if state >= n:
+            state = lower_triangle(n)[state - n][0]
         return Breakdown(lost, state, cause in _THE_MODELS, message)
 
     def _place(self, record: int, failure: _Failure) -> str:
@@ -161,8 +165,9 @@ class Run:
         if time is None:
             start, end = self.records[record].times_of(row, row + 2)
             time = start + fraction * (end - start)
-        which = f" of record {record}" * (len(self.records) > 1)
-        return f"t = {time:.6g}{which}, where state {self.model.states[state]} is {value:.6g}"
+        which, states = f" of record {record}" * (len(self.records) > 1), self.model.states
+        what = f"state {states[state]}" if state < len(states) else "the filter's covariance"
+        return f"t = {time:.6g}{which}, where {what} is {value:.6g}"
 
     def _shortfall_message(self, record: int, failure: _Failure) -> str:
         assert self.model.scheme is not None

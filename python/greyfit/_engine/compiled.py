@@ -135,11 +135,16 @@ class CompiledEngine:
                 gradients[part] = found[:, : batch.shape[1]]
         return costs, gradients
 
-    def trajectory(self, v: Array, record: int) -> tuple[Array, Array]:
-        states = self._per_row(record, len(self._setup.model.states))
+    def _carried(self, v: Array, record: int) -> tuple[Array, Array]:
+        """As `trajectory`, with a filter's P behind the states."""
+        carried = self._per_row(record, len(self._setup.model.states) + self._stage.n_covariances)
         outputs = np.empty(self._setup.records[record].y.shape)
-        self._kernels.trajectory(record, self._vector(v), states, outputs)
-        return states, outputs
+        self._kernels.trajectory(record, self._vector(v), carried, outputs)
+        return carried, outputs
+
+    def trajectory(self, v: Array, record: int) -> tuple[Array, Array]:
+        carried, outputs = self._carried(v, record)
+        return carried[:, : len(self._setup.model.states)], outputs
 
     def residuals(self, v: Array, record: int) -> Array:
         out = self._per_row(record, self.n_residuals)
@@ -169,7 +174,9 @@ class CompiledEngine:
 
     def segment_outputs(self, v: Array, record: int, horizon: int, starts: Array) -> Array:
         out = np.empty(self._setup.records[record].y.shape)
-        self._kernels.stitched(record, self._vector(v), horizon, starts, out)
+        firsts = horizon * np.arange(len(starts))
+        rows = np.column_stack([firsts, np.append(firsts[1:], len(out))]).astype(np.uintp)
+        self._kernels.stitched(record, self._vector(v), rows, starts, out)
         return out
 
     def nudged_states(self, v: Array, free_runs: list[Array]) -> list[Array] | None:
@@ -190,7 +197,16 @@ class CompiledEngine:
         state_sizes: Sequence[float],
         curves: Array,
     ) -> StabilityReport:
-        return self._kernels.stability(record, self._vector(v), truncate, state_sizes, curves)
+        n, spare = len(self._setup.model.states), self._stage.n_covariances
+        if spare and len(state_sizes):
+            sizes = np.nanmedian(np.abs(self._carried(v, record)[0][:, n:]), axis=0)
+            state_sizes = [*state_sizes, *np.where(sizes > 0, sizes, 1.0)]
+        found = self._kernels.stability(record, self._vector(v), truncate, state_sizes, curves)
+        if not spare:
+            return found
+        rows, slopes, product = found
+        of_states = [product[i * (n + spare) + j] for i in range(n) for j in range(n)]
+        return rows, slopes[:-spare], of_states
 
     def locate_failure(self, v: Array, record: int, row: int, states: Array, slope: bool) -> str:
         place, state = (record, row), states[row]
@@ -212,7 +228,9 @@ class CompiledEngine:
         rows, scheme = sum(map(len, self._setup.records)), self._stage.scheme
         steps = scheme.substeps if scheme and isinstance(scheme.substeps, int) else steps_per_row
         evaluations = round(rows * steps) * (1 if scheme is None else STAGES)
-        return evaluations * self._stage.equations.step.extent + rows * self.n_residuals
+        # A filter multiplies the Jacobian by P.
+        passes = 1 + len(self._setup.model.states) * bool(self._stage.n_covariances)
+        return evaluations * passes * self._stage.equations.step.extent + rows * self.n_residuals
 
     def identity(self, probe: Callable[[], float]) -> list[object]:
         return self._stage.identity()

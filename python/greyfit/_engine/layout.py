@@ -13,10 +13,12 @@ from greyfit._base.arrays import Array, Indices
 from greyfit._base.settings import backend
 from greyfit._engine.clocks import halo
 from greyfit._engine.jump_times import jump_groups
+from greyfit._engine.kalman import packed
+from greyfit._engine.kernels import compiled
 from greyfit._engine.row_cost import RowCost
-from greyfit._engine.stage import Signature, Stage, compiled
+from greyfit._engine.stage import Signature, Stage
 from greyfit._engine.start import InitialStates
-from greyfit._engine.timeline import hold_terms, timeline_groups, timeline_series
+from greyfit._engine.timeline import hold_terms, lead_in_times, timeline_groups, timeline_series
 from greyfit._model.integrators import lagrange_weights
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -75,10 +77,13 @@ class _CoreRecords:
     x0_slopes: list[int | None]
 
 
-def _blocks(stage: Stage, data: Record, sqrt_weights: Array) -> _Blocks:
+def _blocks(stage: Stage, model: ModelSpec, data: Record, sqrt_weights: Array) -> _Blocks:
     if stage.delays is not None:
-        y = _NOTHING if stage.cost is None else data.y
-        return [(len(data), [*timeline_series(data, stage.scheme), y, sqrt_weights])]
+        y = _NOTHING if stage.cost is None and stage.disturbed is None else data.y
+        times, polynomials, lead = timeline_series(data, stage.scheme)
+        if stage.disturbed is not None:
+            lead = np.append(lead_in_times(model, data), lead)
+        return [(len(data), [times, polynomials, lead, y, sqrt_weights])]
     rows, (before, after) = len(data), halo(stage.scheme, stage.uneven)
     cuts = sorted({min(max(cut, 0), rows) for cut in (0, before, rows - after, rows - 1, rows)})
     return [
@@ -118,6 +123,7 @@ def plan_stage(
         ),
         has_x0_slopes=bool(unknowns.derived.any()),
         delays=timeline_groups(model, records),
+        disturbed=None if model.noise is None else model.noise.states,
     )
     if stage.delays is not None:
         return replace(stage, cost=cost and replace(cost, gaps=True))
@@ -136,13 +142,19 @@ def core_vector(starts: InitialStates, v: Array) -> Array:
     return with_starts(v, *starts.at(v)) if starts.are_derived else v
 
 
-def _values(stage: Stage, unknowns: Unknowns, records: slice) -> tuple[Array, Indices]:
+def _values(
+    stage: Stage, unknowns: Unknowns, records: slice, covariance: Array | None
+) -> tuple[Array, Indices]:
     """For each record its parameters, its initial state and its delays, and their places."""
     x0, x0_places = unknowns.x0.value[records], unknowns.x0_places[records]
     if stage.has_x0_slopes:
         appended = unknowns.size + np.arange(unknowns.x0.value.size).reshape(-1, x0.shape[1])
         x0_places = np.where(unknowns.derived[records], appended[records], x0_places)
     parts = [unknowns.param_table(unknowns.varied, records), (x0, x0_places)]
+    if stage.n_covariances:
+        entries = np.zeros((len(x0), stage.n_covariances))
+        entries += 0.0 if covariance is None else packed(covariance.tolist())
+        parts.append((entries, np.full(entries.shape, -1)))
     if (groups := stage.delays) is not None:
         for entry, length in zip(groups.entries[1:], groups.lengths[1:], strict=True):
             constant = np.full(len(x0), length), np.full(len(x0), -1)
@@ -156,8 +168,10 @@ def attach(
     records: Sequence[Record],
     unknowns: Unknowns,
     sqrt_weights: list[Array] | None = None,
+    covariance: Array | None = None,
 ) -> tuple[core.Problem, Signature]:
-    """The compiled stage, attached to the records, which are the first that `unknowns` has."""
+    """The compiled stage, attached to the records, which are the first that `unknowns` has. A
+    filter's lead-in starts from the `covariance`, or from zero."""
     (engine, signature), count = compiled(stage, backend()), len(records)
     by_output, by_row = np.empty((count, 0)), [_NOTHING] * count
     if sqrt_weights is not None and stage.weights == "outputs":
@@ -169,6 +183,7 @@ def attach(
         np.array([data.dt or 1.0 for data in records]),
         by_output,
         unknowns.param_table(unknowns.known, slice(count))[0],
+        np.array([[data.start_time] * (stage.disturbed is not None) for data in records]),
         np.tile(stage.tolerances(), (count, 1)),
     ]
     size, x0_slopes = unknowns.size, list[int | None]([None] * count)
@@ -183,10 +198,10 @@ def attach(
         is_continuous = stage.scheme is not None
         delays = _CoreDelays(groups.of_inputs, jumps, hold_terms(stage.scheme), is_continuous)
     laid_out = _CoreRecords(
-        [_blocks(stage, *pair) for pair in zip(records, by_row, strict=True)],
+        [_blocks(stage, unknowns.model, *pair) for pair in zip(records, by_row, strict=True)],
         delays,
         np.column_stack(constants),
-        *_values(stage, unknowns, slice(count)),
+        *_values(stage, unknowns, slice(count), covariance),
         x0_slopes,
     )
     return core.Problem(engine, laid_out, size), signature

@@ -10,7 +10,8 @@ import numpy as np
 
 import greyfit._core as core
 from greyfit._base.arrays import Array, Mask
-from greyfit._engine.stage import Stage, compose
+from greyfit._engine.kernels import compose
+from greyfit._engine.stage import Stage
 from greyfit._trace import Function
 from greyfit._trace.evaluate import evaluate, with_jacobian
 from greyfit._trace.graph import STRUCTURAL, arguments, element_at, input_range
@@ -25,7 +26,7 @@ def locate_failure(
 ) -> str:
     """Words for the operation whose value, or whose `slope`, is not finite between the `state` at
     a `place` (record, row) and the next row."""
-    record, row = place
+    (record, row), state = place, np.pad(state, (0, stage.n_covariances))
     composed = compose(stage, keep_origins=True)
     n_unknown = composed.signature.n_states + composed.signature.n_params
     inputs, points = kernels.points(record, v, row, state.tolist())

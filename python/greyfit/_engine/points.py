@@ -27,11 +27,11 @@ def starting_points(
     def simulated(rows: int) -> Array:
         head, equations = record.rows(0, rows), stage.equations
         weights = None if sqrt_weights is None else [weights_of_rows(sqrt_weights, 0, len(head))]
-        states = np.empty((len(head), equations.sizes.n_states))
+        states = np.empty((len(head), equations.sizes.n_states + stage.n_covariances))
         outputs = np.empty((len(head), equations.output.n_outputs))
         kernels, _ = attach(stage, [head], unknowns, weights)
         kernels.trajectory(0, v, states, outputs)
-        return states
+        return states[:, : equations.sizes.n_states]
 
     _, before = core.work_counters()
     states = simulated(FIRST_ROWS)

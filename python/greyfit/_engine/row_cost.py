@@ -61,8 +61,14 @@ class RowCost:
         A term that is not a square, and has no curvature of its own, gets the root of its size as a
         residual. The residuals that are squared come first.
         """
-        losses, residuals = self._losses(graph, z, y, point[2], sqrt_weights)
-        parts = [(losses, residuals, self.loss.squared)]
+        terms, residuals = self._losses(graph, z, y, point[2], sqrt_weights)
+        return self.with_penalties(graph, (terms, residuals, self.loss.squared), point, is_row)
+
+    def with_penalties(
+        self, graph: Graph, losses: tuple[Any, Any, bool], point: list[Any], is_row: Any
+    ) -> tuple[Any, int, Any]:
+        """As `build`, from the terms of the loss, their residuals and whether they are squared."""
+        parts = [losses]
         for part in self.penalties:
             terms = where(is_row, call(graph, part.function, point), 0.0)
             parts.append((terms, None, part.squared))

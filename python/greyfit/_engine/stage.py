@@ -1,25 +1,23 @@
-"""Compose what happens at one row, and within its interval, into functions, and compile them."""
+"""Compose what happens at one row, and within its interval, into functions."""
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-import greyfit._core as core
 from greyfit._engine.clocks import EventClock, SampleClock, W, Y, event_width
 from greyfit._engine.jump_times import jump_groups
 from greyfit._engine.row_cost import RowCost
 from greyfit._model.delay import DelayGroups
 from greyfit._model.equations import Equations
-from greyfit._model.integrators import Scheme, Tolerance
+from greyfit._model.integrators import Scheme
+from greyfit._model.noise import count_covariances
 from greyfit._model.sensors import outputs_at_zero_and_one, sensed_states
 from greyfit._trace import Function, Graph, SymbolArray, as_nodes, call, new_inputs
 from greyfit._trace.broadcast import where
-from greyfit._trace.graph import LEAST_WHOLE
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,8 @@ class Stage:
     weights: str = "none"
     # What a trajectory's outputs are: "model", or "nudged", the states of a run in which those that
     # are outputs are set to their measurements. "one step" has the model's outputs, and sets those
-    # states after each row's cost.
+    # states after each row's cost. A filter's "model" outputs are its predictions, and it also
+    # has "estimates": see `FilterComposer.estimates`, which the standardised innovations follow.
     outputs: str = "model"
     # The entries of the parameters that each record estimates for itself, and that each knows.
     own: tuple[int, ...] = field(default=(), repr=False)
@@ -54,15 +53,25 @@ class Stage:
     has_x0_slopes: bool = field(default=False, repr=False)
     # None unless the records are timelines.
     delays: DelayGroups | None = field(default=None, repr=False)
+    # The states with process noise, if the row is that of a Kalman filter.
+    disturbed: tuple[int, ...] | None = field(default=None, repr=False)
 
     def identity(self) -> list[object]:
         later = (self.own, self.known, self.delays, self.equations.jump)
-        return [self, later] if any(later) else [self]
+        parts: list[object] = [self, later] if any(later) else [self]
+        return parts if self.disturbed is None else [*parts, self.disturbed]
+
+    @property
+    def n_covariances(self) -> int:
+        """The entries of P, which a filter carries behind the states."""
+        return 0 if self.disturbed is None else count_covariances(self.equations.sizes.n_states)
 
     def tolerances(self) -> tuple[float, ...]:
         """The last constants of each record; see `Scheme::controlled` in the core."""
         tolerance = None if self.scheme is None else self.scheme.tolerance
-        return () if tolerance is None else (*tolerance.atol, tolerance.rtol)
+        if tolerance is None:
+            return ()
+        return (*tolerance.atol, *[0.0] * self.n_covariances * bool(tolerance.atol), tolerance.rtol)
 
     def uses_time(self) -> bool:
         penalties = [] if self.cost is None else [part.function for part in self.cost.penalties]
@@ -95,26 +104,19 @@ class Composed:
     signature: Signature
 
 
-@dataclass(frozen=True)
-class _CoreScheme:
-    method: str
-    substeps: int | None
-    has_atol: bool
-    is_forgiving: bool
-
-
-class _Composer:
+class Composer:
     def __init__(self, stage: Stage, graph: Graph) -> None:
         self.stage, self.graph = stage, graph
         sizes, n_outputs = stage.equations.sizes, stage.equations.output.n_outputs
+        is_filter = stage.disturbed is not None
         self.widths = (
-            0 if stage.cost is None else n_outputs,
+            n_outputs if stage.cost is not None or is_filter else 0,
             sizes.n_inputs if stage.delays is None else event_width(sizes.n_inputs, stage.scheme),
             int(stage.timed),
             n_outputs if stage.weights == "rows" else 0,
         )
         self.columns: list[tuple[int, int]] = []
-        self.x = new_inputs(self.graph, sizes.n_states)
+        self.x = new_inputs(self.graph, sizes.n_states + stage.n_covariances)
         self.p: Any = SymbolArray(np.array(stage.fixed, dtype=float))
         is_shared = np.isnan(self.p.codes)
         is_shared[[*stage.own, *stage.known]] = False
@@ -123,7 +125,9 @@ class _Composer:
         dt = new_inputs(graph, 1)[0]
         self.sqrt_weights = new_inputs(graph, n_outputs * (stage.weights == "outputs"))
         self.p[list(stage.known)] = new_inputs(graph, len(stage.known))
+        self.start_time = new_inputs(graph, int(is_filter))
         new_inputs(graph, len(stage.tolerances()))
+        self.n_constants = graph.n_inputs - len(self.x) - len(self.varied)
         row = new_inputs(graph, 1)[0]
         self.clock = (
             SampleClock(self.read, stage.scheme, stage.uneven, row, dt)
@@ -177,25 +181,27 @@ class _Composer:
         if stage.outputs == "one step":
             following = x = self.nudged()
             point = [x, *point[1:]]
-        residuals: Any = []
-        n_squared, extra = 0, 0.0
+        cost: tuple[Any, int, Any] = [], 0, 0.0
         if stage.cost is not None and not nudged:
             y, by_row = self.read(Y, 0), self.read(W, 0)
             sqrt_weights = next((w for w in (by_row, self.sqrt_weights) if len(w)), None)
-            residuals, n_squared, extra = stage.cost.build(
-                graph, point, outputs, y, sqrt_weights, clock.is_row
-            )
+            cost = stage.cost.build(graph, point, outputs, y, sqrt_weights, clock.is_row)
         if stage.scheme is None:
             following = where(clock.advances, call(graph, stage.equations.step, point), x)
             if nudged:
                 following = where(abs(following) < math.inf, following, x)
         elif stage.equations.jump is not None:
             following = self.jumped(stage.equations.jump, x)
+        return self.finished(following, cost, outputs)
+
+    def finished(self, following: Any, cost: tuple[Any, int, Any], outputs: Any) -> Composed:
+        """`cost` is as `RowCost.build` gives it."""
+        stage, graph, (residuals, n_squared, extra) = self.stage, self.graph, cost
         row = graph.finish(as_nodes(graph, [following, residuals, extra, outputs]))
         signature = Signature(
             len(self.x),
             len(self.varied),
-            1 + len(self.sqrt_weights) + len(stage.known) + len(stage.tolerances()),
+            self.n_constants,
             self.widths,
             tuple(self.columns),
             len(residuals),
@@ -207,31 +213,3 @@ class _Composer:
         )
         rates = None if stage.scheme is None else self.field(stage.scheme, self.x)
         return Composed(row, rates, signature)
-
-
-def compose(stage: Stage, *, keep_origins: bool = False) -> Composed:
-    """With `keep_origins`, the nodes remember where the user's code made them."""
-    # Arrays would only slow down a model that is written out number by number.
-    functions = stage.equations.step, stage.equations.output, stage.equations.jump
-    has_loops = any(function.has_loops for function in functions if function is not None)
-    graph = Graph(keep_origins=keep_origins, least_whole=LEAST_WHOLE if has_loops else math.inf)
-    return _Composer(stage, graph).compose()
-
-
-def compiled(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
-    """Stages that differ only in the values of their tolerances share their code."""
-    if stage.scheme is not None and (tolerance := stage.scheme.tolerance) is not None:
-        blank = Tolerance(atol=(0.0,) * len(tolerance.atol))
-        stage = replace(stage, scheme=replace(stage.scheme, substeps=blank))
-    return compile_stage(stage, backend)
-
-
-@functools.lru_cache(maxsize=32)
-def compile_stage(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
-    composed, scheme, rates = compose(stage), stage.scheme, None
-    if scheme is not None and composed.field is not None:
-        count = scheme.substeps if isinstance(scheme.substeps, int) else None
-        has_atol, is_nudged = len(stage.tolerances()) > 1, stage.outputs == "nudged"
-        rates = composed.field.for_core(), _CoreScheme(scheme.method, count, has_atol, is_nudged)
-    engine = core.Engine(composed.row.for_core(), rates, composed.signature, backend)
-    return engine, composed.signature

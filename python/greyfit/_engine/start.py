@@ -12,6 +12,7 @@ from greyfit._engine.callback_run import rates_by_differences, start_by_differen
 from greyfit._engine.equilibrium import Rates, conserved_totals, equilibria, holding, inverses
 from greyfit._model.equations import shapes_of
 from greyfit._model.functions import TracedFunctions
+from greyfit._model.noise import count_covariances
 from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
@@ -112,6 +113,10 @@ class InitialStates:
             is_set = unknowns.derived[records] & (rule.picks >= 0)
             states[:, records] = np.where(is_set, values, states[:, records])
             slopes[:, records] = np.where(is_set[..., None], by_params, slopes[:, records])
+        if self._model.noise is not None:
+            # A filter's P follows its states, and starts from constants.
+            spare = count_covariances(states.shape[-1])
+            slopes = np.pad(slopes, ((0, 0), (0, 0), (0, spare), (0, 0)))
         return states, slopes
 
     def _from_function(self, source: StateFunction, params: Array) -> tuple[Array, Array]:

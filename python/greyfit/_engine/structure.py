@@ -73,10 +73,12 @@ def _influential(
 def _read_elsewhere(
     model: ModelSpec, equations: Equations, cost: RowCost, unknowns: Unknowns
 ) -> int:
-    """A bit for each entry of the parameters that a loss, a delay or an initial state reads."""
+    """A bit for each entry of the parameters that a loss, a filter, a delay or an initial state
+    reads."""
     sizes = equations.sizes
     first = sizes.n_states + sizes.n_inputs
     entries = cost.loss.params_read(equations.output.n_outputs)
+    entries += range(sizes.n_params - len(model.level_names), sizes.n_params)
     entries += model.delay_groups(sizes.n_inputs).parameters()
     for rule, _ in unknowns.rules:
         if isinstance(rule.source, StateFunction):

@@ -18,10 +18,10 @@ MAX_LEAD_STEPS = 10_000_000
 
 
 def timeline_groups(model: ModelSpec, records: Sequence[Record]) -> DelayGroups | None:
-    """None if the rows are all the events that there are."""
+    """None if the rows are all the events that there are. A filter's lead-in adds some."""
     groups = model.delay_groups(records[0].n_inputs)
     is_irregular = any(data.t0 is not None or data.has_repeats for data in records)
-    return groups if is_irregular or any(groups.of_inputs) else None
+    return groups if is_irregular or model.noise or any(groups.of_inputs) else None
 
 
 def hold_terms(scheme: Scheme | None) -> int:
@@ -79,6 +79,20 @@ def lead_times(data: Record, is_continuous: bool) -> Array:
             "for each step, with NaN where nothing was measured"
         )
     return np.linspace(data.t0, first, round(steps), endpoint=False)
+
+
+def lead_in_times(model: ModelSpec, data: Record) -> Array:
+    """Those of the events in which a filter builds up the covariance of an estimated initial state.
+
+    Without any, that state could meet the first values exactly, and the likelihood would grow
+    without bound as their noise went to zero. A disturbance reaches every state that it ever will
+    within one interval, or within as many steps of a map as there are states.
+    """
+    if model.initial_state(data).values.fixed.all():
+        return np.empty(0)
+    t = data.t
+    interval = data.dt or float(t[np.argmax(t > t[0])] - t[0]) or 1.0
+    return data.start_time - interval * np.arange(1 if model.scheme else len(model.states), 0, -1)
 
 
 def timeline_series(data: Record, scheme: Scheme | None) -> list[Array]:

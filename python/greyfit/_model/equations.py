@@ -212,6 +212,11 @@ class Equations:
     # Left out of the repr for the sake of `Stage`'s.
     jump: Function | None = field(default=None, repr=False)
 
+    def widened(self, sizes: Sizes, term: Function | None = None) -> Equations:
+        """Over more parameters, and with a `term` of them all added to the step."""
+        step, jump = summed(self.step, term, sizes), self.jump and summed(self.jump, None, sizes)
+        return Equations(sizes, step, summed(self.output, None, sizes), jump)
+
 
 def whole_state(x: Any, u: Any, p: Any) -> Any:
     return x

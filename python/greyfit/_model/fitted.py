@@ -15,7 +15,7 @@ from greyfit._model.spec import FittedRecords, ModelSpec
 from greyfit._model.unknowns import Unknowns
 
 
-def _typical(param: Param, by_record: Param) -> Array:
+def typical_value(param: Param, by_record: Param) -> Array:
     """The mean over the records that estimated it; for a log parameter, the geometric one."""
     free = ~by_record.fixed & ~(param.log & (by_record.value <= 0))
     with np.errstate(all="ignore"):
@@ -41,7 +41,7 @@ def _first_start(model: ModelSpec, unknowns: Unknowns) -> Start:
 def fitted_records(
     unknowns: Unknowns, fingerprints: Callable[[], Sequence[str]]
 ) -> FittedRecords | None:
-    names = [name for name, param in unknowns.model.params.items() if param.per_record]
+    names = [name for name, param in unknowns.model.physical_params.items() if param.per_record]
     if not names:
         return None
     numbers = {key: number for number, key in reversed(list(enumerate(fingerprints())))}
@@ -52,12 +52,12 @@ def fitted_records(
 def fitted_model(
     model: ModelSpec, unknowns: Unknowns, fingerprints: Callable[[], Sequence[str]]
 ) -> ModelSpec:
-    """With the values at which `unknowns` start."""
-    params = {}
+    """With the values at which `unknowns` start, and without noise levels."""
+    model, params = model.without_noise(), {}
     for name, param in model.params.items():
         found = unknowns.named[name]
         params[name] = replaced(
-            param, value=_typical(param, found) if param.per_record else found.value
+            param, value=typical_value(param, found) if param.per_record else found.value
         )
     known = fitted_records(unknowns, fingerprints)
     return replace(model, params=params, x0=_first_start(model, unknowns), fitted_records=known)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from greyfit._base.arrays import Array
-from greyfit._model.equations import Equations, Sizes, summed
+from greyfit._model.equations import Equations, Sizes
 from greyfit._trace import Function
 
 # The name under which a model keeps ω among its parameters. It comes last.
@@ -30,9 +30,7 @@ class Learned:
     def added_to(self, physics: Equations) -> Equations:
         old = physics.sizes
         sizes = Sizes(old.n_states, old.n_inputs, (*old.shapes, (OMEGA, (len(self.sizes),))))
-        step = summed(physics.step, self.function, sizes)
-        jump = physics.jump and summed(physics.jump, None, sizes)
-        return Equations(sizes, step, summed(physics.output, None, sizes), jump)
+        return physics.widened(sizes, self.function)
 
     def entry_names(self, states: tuple[str, ...]) -> list[str]:
         if not self.terms:

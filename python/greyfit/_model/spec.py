@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,8 @@ from greyfit._model.functions import CallbackFunctions, TracedFunctions
 from greyfit._model.initial_state import Start, confined, overridden_x0
 from greyfit._model.integrators import SavedSteps, Scheme, Tolerance
 from greyfit._model.learned import OMEGA, Learned
-from greyfit._model.param import Param, joined, taken, with_fields
+from greyfit._model.noise import NoiseModel, level_names
+from greyfit._model.param import Param, flat_names, joined, taken, with_fields
 from greyfit._model.record import Record
 from greyfit._model.state_function import StateFunction
 
@@ -42,7 +43,8 @@ class ModelSpec:
     """What a `Model` holds."""
 
     functions: TracedFunctions | CallbackFunctions
-    # In declared order. Once a black-box term has met data, its weights ω come last.
+    # In declared order. Once a black-box term has met data, its weights ω follow. The noise
+    # levels come last.
     params: dict[str, Param]
     x0: Start
     states: tuple[str, ...]
@@ -61,11 +63,18 @@ class ModelSpec:
     delay: Delay | None = None
     # Of a fitted model with parameters that are per record.
     fitted_records: FittedRecords | None = None
+    # Only within a problem whose cost is a filter's likelihood. A `Model` never has it.
+    noise: NoiseModel | None = None
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        return () if self.noise is None else self.noise.names
 
     @property
     def physical_params(self) -> dict[str, Param]:
-        """All but ω."""
-        return {name: p for name, p in self.params.items() if name != OMEGA or not self.learned}
+        """All but ω and the noise levels."""
+        others = (*self.level_names, *[OMEGA] * bool(self.learned))
+        return {name: param for name, param in self.params.items() if name not in others}
 
     def flat_params(self) -> Param:
         """Every entry of every parameter, fixed ones included."""
@@ -156,6 +165,8 @@ class ModelSpec:
 
     def equations(self, n_inputs: int) -> Equations:
         """The graphs, with a learned term included. A model of callbacks refuses."""
+        if self.noise is not None:
+            return self.noise.equations
         if self.learned is None or self.learned_equations is None:
             start = partial(self.starting_point, n_inputs)
             return self.functions.equations(self.sizes(n_inputs), self._role, start)
@@ -212,6 +223,31 @@ class ModelSpec:
             learned_equations=learned.added_to(self.equations(learned.n_inputs)),
             params={**self.params, OMEGA: omega},
         )
+
+    def with_noise(
+        self, disturbed: Sequence[int], levels: Sequence[Param], unguided: Sequence[int] = ()
+    ) -> ModelSpec:
+        """`levels` are those of these states, and then of the outputs. The model has met data."""
+        outputs = self.output_labels(len(self.output_names))
+        names = level_names(self.states, disturbed, outputs)
+        for name in set(names).intersection(flat_names(shapes_of(self.physical_params))):
+            raise InputError(
+                f"under process_noise, {name} names a noise level; rename the parameter"
+            )
+        params = self.params | dict(zip(names, levels, strict=True))
+        n_inputs = len(self.input_names)
+        equations = self.equations(n_inputs).widened(
+            Sizes(len(self.states), n_inputs, shapes_of(params))
+        )
+        return replace(
+            self,
+            params=params,
+            noise=NoiseModel(tuple(disturbed), tuple(names), equations, tuple(unguided)),
+        )
+
+    def without_noise(self) -> ModelSpec:
+        params = {name: p for name, p in self.params.items() if name not in self.level_names}
+        return replace(self, params=params, noise=None)
 
     def input_counts(self) -> list[int]:
         """The numbers of inputs that it has graphs for. If it has met no data, those that trace."""

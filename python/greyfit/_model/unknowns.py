@@ -18,7 +18,6 @@ from greyfit._base.arrays import Array, Indices, Mask, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._model.equations import Shapes
 from greyfit._model.initial_state import Rule, Start, confined
-from greyfit._model.learned import OMEGA
 from greyfit._model.param import Param, flat_names, joined, stacked, taken, unjoined, with_fields
 from greyfit._model.record import Record
 from greyfit._model.record_values import GivenValues, grouped_rules, params_of_records
@@ -178,11 +177,30 @@ class Unknowns:
 
     @property
     def shapes(self) -> Shapes:
-        """Of the physical parameters, then of each weight of a black-box term."""
+        """Of the physical parameters, of each weight of a black-box term, and of the levels."""
         model = self.model
         shapes = [(name, self.named[name].value.shape) for name in model.physical_params]
         weights = model.learned.entry_names(model.states) if model.learned else []
-        return (*shapes, *((name, ()) for name in weights))
+        levels = [(name, self.named[name].value.shape) for name in model.level_names]
+        return (*shapes, *((name, ()) for name in weights), *levels)
+
+    @cached_property
+    def level_entries(self) -> Indices:
+        """Where among `params` the noise levels are."""
+        count = sum(self.named[name].value.size for name in self.model.level_names)
+        return np.arange(self.params.value.size - count, self.params.value.size)
+
+    def vanished_levels(self) -> Indices:
+        """Those of `level_entries` that start at zero or, for an output, at its floor."""
+        entries = self.level_entries
+        is_of_output = np.arange(len(entries)) >= len(entries) - len(self.model.output_names)
+        value, floor = self.params.value[entries], self.params.min[entries]
+        return entries[value <= np.where(is_of_output, floor, 0.0)]
+
+    @cached_property
+    def is_level(self) -> Mask:
+        """Over v."""
+        return np.isin(np.arange(self.size), self.all_places[self.level_entries])
 
     @cached_property
     def all_names(self) -> list[str]:
@@ -218,7 +236,9 @@ class Unknowns:
     def typical_sizes(self) -> Array:
         """For each of `params` in ω the size at which it matters; NaN for the others."""
         sizes = self.model.learned.sizes if self.model.learned else ()
-        return np.append(np.full(self.params.value.size - len(sizes), np.nan), sizes)
+        after = len(self.level_entries)
+        before = self.params.value.size - len(sizes) - after
+        return np.concatenate([np.full(before, np.nan), sizes, np.full(after, np.nan)])
 
     def all_params(self, v: Array) -> Array:
         """Every entry of `named` at `v`, fixed ones included."""
@@ -228,8 +248,7 @@ class Unknowns:
 
     def by_name(self, flat: Array) -> dict[str, Any]:
         """The physical parameters at the start of `flat`, as floats and arrays."""
-        physical = {n: p for n, p in self.named.items() if n != OMEGA or not self.model.learned}
-        parts = unjoined(physical, flat)
+        parts = unjoined({name: self.named[name] for name in self.model.physical_params}, flat)
         return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
     def record_params(self, v: Array, record: int) -> Array:
@@ -244,7 +263,7 @@ class Unknowns:
 
     def own_params(self, record: int) -> dict[str, Param]:
         """Those that are per record."""
-        own = (name for name, param in self.model.params.items() if param.per_record)
+        own = (name for name, param in self.model.physical_params.items() if param.per_record)
         return {name: taken(self.named[name], record) for name in own}
 
     def _with_field(self, field: str, flat: Any) -> Unknowns:

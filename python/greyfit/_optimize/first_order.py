@@ -69,11 +69,13 @@ class FirstOrderMethod:
         if not math.isfinite(cost) or not np.isfinite(gradient).all():
             return NO_GRADIENT if math.isfinite(cost) else DIVERGED
         scales, unit = (
-            (objective.scales(w), abs(cost) or 1.0) if self.scaled else (np.ones(len(w)), 1.0)
+            (objective.scales(w), objective.cost_size(cost) or 1.0)
+            if self.scaled
+            else (np.ones(len(w)), 1.0)
         )
-        first, level, idle = abs(cost), cost, 0
+        first, level, idle = objective.cost_size(cost), cost, 0
         while (status := self._reached(cost, entry.log10_grad_norm)) is None:
-            if idle >= PLATEAU or abs(cost) <= 1e-26 * first:
+            if idle >= PLATEAU or objective.cost_size(cost) <= 1e-26 * first:
                 return _settled(objective, observer.best_w, first)
             observer.check_limits()
             proposal = as_floats(
@@ -96,7 +98,9 @@ class FirstOrderMethod:
                 )
             w, entry = trial, observer.record(trial, cost, gradient, size)
             level, idle = (
-                (cost, 0) if cost < level - PLATEAU_GAIN * abs(level) else (level, idle + 1)
+                (cost, 0)
+                if cost < level - PLATEAU_GAIN * objective.cost_size(level)
+                else (level, idle + 1)
             )
         observer.keep_latest()
         return status

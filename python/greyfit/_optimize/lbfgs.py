@@ -36,13 +36,16 @@ class LBFGSMethod:
         observer.record(w, cost, gradient)
         if not np.isfinite(gradient).all() or not math.isfinite(cost):
             return NO_GRADIENT if math.isfinite(cost) else DIVERGED
-        first = abs(cost)
+        first = objective.cost_size(cost)
         # SciPy's test is absolute below a cost of 1, so each run is scaled afresh.
         while True:
             run = _Run(objective, observer, w, cost, gradient)
             run.minimise(self.tolerance, self.memory)
             gain, (w, cost, gradient) = cost - run.accepted[1], run.accepted
-            if gain <= self.tolerance * abs(cost) or abs(cost) <= 1e-28 * first:
+            if (
+                gain <= self.tolerance * objective.cost_size(cost)
+                or objective.cost_size(cost) <= 1e-28 * first
+            ):
                 break
         if is_stationary(objective, w, cost, gradient, first):
             message = f"Converged: a fresh start lowered the cost by only {gain:.1e}."
@@ -61,7 +64,7 @@ class _Run:
         self, objective: Objective, observer: Observer, w: Array, cost: float, gradient: Array
     ) -> None:
         self.objective, self.observer, self.origin = objective, observer, w
-        self.scales, self.unit = 0.1 * objective.scales(w), 0.01 * abs(cost) or 1.0
+        self.scales, self.unit = 0.1 * objective.scales(w), 0.01 * objective.cost_size(cost) or 1.0
         self.accepted = self.latest = (w, cost, gradient)
 
     def evaluate(self, z: Array) -> tuple[float, Array]:

@@ -89,6 +89,7 @@ class MarquardtMethod:
         missed = np.zeros(len(w))
         was_held = np.zeros(len(w), dtype=bool)
         while True:
+            size = objective.cost_size(model.cost)
             # The memory keeps a parameter that is losing its effect from running off.
             metric = np.maximum(0.1 * metric, objective.metric(model.diagonal()))
             weights = np.where(metric > 0, metric, 1.0)
@@ -97,9 +98,9 @@ class MarquardtMethod:
                 _step(objective, w, model, LEAST_DAMPING * weights + missed, low, high)[2]
             )
             negligible = STEP_TOLERANCE**2 * dot(metric, np.where(objective.log, 1.0, w) ** 2)
-            if full_decrease <= self.tolerance * abs(model.cost) or full_decrease <= negligible:
-                return _converged(model.cost, full_decrease, self.tolerance)
-            slight = SLIGHT_STEP**2 * abs(model.cost) / objective.n_measured
+            if full_decrease <= self.tolerance * size or full_decrease <= negligible:
+                return _converged(model.cost, size, full_decrease, self.tolerance)
+            slight = SLIGHT_STEP**2 * size / objective.n_measured
             if full_decrease <= slight and full_decrease <= objective.tolerated_cost:
                 return _within_tolerance(model.cost)
 
@@ -121,11 +122,11 @@ class MarquardtMethod:
                         break
                 if full_decrease <= roughness(objective, model.cost):
                     return _within_tolerance(model.cost)
-                if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * abs(model.cost):
+                if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * size:
                     if is_integration_error(objective, model.cost):
                         return _within_tolerance(model.cost)
                     return _stalled(
-                        model.cost, full_decrease, 1e6 * negligible, objective.n_measured
+                        model.cost, size, full_decrease, 1e6 * negligible, objective.n_measured
                     )
                 damping, growth = damping * growth, 2 * growth
             # Nielsen's rule: the better the model predicted the gain, the less damping.
@@ -143,11 +144,11 @@ def _tried(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
     return model if model.is_finite() else None
 
 
-def _converged(cost: float, full_decrease: float, tolerance: float) -> Status:
-    if full_decrease <= tolerance * abs(cost) and cost != 0:
+def _converged(cost: float, size: float, full_decrease: float, tolerance: float) -> Status:
+    if full_decrease <= tolerance * size and size != 0:
         return Status(
             True,
-            f"Converged: a full step would lower the cost by {full_decrease / abs(cost):.1e} of "
+            f"Converged: a full step would lower the cost by {full_decrease / size:.1e} of "
             f"its value, below the tolerance of {tolerance:.0e}.",
         )
     return Status(True, f"Converged: the cost is {cost:.1e}, and the next step is rounding error.")
@@ -161,10 +162,12 @@ def _within_tolerance(cost: float) -> Status:
     )
 
 
-def _stalled(cost: float, full_decrease: float, rounding: float, n_measured: int) -> Status:
+def _stalled(
+    cost: float, size: float, full_decrease: float, rounding: float, n_measured: int
+) -> Status:
     """No step lowers the cost. At a kink or in rounding noise, that is what a minimum looks like:
     the step that the gradient still asks for is within a standard error."""
-    share = full_decrease / abs(cost) if cost else 0.0
+    share = full_decrease / size if size else 0.0
     if share <= max(1 / n_measured, 1e-4) or full_decrease <= rounding:
         message = f"Converged: no step lowers the cost of {cost:.6g} any further."
         return Status(True, message, stalled=full_decrease > rounding)

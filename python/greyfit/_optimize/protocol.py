@@ -66,6 +66,9 @@ class Objective(Protocol):
     def tolerated_cost(self) -> float:
         """That of errors as large as the integrator's tolerance. Zero if the cost is smooth."""
 
+    def cost_size(self, cost: float) -> float:
+        """That of which a change of this cost counts as a share. Mostly it is |cost|."""
+
     def value(self, w: Array) -> float: ...
 
     def value_and_grad(self, w: Array) -> tuple[float, Array]: ...
@@ -131,12 +134,12 @@ def roughness(objective: Objective, cost: float) -> float:
     """How far the cost may jump where error control changes its steps. The errors change by the
     tolerance, in a way that has nothing to do with the residuals."""
     tolerated = objective.tolerated_cost
-    return tolerated + 2 * math.sqrt(abs(cost) * tolerated / objective.n_measured)
+    return tolerated + 2 * math.sqrt(objective.cost_size(cost) * tolerated / objective.n_measured)
 
 
 def is_integration_error(objective: Objective, cost: float) -> bool:
     """Whether the errors of the steps, added up over a record, could make all of this cost."""
-    return abs(cost) <= ACCUMULATION**2 * objective.tolerated_cost
+    return objective.cost_size(cost) <= ACCUMULATION**2 * objective.tolerated_cost
 
 
 def is_stationary(
@@ -145,8 +148,8 @@ def is_stationary(
     """Whether no single entry promises 0.1% of the cost, or the cost is rounding error."""
     scales = objective.scales(w)
     blocked = ((w <= objective.lower) & (gradient > 0)) | ((w >= objective.upper) & (gradient < 0))
-    flat = np.abs(gradient * scales) <= 0.06 * abs(cost)
+    flat = np.abs(gradient * scales) <= 0.06 * objective.cost_size(cost)
     rounding = scales <= 1e-9 * np.where(objective.log, 1.0, np.abs(w))
     return bool(np.all(blocked | flat | rounding)) or (
-        abs(cost) <= 1e-14 * first_cost or is_integration_error(objective, cost)
+        objective.cost_size(cost) <= 1e-14 * first_cost or is_integration_error(objective, cost)
     )

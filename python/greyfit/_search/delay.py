@@ -18,7 +18,7 @@ from greyfit._optimize.protocol import Optimizer, Status
 from greyfit._search.delay_edges import across_edges, best_delays, has_edges, with_delays_held
 from greyfit._search.delay_peaks import likely_delays
 from greyfit._search.explore import search_minimum
-from greyfit._search.ranking import score
+from greyfit._search.ranking import is_lower, score
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
@@ -132,13 +132,9 @@ class _DelaySearch:
             before = best.cost
             for direction in self.directions if not self.monitor.is_late() else ():
                 best = self._scan(best.end, direction, best)
-            if not _gains(best.cost, before):
+            if not is_lower(self.problem, best.cost, before, GAIN):
                 break
         return best
-
-
-def _gains(cost: float, before: float) -> bool:
-    return cost < before - GAIN * abs(before)
 
 
 def _polished(problem: FitProblem, held: Point, optimizer: Optimizer, monitor: Monitor) -> Point:
@@ -166,13 +162,21 @@ def _in_the_best_valley(
         held = fit(with_delays_held(problem, trial.end, directions))
         return _polished(problem, replace(held, pinned=start.pinned), options.optimizer, monitor)
     point = fit(search.start_of(trial))
-    if _gains(trial.cost, point.cost) and point.horizon() is None and not point.status.hit_limit:
+    if (
+        is_lower(problem, trial.cost, point.cost, GAIN)
+        and point.horizon() is None
+        and not point.status.hit_limit
+    ):
         point = fit(trial.end)
     for _ in range(MAX_ROUNDS):
-        if point.status.hit_limit or point.is_segmented() or not _gains(point.cost, trial.cost):
+        if (
+            point.status.hit_limit
+            or point.is_segmented()
+            or not is_lower(problem, point.cost, trial.cost, GAIN)
+        ):
             break
         trial = search.best_trial(point)
-        if not _gains(trial.cost, point.cost):
+        if not is_lower(problem, trial.cost, point.cost, GAIN):
             break
         again = fit(trial.end)
         point = min(point, again, key=partial(score, problem))

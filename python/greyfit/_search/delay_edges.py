@@ -15,6 +15,7 @@ import numpy as np
 from greyfit._base.arrays import Array
 from greyfit._cost.problem import FitProblem
 from greyfit._engine.jump_times import outputs_jump
+from greyfit._search.ranking import is_lower
 from greyfit._solve.point import Point
 
 # The first grid reaches so many samples to either side, and the next spans a step of the first.
@@ -65,6 +66,6 @@ def across_edges(
             v = _from_grid(problem, v, direction)
         held = fit(with_delays_held(problem, replace(point, v=v), directions))
         point = fit(replace(point, v=held.v))
-        if not before - point.cost > LEAST_GAIN * abs(point.cost):
+        if not is_lower(problem, point.cost, before, LEAST_GAIN):
             break
     return point

@@ -16,8 +16,9 @@ FLIP = 0.25
 
 
 def of_unknown_size(problem: FitProblem, start: Point) -> Mask:
-    """The unknowns that may be decades off: physical parameters and hidden initial states. A delay
-    has a search of its own, a zero tells no size, and a sparse value must be able to reach zero."""
+    """The unknowns that may be decades off: physical parameters and hidden initial states. Delays
+    and noise levels have searches of their own, a zero tells no size, and a sparse value must be
+    able to reach zero."""
     unknowns, model, n_inputs = problem.unknowns, problem.model, problem.records[0].n_inputs
     # The last entry takes the place -1 of what is not estimated.
     found = np.ones(unknowns.size + 1, dtype=bool)
@@ -27,7 +28,7 @@ def of_unknown_size(problem: FitProblem, start: Point) -> Mask:
         found[problem.terms.sparsity.places] = False
     if (equations := model.known_equations(n_inputs)) is not None:
         found[unknowns.x0_places[:, list(sensed_states(equations))]] = False
-    return np.asarray(found[:-1] & ~start.pinned & (start.v != 0))
+    return np.asarray(found[:-1] & ~unknowns.is_level & ~start.pinned & (start.v != 0))
 
 
 class Draws:

@@ -29,10 +29,12 @@ from greyfit._search.horizon import (
     PAUSED,
     at_horizon,
     fit_at_horizon,
+    fit_briefly,
     lengthened,
     pause_after,
 )
 from greyfit._search.incumbent import Incumbent, Standing
+from greyfit._search.levels import Levels
 from greyfit._search.ranking import is_lower
 from greyfit._search.routes import ROUTES, Attempt, Routes, attempts_on_heads
 from greyfit._search.state import FitOptions
@@ -72,7 +74,8 @@ class _Search:
         self, _: int, entry: Iteration, objective: SingleShooting, w: Array, gradient: Array
     ) -> Status | None:
         sensitivity = np.abs(gradient * np.where(objective.log, 1.0, w)).max(initial=0.0)
-        is_calm = sensitivity <= EXPLODING * (abs(entry.cost) + self.typical_cost) < math.inf
+        size = self.problem.cost_size(entry.cost) + self.typical_cost
+        is_calm = sensitivity <= EXPLODING * size < math.inf
         return None if is_calm else PAUSED
 
     def _pause_the_first(
@@ -156,16 +159,25 @@ class _Search:
                     del series[ground]
                 else:
                     self._try(attempt)
-            if is_lower(self.best.score, mark, CLEAR_GAIN):
+            if is_lower(self.problem, self.best.score, mark, CLEAR_GAIN):
                 fruitless, mark = [], self.best.score
 
-    def _was_easy(self) -> bool:
-        standing, is_quick = self.best.standing(), len(self.monitor.history) <= EASY_ITERATIONS
-        return standing is Standing.SETTLED or (standing is Standing.LIKELY and is_quick)
+    def _try_other_levels(self) -> None:
+        """A filter's false minima may leave white innovations too, so these are always tried."""
+        point = replace(self.best.point, cost=math.inf)
+        with allowing(GENEROUS):
+            for v in Levels(self.problem).other_guesses(point.v):
+                start = replace(point, v=np.where(point.pinned, point.v, v))
+                if not self.limit:
+                    self._try(Attempt(iter([fit_briefly(self.problem, start, self.monitor)])))
 
     def widely(self) -> None:
         self._first_descent()
-        if not self.limit and not self._was_easy():
+        is_quick = len(self.monitor.history) <= EASY_ITERATIONS
+        if not self.limit and self.problem.is_filtered:
+            self._try_other_levels()
+        enough = (Standing.SETTLED, Standing.LIKELY) if is_quick else (Standing.SETTLED,)
+        if not self.limit and self.best.standing() not in enough:
             self._explore()
         if not self.limit and not self.best.point.status.success:
             self._refine()

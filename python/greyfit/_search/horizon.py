@@ -102,7 +102,9 @@ def is_rough(problem: FitProblem, whole: Point) -> bool:
     """Whether a change in the eighth digit changes the cost of a free run in the fourth."""
     vector = problem.unknowns.vector
     moved = problem.value(np.clip(whole.v * (1 + 1e-8), vector.min, vector.max))
-    return not abs(moved - whole.cost) <= 1e-4 * abs(whole.cost) + 1e-6 * typical_cost(problem)
+    return not abs(moved - whole.cost) <= 1e-4 * problem.cost_size(
+        whole.cost
+    ) + 1e-6 * typical_cost(problem)
 
 
 def _shortest(problem: FitProblem, start: Point) -> Point | None:
@@ -149,7 +151,9 @@ def _lengthen(problem: FitProblem, point: Point, fit: Callable[[Point], Point]) 
 
 def lengthened(problem: FitProblem, start: Point, monitor: Monitor) -> Point | None:
     """From short segments to the whole record, unless the model is unstable and loses the data on
-    the way. Once segments fit, they are worth more steps."""
+    the way. Once segments fit, they are worth more steps. A filter has no segments."""
+    if problem.is_filtered:
+        return None
     fit = partial(fit_briefly, problem, monitor=monitor)
     if problem.n_steps < 4 or (point := _shortest(problem, start)) is None:
         return None

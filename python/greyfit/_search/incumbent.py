@@ -11,13 +11,12 @@ import numpy as np
 from greyfit._assess.quality import ENOUGH_VALUES, Quality, is_clearly_good, quality_of
 from greyfit._base.arrays import Mask
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import perfect_cost
-from greyfit._search.ranking import is_lower, score
+from greyfit._cost.scales import excess_cost
+from greyfit._search.ranking import SAME_MINIMUM, is_lower, score
 from greyfit._solve.point import Point
 
-# Scores within the first share are equal, so that of two mirror images the first one stays. Within
-# the second, two brief descents have found the same minimum.
-TIE, SAME_MINIMUM = 1e-6, 1e-3
+# Scores within this share are equal, so that of two mirror images the first one stays.
+TIE = 1e-6
 # A fit that ends within this factor of every starting value bears the user's guess out.
 NEAR = 3.0
 # A minimum to which so many drawn starts have led is taken for the best.
@@ -46,17 +45,17 @@ class Incumbent:
     def offer(self, point: Point, draw: int | None = None) -> bool:
         """Whether it is the new best."""
         found = score(self.problem, point)
-        if is_lower(found, self.score, SAME_MINIMUM):
+        if is_lower(self.problem, found, self.score, SAME_MINIMUM):
             self.finders.clear()
         if draw is not None and self.is_at(point):
             self.finders.add(draw)
-        if is_best := is_lower(found, self.score, TIE):
+        if is_best := is_lower(self.problem, found, self.score, TIE):
             self.move_to(point)
         return is_best
 
     def is_at(self, point: Point) -> bool:
         """Whether that point is as good as the best."""
-        return not is_lower(self.score, score(self.problem, point), SAME_MINIMUM)
+        return not is_lower(self.problem, self.score, score(self.problem, point), SAME_MINIMUM)
 
     def move_to(self, point: Point) -> None:
         self.point, self.score = replace(point, by_decades=None), score(self.problem, point)
@@ -82,7 +81,7 @@ class Incumbent:
         sizes = np.where(objective.log, 1.0, objective.start)
         rises = objective.quadratic(objective.start).diagonal() * sizes**2 / 2
         places = problem.unknowns.shared_places
-        excess = abs(self.point.cost - perfect_cost(problem, self.point.v))
+        excess = excess_cost(problem, self.point.v, self.point.cost)
         is_felt = rises[places] * problem.count_measured() >= excess
         return bool(is_felt[self.movable[places]].all())
 

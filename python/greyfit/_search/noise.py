@@ -14,6 +14,7 @@ from greyfit._cost.variants import least_squares_of
 from greyfit._optimize.first_order import FirstOrderMethod
 from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import BRIEF_ITERATIONS
+from greyfit._search.ranking import is_lower
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import default_optimizer, minimise
 from greyfit._solve.monitor import Monitor
@@ -44,5 +45,5 @@ def fit_with_noise_model(
     # Outliers, or noise that grows with the signal, may have led least squares astray.
     brief = monitor.quiet(min(BRIEF_ITERATIONS, max_iter))
     direct = minimise(problem, start, optimizer, brief)
-    is_better = point.cost - direct.cost > SAME_COST * abs(direct.cost)
+    is_better = is_lower(problem, direct.cost, point.cost, SAME_COST)
     return minimise(problem, direct, optimizer, monitor) if is_better else point

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from greyfit._assess.innovations import output_noise
+from greyfit._assess.likelihood import Likelihood, likelihood_of
 from greyfit._assess.misfit import misfit_warnings
 from greyfit._assess.quality import Quality, fit_percentages, quality_of
 from greyfit._assess.uncertainty import Uncertainty, assess
@@ -62,6 +64,21 @@ class Solution:
 
     problem: FitProblem
     point: Point
+    # Whether the fit has estimated each output's weight.
+    auto_weights: bool = False
+
+    @cached_property
+    def likelihood(self) -> Likelihood | None:
+        with np.errstate(all="ignore"):
+            return likelihood_of(self.problem, self.point, self.auto_weights)
+
+    @cached_property
+    def state_spreads(self) -> Array:
+        """How far each state has been from the first record's start, as a root mean square."""
+        problem, v = self.problem, self.point.v
+        runs = [problem.engine.trajectory(v, record)[0] for record in range(len(problem.records))]
+        with np.errstate(all="ignore"):
+            return np.asarray(np.sqrt(np.mean((np.concatenate(runs) - runs[0][0]) ** 2, axis=0)))
 
     @cached_property
     def quality(self) -> Quality:
@@ -104,11 +121,13 @@ class FitOutcome:
     summary: FitSummary
     history: list[Iteration]
     minima: list[Minimum]
-    # A loaded result has no data and so no solution. It has the next three instead.
+    # A loaded result has no data and so no solution. It has the following instead.
     solution: Solution | None
     saved_fingerprints: tuple[str, ...] = ()
     given_uncertainty: Uncertainty | None = None
     saved_fit_percent: Array | None = None
+    saved_likelihood: Likelihood | None = None
+    saved_state_spreads: Array | None = None
 
     def solution_for(self, purpose: str) -> Solution:
         if self.solution is None:
@@ -140,6 +159,29 @@ class FitOutcome:
         """None for a file of format 1."""
         return self.saved_fit_percent if self.solution is None else self.solution.fit_percent
 
+    def likelihood(self) -> Likelihood | None:
+        return self.saved_likelihood if self.solution is None else self.solution.likelihood
+
+    def state_spreads(self) -> Array | None:
+        """None without process noise."""
+        if self.solution is None or not self.solution.problem.is_filtered:
+            return self.saved_state_spreads
+        return self.solution.state_spreads
+
+    def noise(self) -> Array:
+        """Of each output. A filter has it among its estimates, and needs no covariance for it."""
+        if self.solution is None or not self.solution.problem.is_filtered:
+            return self.uncertainty().noise
+        return output_noise(self.solution.problem, self.solution.point.v)
+
+    def process_noise(self) -> dict[str, Any] | None:
+        model = self.unknowns.model
+        if model.noise is None:
+            return None
+        levels = (self.unknowns.named[name].value for name in model.level_names)
+        pairs = zip(model.noise.states, levels, strict=False)
+        return {model.states[i]: level.copy() if level.ndim else float(level) for i, level in pairs}
+
     def is_assessed(self) -> bool:
         """Whether `uncertainty` is there without further work."""
         solution = self.solution
@@ -154,16 +196,19 @@ class FitOutcome:
         errors[~fixed] = np.sqrt(np.maximum(self.uncertainty().covariance.variances(), 0))
         return errors
 
-    def intervals(self, level: float) -> dict[str, tuple[Any, Any]]:
-        flat, covariance = self.unknowns.params, self.uncertainty().covariance
-        quantile = t_quantile(level, covariance.degrees_of_freedom)
-        half = quantile * self.standard_errors()[: flat.value.size]
+    def interval_ends(self, level: float) -> tuple[Array, Array]:
+        """Of every parameter and initial state."""
+        flat, covariance = self.unknowns.everything, self.uncertainty().covariance
+        half = t_quantile(level, covariance.degrees_of_freedom) * self.standard_errors()
         with np.errstate(all="ignore"):
             ends = [
                 np.where(flat.log, flat.value * np.exp(side / flat.value), flat.value + side)
                 for side in (-half, half)
             ]
-        lower, upper = (self.unknowns.by_name(np.clip(end, flat.min, flat.max)) for end in ends)
+        return np.clip(ends[0], flat.min, flat.max), np.clip(ends[1], flat.min, flat.max)
+
+    def intervals(self, level: float) -> dict[str, tuple[Any, Any]]:
+        lower, upper = map(self.unknowns.by_name, self.interval_ends(level))
         return {name: (lower[name], upper[name]) for name in lower}
 
 
@@ -199,4 +244,5 @@ def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutc
     ]
     fitted = problem.unknowns_at(point.v)
     model = fitted_model(problem.model, fitted, lambda: [r.fingerprint for r in problem.records])
-    return FitOutcome(model, fitted, summary, monitor.history, minima, Solution(problem, point))
+    solution = Solution(problem, point, options.auto_weights)
+    return FitOutcome(model, fitted, summary, monitor.history, minima, solution)

@@ -12,7 +12,10 @@ from greyfit._assess.bands import half_widths
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array
 from greyfit._base.errors import warn
-from greyfit._model.fitted import fitted_record
+from greyfit._cost.noise_levels import mean_weights
+from greyfit._engine.estimates import FilterRun
+from greyfit._model.fitted import fitted_record, typical_value
+from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.simulate import simulate
@@ -40,17 +43,7 @@ def _with_fitted_values(outcome: FitOutcome, record: Record) -> Record:
     return record if number is None else fitted_record(record, outcome.unknowns, number)
 
 
-def _half_widths(outcome: FitOutcome, run: Simulation, level: float, noise: bool) -> Array:
-    record, uncertainty = run.record, outcome.uncertainty()
-    number = 0 if _starts_as_the_only_record(outcome, record) else _record_number(outcome, record)
-    own = _record_number(outcome, record) if uncertainty.row_noise else None
-    levels = uncertainty.noise if own is None else uncertainty.row_noise[own]
-    return half_widths(run, outcome.unknowns, uncertainty, number, level, levels * noise)
-
-
-def simulate_fitted(
-    outcome: FitOutcome, records: Sequence[Record], warmup: int
-) -> list[Simulation]:
+def _warn_of_missing_values(outcome: FitOutcome, records: Sequence[Record]) -> None:
     for name, param in outcome.model.physical_params.items():
         was_given = outcome.unknowns.named[name].fixed.all() and not param.fixed.all()
         if was_given and any(name not in record.params for record in records):
@@ -59,6 +52,60 @@ def simulate_fitted(
                 f"model's starting value of {param.value}. Give it as "
                 f"Data(..., params={{{name!r}: ...}})"
             )
+
+
+def started_as_fitted(outcome: FitOutcome, record: Record) -> Record:
+    _warn_of_missing_values(outcome, [record])
+    return _with_fitted_values(outcome, record)
+
+
+def filter_run(
+    outcome: FitOutcome, record: Record, started: Record, *, is_unsure: bool
+) -> FilterRun:
+    """The fit's filter on a record, which is `started` with the values that belong to it. If it
+    `is_unsure`, a new record may start wherever the states have been, unless its start is known."""
+    fitted, number, solution = outcome.unknowns, _record_number(outcome, record), outcome.solution
+    noise, spreads = fitted.model.noise, outcome.state_spreads()
+    assert noise is not None and spreads is not None
+    levels = []
+    for name in noise.names[: len(noise.states)]:
+        declared, found = fitted.model.params[name], fitted.named[name]
+        if declared.per_record:
+            levels.append(typical_value(declared, found) if number is None else found.value[number])
+        else:
+            levels.append(found.value)
+    sqrt_weights = None
+    if (
+        solution is not None
+        and number is not None
+        and (given := solution.problem.terms.sqrt_weights)
+    ):
+        typical = np.sqrt(mean_weights(given, solution.problem.records))
+        sqrt_weights = np.broadcast_to(given[number] / typical, record.y.shape)
+    model = outcome.model.with_noise(noise.states, list(map(Param, [*levels, *outcome.noise()])))
+    if not started.n_outputs:
+        started = replace(started, y=np.full((len(started), len(model.output_names)), np.nan))
+    is_unknown = ~model.initial_state(started).values.fixed & (is_unsure and number is None)
+    return FilterRun(model, started, np.diag(np.where(is_unknown, spreads**2, 0.0)), sqrt_weights)
+
+
+def _half_widths(outcome: FitOutcome, run: Simulation, level: float, noise: bool) -> Array:
+    record, uncertainty = run.record, outcome.uncertainty()
+    number = 0 if _starts_as_the_only_record(outcome, record) else _record_number(outcome, record)
+    own = _record_number(outcome, record) if uncertainty.row_noise else None
+    levels = uncertainty.noise if own is None else uncertainty.row_noise[own]
+    added = levels * noise
+    if outcome.unknowns.model.noise is not None:
+        # A free run misses all that the disturbances have done since its start.
+        free = filter_run(outcome, record, run.started or record, is_unsure=False)
+        added = np.sqrt(added**2 + free.predicted(len(record)).output_variances)
+    return half_widths(run, outcome.unknowns, uncertainty, number, level, added)
+
+
+def simulate_fitted(
+    outcome: FitOutcome, records: Sequence[Record], warmup: int
+) -> list[Simulation]:
+    _warn_of_missing_values(outcome, records)
     with_values = partial(_with_fitted_values, outcome)
     runs = simulate(outcome.model, records, warmup, with_values, outcome.summary.weights)
     return [replace(run, half_widths=partial(_half_widths, outcome, run)) for run in runs]

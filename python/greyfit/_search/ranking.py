@@ -12,8 +12,11 @@ import numpy as np
 
 from greyfit._assess.quality import baseline
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import perfect_cost
+from greyfit._cost.scales import excess_cost
 from greyfit._solve.point import Point
+
+# Two brief descents whose scores are within this share have found the same minimum.
+SAME_MINIMUM = 1e-3
 
 
 def score(problem: FitProblem, point: Point) -> float:
@@ -22,10 +25,14 @@ def score(problem: FitProblem, point: Point) -> float:
         return point.cost if math.isfinite(point.cost) else math.inf
     whole, segmented = (baseline(problem, horizon).sum() for horizon in (None, point.horizon()))
     advantage = whole / max(segmented, np.finfo(float).eps * whole) if whole > 0 else 1.0
-    excess = abs(point.cost - perfect_cost(problem, point.v))
+    excess = excess_cost(problem, point.v, point.cost)
     return float(point.cost + max(advantage - 1, 0) * excess)
 
 
-def is_lower(value: float, other: float, share: float) -> bool:
+def is_lower(problem: FitProblem, value: float, other: float, share: float) -> bool:
     """By more than that share of its size. A cost may be negative, or infinite."""
-    return value + share * abs(value) < other
+    return value + share * problem.cost_size(value) < other
+
+
+def is_level_with(problem: FitProblem, value: float, other: float, share: float) -> bool:
+    return abs(value - other) <= share * problem.cost_size(other) < math.inf

@@ -16,8 +16,9 @@ from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import one_step_ahead
 from greyfit._search.draws import Draws
 from greyfit._search.horizon import fit_briefly, lengthened
-from greyfit._search.incumbent import SAME_MINIMUM, Incumbent
-from greyfit._search.ranking import is_lower
+from greyfit._search.incumbent import Incumbent
+from greyfit._search.levels import TRUSTING, Levels
+from greyfit._search.ranking import SAME_MINIMUM, is_lower
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
 
@@ -26,7 +27,8 @@ from greyfit._solve.point import Point
 class Route:
     # Whether the values keep their signs, and move by their logarithms.
     by_decades: bool
-    # Whether it uses short horizons: one step first, and segments last.
+    # Whether it uses short horizons: one step first, and segments last. A filter
+    # shortens its own horizon if it trusts the measurements.
     by_horizons: bool
 
 
@@ -52,7 +54,11 @@ class Routes:
 
     @cached_property
     def one_step(self) -> FitProblem | None:
-        return one_step_ahead(self.problem)
+        return None if self.problem.is_filtered else one_step_ahead(self.problem)
+
+    @cached_property
+    def levels(self) -> Levels:
+        return Levels(self.problem)
 
     def onward(self, start: Point) -> Iterator[Point]:
         yield fit_briefly(self.problem, start, self.monitor)
@@ -62,6 +68,9 @@ class Routes:
     def _follow(self, route: Route, start: Point) -> Iterator[Point]:
         if route.by_decades:
             start = replace(start, by_decades=self.movable)
+        if self.problem.is_filtered:
+            v = self.levels.guessed(start.v, TRUSTING if route.by_horizons else 1.0)
+            start = replace(start, v=np.where(start.pinned, start.v, v))
         if not route.by_horizons:
             yield fit_briefly(self.problem, start, self.monitor)
             return
@@ -106,7 +115,7 @@ def attempts_on_heads(
             best.offer(end)
             if best.is_poor() or not best.is_at(end):
                 continue
-            if is_lower(best.score, before, SAME_MINIMUM):
+            if is_lower(heads.problem, best.score, before, SAME_MINIMUM):
                 yield from whole.onward(replace(whole.start, v=end.v))
             elif draw is not None and not rival.is_poor():
                 rival.finders.add(draw)

@@ -77,8 +77,12 @@ class _RegularisationPath:
     def fit(self, problem: FitProblem, start: Point) -> Point:
         return minimise(problem, start, self.optimizer, self.monitor.quiet(MAX_ITER))
 
-    def score(self, point: Point) -> tuple[float, int]:
-        """The held-out cost, with only the initial states estimated, and its number of values."""
+    def noise(self, point: Point) -> float:
+        """What a term that only fits the noise gains."""
+        return self.training.cost_size(point.cost + self.floor) / self.training.count_measured()
+
+    def score(self, point: Point) -> tuple[float, FitProblem]:
+        """The held-out cost, with only the initial states estimated, and its problem."""
         given, fitted = self.sparsity.spec.validation, self.whole.unknowns_at(point.v)
         if given is None:
             spans = []
@@ -108,7 +112,7 @@ class _RegularisationPath:
             pinned[places[places >= 0]] = False
         start = at_horizon(held_out, Point(v, pinned), point.horizon())
         cost = self.fit(held_out, start).cost
-        return cost + self.floor, held_out.count_measured()
+        return cost + self.floor, held_out
 
     def pruned(self, point: Point) -> Point:
         """Refit what survived, dropping the weakest groups that the noise could explain (BIC)."""
@@ -127,7 +131,7 @@ class _RegularisationPath:
             units, np.where(free, 1e-12 * quadratic.diagonal(), 1.0), free
         )
         values = point.v[sparsity.places] * free[sparsity.places]
-        noise = (point.cost + self.floor) / objective.n_measured * math.log(objective.n_measured)
+        noise = self.noise(point) * math.log(objective.n_measured)
         while kept := np.unique(sparsity.groups[values != 0]).tolist():
             members = [np.flatnonzero((sparsity.groups == group) & (values != 0)) for group in kept]
             curvatures = [_inverse(inverse[at][:, at]) for at in members]
@@ -157,8 +161,9 @@ class _RegularisationPath:
             -quadratic.gradient, np.where(free, 1e-10 * quadratic.diagonal(), 1.0), free
         )
         left_out = int(candidate.pinned.sum() - start.pinned.sum())
-        noise = (candidate.cost + self.floor) / objective.n_measured
-        return quadratic.decrease(step) <= noise * (left_out + 2 * math.sqrt(2 * left_out))
+        return quadratic.decrease(step) <= self.noise(candidate) * (
+            left_out + 2 * math.sqrt(2 * left_out)
+        )
 
     def choose(self, start: Point, options: FitOptions) -> Choice:
         sparsity = self.sparsity
@@ -185,10 +190,10 @@ class _RegularisationPath:
         objective = point.objective(self.training)
         gradient = objective.quadratic(objective.start).gradient
         weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
-        score, count = self.score(point)
+        score, held_out = self.score(point)
         choices[point.pinned.tobytes()], idle = Choice(weight, point, score), 0
         # One standard error of a sum of squares.
-        margin = math.sqrt(2 / max(count, 1))
+        margin = math.sqrt(2 / max(held_out.count_measured(), 1))
         point = replace(point, pinned=start.pinned)
         for _ in range(MAX_WEIGHTS if math.isfinite(weight) else 0):
             weight *= DECAY
@@ -200,11 +205,15 @@ class _RegularisationPath:
                     self.score(candidate)[0],
                 )
                 choices[candidate.pinned.tobytes()] = Choice(weight, candidate, score)
-                idle = 0 if score < best - margin * abs(best) else idle + 1
+                idle = 0 if score < best - margin * held_out.cost_size(best) else idle + 1
             if idle >= PATIENCE or self.monitor.is_late() or self.is_complete(candidate, start):
                 break
         best = min(choice.score for choice in choices.values())
-        good = [choice for choice in choices.values() if choice.score <= best + margin * abs(best)]
+        good = [
+            choice
+            for choice in choices.values()
+            if choice.score <= best + margin * held_out.cost_size(best)
+        ]
         return max(good, key=lambda choice: (choice.point.pinned.sum(), -choice.score))
 
 

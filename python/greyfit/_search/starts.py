@@ -19,7 +19,7 @@ from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_sparsity
 from greyfit._search.horizon import at_horizon
 from greyfit._search.noise import fit_with_noise_model
-from greyfit._search.ranking import score
+from greyfit._search.ranking import is_level_with, score
 from greyfit._search.selection import choose_weight, without_zeros
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.minimise import minimise
@@ -28,7 +28,8 @@ from greyfit._solve.point import Point
 
 # Without two bounds, a parameter starts within this factor of its value; a log one, its square.
 SPREAD = 3.0
-SAME_MINIMUM = 1e-3
+# Values within this share of each other belong to one minimum.
+SAME_VALUE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,15 +148,17 @@ def starting_points(problem: FitProblem, count: int, seed: int) -> Array:
 
 def rank(problem: FitProblem, points: Sequence[Point]) -> list[list[int]]:
     """The numbers of the points that did not diverge, grouped by minimum, the best first."""
-    n, groups = problem.unknowns.n_params or None, list[list[int]]()
-    floor = SAME_MINIMUM * np.abs(problem.start[:n])
+    # The noise levels follow from the other parameters, and some of them only loosely.
+    n = problem.unknowns.n_params - int(problem.unknowns.is_level.sum()) or None
+    groups: list[list[int]] = []
+    floor = SAME_VALUE * np.abs(problem.start[:n])
 
     def same(a: Point, b: Point) -> bool:
-        if (np.abs(a.v - b.v)[:n] <= SAME_MINIMUM * np.maximum(np.abs(b.v[:n]), floor)).all():
+        if (np.abs(a.v - b.v)[:n] <= SAME_VALUE * np.maximum(np.abs(b.v[:n]), floor)).all():
             return True
         # Or the two lie in one flat valley, where the data do not determine some combination.
-        level = math.isclose(a.cost, b.cost, rel_tol=1e-8) and not a.is_segmented()
-        return level and math.isclose(problem.value((a.v + b.v) / 2), b.cost, rel_tol=1e-6)
+        level = is_level_with(problem, a.cost, b.cost, 1e-8) and not a.is_segmented()
+        return level and is_level_with(problem, problem.value((a.v + b.v) / 2), b.cost, 1e-6)
 
     for index in sorted(range(len(points)), key=lambda i: score(problem, points[i])):
         if math.isfinite(points[index].cost):

@@ -27,7 +27,8 @@ def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitS
 
 def _verdict(state: FitState, options: FitOptions) -> FitState:
     problem, point = state.problem, state.point
-    if point.cost == 0 and problem.terms.loss.squared and not problem.terms.row_penalties:
+    is_sum_of_squares = problem.terms.loss.squared and not problem.is_filtered
+    if point.cost == 0 and is_sum_of_squares and not problem.terms.row_penalties:
         # No sum of squares is lower, whatever the gradient does.
         return _with_status(state, Status(True, "Converged: the cost is 0."))
 

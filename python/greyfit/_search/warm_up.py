@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from greyfit._assess.uncertainty import noise_levels
 from greyfit._base.arrays import Array, Indices
 from greyfit._base.errors import InputError, warn
 from greyfit._base.statistics import MEDIAN_SIZE
@@ -26,8 +27,7 @@ from greyfit._model.unknowns import Unknowns
 from greyfit._search.allowance import GENEROUS, allowing
 from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import BRIEF_ITERATIONS, fit_briefly
-from greyfit._search.incumbent import SAME_MINIMUM
-from greyfit._search.ranking import is_lower, score
+from greyfit._search.ranking import SAME_MINIMUM, is_lower, score
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import default_optimizer, minimise
 from greyfit._solve.monitor import Limits, Monitor
@@ -100,10 +100,6 @@ def _spreads_and_noise(record: Record) -> tuple[Array, Array]:
     return spreads, noise
 
 
-def _sizes(errors: Array) -> Array:
-    return np.asarray(np.sqrt(np.nansum(errors**2, axis=0) / np.sum(errors == errors, axis=0)))
-
-
 @dataclass(frozen=True, eq=False)
 class _WarmUp:
     model: ModelSpec
@@ -124,7 +120,7 @@ class _WarmUp:
         if best.cost > rounding:
             if not best.status.success:
                 return f"The warm-up found no initial state. {best.status.message}"
-            if (_sizes(best.errors(head)[0]) > np.maximum(NOISE_MARGIN * noise, clear)).any():
+            if (noise_levels(best.errors(head)) > np.maximum(NOISE_MARGIN * noise, clear)).any():
                 return (
                     "The warm-up found no initial state from which the model follows the first "
                     f"{self.rows} rows. Give the record an x0 that is nearer, or check the model."
@@ -135,7 +131,7 @@ class _WarmUp:
             is_rival = other.cost <= limit and head.value((other.v + best.v) / 2) > 2 * limit
             if (
                 is_rival
-                and (_sizes(self.run_from(other)[1] - self.run_from(best)[1]) > clear).any()
+                and (noise_levels([self.run_from(other)[1] - self.run_from(best)[1]]) > clear).any()
             ):
                 return (
                     f"Different initial states fit the first {self.rows} rows equally well, and "
@@ -159,7 +155,9 @@ def warmed_up(model: ModelSpec, record: Record, warmup: int, weights: list[float
         if 0 < len(hidden) <= MAX_HIDDEN:
             others = [best, *_other_minima(head, best, hidden, task.run_from(best)[0])]
             lowest = min(others, key=partial(score, head))
-            if is_lower(score(head, lowest) + rounding_cost(head), score(head, best), SAME_MINIMUM):
+            if is_lower(
+                head, score(head, lowest) + rounding_cost(head), score(head, best), SAME_MINIMUM
+            ):
                 best = minimise(head, lowest, optimizer, monitor)
         # A run that diverges shows that by itself.
         if math.isfinite(best.cost) and (doubt := task.doubt(best, others)):

@@ -37,7 +37,8 @@ def _band(run: Simulation) -> tuple[Array, Array] | None:
     model = run.model
     unknowns = model.flat_params().value.size + len(model.states)
     affordable = unknowns <= MAX_GAUSS_NEWTON and unknowns * run.outputs.size <= MOST_BAND_NUMBERS
-    return run.band(0.95, True) if run.half_widths and affordable else None
+    is_at_hand = run.innovations is not None
+    return run.band(0.95, True) if run.half_widths and (affordable or is_at_hand) else None
 
 
 def plot_trajectory(run: Simulation, ax: Any) -> Any:
@@ -61,7 +62,7 @@ def plot_trajectory(run: Simulation, ax: Any) -> Any:
     for output, (main, *below) in enumerate(axes.reshape(count, -1)):
         if measured:
             _draw_measured(main, t, data.y[:, output], label="measured")
-        main.plot(*thinned(t, y[:, output]), color="C1", lw=1.1, label="simulated")
+        main.plot(*thinned(t, y[:, output]), color="C1", lw=1.1, label=run.kind)
         if band is not None:
             edges = envelope(t, band[0][:, output], band[1][:, output])
             main.fill_between(*edges, color="C1", alpha=0.25, lw=0, label="95% band")
@@ -70,8 +71,11 @@ def plot_trajectory(run: Simulation, ax: Any) -> Any:
         main.set_ylabel(label(names[output]))
         for residuals in below if measured else ():
             residuals.axhline(0, color="C1", lw=0.8)
-            _draw_measured(residuals, t, y[:, output] - data.y[:, output])
-            residuals.set_ylabel("residual")
+            if run.innovations is None:
+                _draw_measured(residuals, t, y[:, output] - data.y[:, output])
+            else:
+                _draw_measured(residuals, t, run.innovations[:, output])
+            residuals.set_ylabel("residual" if run.innovations is None else "innovation / σ")
     axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
     axes[-1].set_xlabel(label(data.time_name))
     return ax

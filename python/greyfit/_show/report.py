@@ -43,6 +43,11 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
     horizon = f"the whole record, {fit.steps:,} steps"
     if fit.horizon < fit.steps:
         horizon = f"segments of {fit.horizon:,} of the {fit.steps:,} steps"
+    is_filtered = result.unknowns.model.noise is not None
+    cost = f"{fit.cost:.6g} over {fit.n_measured:,} measured values"
+    if is_filtered:
+        horizon = "one step, by an extended Kalman filter"
+        cost += ", as -2 log likelihood"
     search = f"{fit.optimizer}, {iterations} iterations in {fit.seconds:.2g} s"
     shortest = min((entry.horizon for entry in result.history), default=fit.horizon)
     if shortest < fit.horizon:
@@ -50,7 +55,7 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
     lines = [
         ("success", str(fit.success)),
         ("message", fit.message),
-        ("cost", f"{fit.cost:.6g} over {fit.n_measured:,} measured values"),
+        ("cost", cost),
         ("horizon", horizon),
         ("search", search),
         ("model", result.model.describe(fit.inexact)),
@@ -62,9 +67,8 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
     percentages = result.fit_percent()
     if percentages is not None and not np.isnan(percentages).all():
         words = ["undefined" if math.isnan(value) else percent(value) for value in percentages]
-        lines.insert(
-            3, ("fit", _by_output(result, words) + " on segments" * (fit.horizon < fit.steps))
-        )
+        reach = " one step ahead" if is_filtered else " on segments" * (fit.horizon < fit.steps)
+        lines.insert(3, ("fit", _by_output(result, words) + reach))
     if _shows_errors(result):
         found = result.uncertainty()
         noise = _by_output(result, [f"{level:.3g}" for level in found.noise])
@@ -87,9 +91,9 @@ def _digits(value: float, error: float) -> str:
 def _shown(unknowns: Unknowns) -> list[int]:
     """Of `all_names`. A black-box term's weights are shown as an equation instead."""
     shown: list[int] = []
-    for name, param in unknowns.model.physical_params.items():
-        entries = unknowns.entries(name)
-        shown += (entries[:MAX_RECORDS] if param.per_record else entries).ravel().tolist()
+    for name in (*unknowns.model.physical_params, *unknowns.model.level_names):
+        entries, is_own = unknowns.entries(name), unknowns.model.params[name].per_record
+        shown += (entries[:MAX_RECORDS] if is_own else entries).ravel().tolist()
     x0 = unknowns.x0
     is_one_for_all = x0.fixed.all() and (x0.value == x0.value[0]).all()
     states = unknowns.params.value.size + np.arange(
@@ -117,7 +121,7 @@ def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
     end, shown, why_fixed = unknowns.everything, _shown(unknowns), _why_fixed(unknowns)
     errors = result.standard_errors() if _shows_errors(result) else np.full(len(fit.start), np.nan)
     rows: list[tuple[str, ...]] = [("", "estimate", "std error", "start", "")]
-    sides = bound_sides(end)
+    sides, vanished = bound_sides(end), unknowns.vanished_levels()
     for i in shown:
         name, value, error = unknowns.all_names[i], end.value[i], errors[i]
         note = "estimated" if i >= unknowns.params.value.size else ""
@@ -127,6 +131,8 @@ def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
             note = f"not estimated: {fit.zero_gradients[name]}"
         elif math.isinf(error):
             note = "not determined"
+        elif i in vanished:
+            note = "too small to tell from zero"
         elif sides[i]:
             note = f"at its {'lower' if sides[i] < 0 else 'upper'} bound"
         numbers = (

@@ -98,6 +98,9 @@ class SingleShooting(Coordinates):
         """The problem's vector v."""
         return self.decode(w)
 
+    def cost_size(self, cost: float) -> float:
+        return self.problem.cost_size(cost)
+
     def value(self, w: Array) -> float:
         return float(self.problem.value(self.decode(w)))
 
@@ -143,8 +146,7 @@ class SingleShooting(Coordinates):
             if (penalty := self.problem.terms.quadratic) is not None:
                 penalty.add_gradient(v, gradient)
                 gram = gram.plus_diagonal(*places.split(penalty.curvature(len(v))))
-            if self.log.any():
-                slopes = self.slopes(v)
+            if ((slopes := self.slopes(v)) != 1).any():
                 gradient, gram = gradient * slopes, gram.scaled(*places.split(slopes))
             return arrow_model(cost, gradient, gram * 2, places)
 
@@ -154,7 +156,7 @@ class SingleShooting(Coordinates):
         if len(self.problem.unknowns.varied) > MAX_GAUSS_NEWTON:
             return np.full(len(w), np.nan)
         quadratic = self.quadratic(w)
-        return np.sqrt(2 * abs(quadratic.cost) / self.metric(quadratic.diagonal()))
+        return np.sqrt(2 * self.cost_size(quadratic.cost) / self.metric(quadratic.diagonal()))
 
     def scales(self, w: Array) -> Array:
         sizes, by_curvature = np.where(self.log, 1.0, np.abs(w)), self._curvature_scales(w)

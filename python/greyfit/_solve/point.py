@@ -12,6 +12,7 @@ from greyfit._cost.problem import FitProblem
 from greyfit._model.param import replaced
 from greyfit._optimize.protocol import Status
 from greyfit._solve.objective import SingleShooting
+from greyfit._solve.scoring import Scoring
 from greyfit._solve.shooting import MultipleShooting, Segments
 
 NOT_STARTED = Status(False, "The fit did not start.")
@@ -41,11 +42,9 @@ class Point:
         low, high = (np.where(self.pinned, self.v, bound) for bound in (vector.min, vector.max))
         vector = replaced(vector, value=self.v, min=low, max=high)
         signs = None if self.by_decades is None else np.sign(self.v) * self.by_decades
-        return (
-            SingleShooting(problem, vector, signs)
-            if self.segments is None
-            else MultipleShooting(problem, vector, self.segments, signs)
-        )
+        if self.segments is not None:
+            return MultipleShooting(problem, vector, self.segments, signs)
+        return (Scoring if problem.is_filtered else SingleShooting)(problem, vector, signs)
 
     def is_segmented(self) -> bool:
         """Whether any record has more than one segment."""

@@ -194,19 +194,21 @@ impl Problem {
         released(py, |watch| self.0.trajectories(v.as_ref(), count, slices, watch))
     }
 
+    /// `segments` has a row (first row, end row) for each.
     fn stitched(
         &self,
         py: Python,
         record: usize,
         v: &Array,
-        horizon: usize,
+        segments: PyReadonlyArray2<usize>,
         starts: &Array,
         out: &Array,
     ) -> PyResult<()> {
-        let (v, starts) = (Shared::new(v)?, Shared::new(starts)?);
+        let (v, starts, table) = (Shared::new(v)?, Shared::new(starts)?, segments.as_slice()?);
+        let segments = Vec::from_iter(table.as_chunks().0.iter().map(|&[first, end]| first..end));
         filling(out, |out| {
             released(py, |watch| {
-                self.0.stitched(record, v.as_ref(), (horizon, starts.as_ref()), out, watch)
+                self.0.stitched(record, v.as_ref(), (&segments, starts.as_ref()), out, watch)
             })
         })
     }

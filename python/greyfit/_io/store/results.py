@@ -11,6 +11,7 @@ import numpy as np
 import greyfit._core as core
 from greyfit._assess.covariance import Covariance
 from greyfit._assess.factored import Basis, FactoredMatrix
+from greyfit._assess.likelihood import Likelihood
 from greyfit._assess.uncertainty import Uncertainty
 from greyfit._base.arrays import Array, Indices
 from greyfit._base.errors import InputError
@@ -19,7 +20,8 @@ from greyfit._io.store.models import read_model, write_model
 from greyfit._io.store.rules import read_rule, write_rule
 from greyfit._io.store.values import index, indices, listed, read_param, typed, write_param
 from greyfit._model.fitted import fitted_records
-from greyfit._model.param import stacked, taken, unjoined, with_fields
+from greyfit._model.noise import MAX_STATES
+from greyfit._model.param import FIELDS, Param, stacked, taken, unjoined, with_fields
 from greyfit._model.record_values import GivenValues
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
@@ -43,6 +45,17 @@ def _write_blocks(blocks: Array, places: Indices) -> dict[str, Any] | None:
     return {"values": blocks, "places": places} if blocks.size else None
 
 
+def _write_noise(result: FitOutcome) -> dict[str, Any] | None:
+    model, named = result.unknowns.model, result.unknowns.named
+    if model.noise is None:
+        return None
+    return {
+        "states": model.noise.states,
+        "levels": [write_param(named[name]) for name in model.level_names],
+        "spreads": result.state_spreads(),
+    }
+
+
 def write_result(result: FitOutcome, path: Path) -> None:
     summary, uncertainty, n = result.summary, result.uncertainty(), result.unknowns.size
     history = [
@@ -54,6 +67,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
     ]
     covariance, unknowns = uncertainty.covariance, result.unknowns
     own = [name for name, param in result.model.params.items() if param.per_record]
+    likelihood = result.likelihood()
     document = {
         "written_by": core.VERSION,
         "model": write_model(result.model),
@@ -67,6 +81,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
             write_rule(result.model, rule) | {"records": records}
             for rule, records in unknowns.rules
         ],
+        "noise": _write_noise(result),
         "fit": {name: getattr(summary, name) for name in _PLAIN_FIELDS}
         | {
             "cost": np.array([summary.cost]),
@@ -74,6 +89,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
             "weights": None if summary.weights is None else np.array(summary.weights),
             "start": np.array(summary.start),
             "percent": result.fit_percent(),
+            "likelihood": likelihood and np.array(likelihood),
             "history": np.reshape(history, (len(history), 5 + n)),
             "minima": minima,
         },
@@ -121,6 +137,28 @@ def _read_uncertainty(archive: Archive, fields: Any, unknowns: Unknowns) -> Unce
     return Uncertainty(covariance, array(fields["noise"], n_outputs), warnings, robust)
 
 
+def _read_noise(archive: Archive, fields: Any, model: ModelSpec) -> tuple[ModelSpec, list[Param]]:
+    """The model with its noise levels, and those as they were fitted."""
+    states = [index(state, len(model.states)) for state in typed(fields["states"], list)]
+    levels = [read_param(archive, level) for level in typed(fields["levels"], list)]
+    shapes = [level.value.shape for level in levels]
+    allowed = ((), (len(archive.document["records"]),))
+    if (
+        states != sorted(set(states))
+        or len(model.states) > MAX_STATES
+        or shapes[len(states) :] != [()] * len(model.output_names)
+        or any(shape not in allowed for shape in shapes)
+    ):
+        raise ValueError("its noise levels do not match its model")
+    declared = [
+        Param(**{name: getattr(level, name)[0] for name in FIELDS}, per_record=True)
+        if shape
+        else level
+        for level, shape in zip(levels, shapes, strict=True)
+    ]
+    return model.with_noise(states, declared), levels
+
+
 def _read_unknowns(archive: Archive, model: ModelSpec) -> Unknowns:
     document, named = archive.document, dict(model.params)
     x0 = [read_param(archive, record["x0"]) for record in document["records"]]
@@ -146,6 +184,9 @@ def _read_unknowns(archive: Archive, model: ModelSpec) -> Unknowns:
         if len(records) == 0 or (np.diff(records) <= 0).any():
             raise ValueError("the records of a rule are not in order")
         rules.append((read_rule(archive, fields, model), records))
+    if document.get("noise") is not None:
+        model, levels = _read_noise(archive, document["noise"], model)
+        named |= zip(model.level_names, levels, strict=True)
     return Unknowns(model, named, stacked(x0), given, tuple(rules))
 
 
@@ -172,6 +213,10 @@ def _read_outcome(archive: Archive) -> FitOutcome:
     for row in array(fit["history"], None, 5 + unknowns.size):
         number, horizon, cost, size, seconds = row[:5].tolist()
         history.append(Iteration(int(number), cost, size, seconds, row[5:], int(horizon)))
+    likelihood, noise = None, document.get("noise")
+    if fit.get("likelihood") is not None:
+        logarithm, n_estimated = array(fit["likelihood"], 2).tolist()
+        likelihood = Likelihood(logarithm, int(n_estimated))
     return FitOutcome(
         model,
         unknowns,
@@ -182,6 +227,8 @@ def _read_outcome(archive: Archive) -> FitOutcome:
         saved_fingerprints=fingerprints,
         given_uncertainty=_read_uncertainty(archive, document["trust"], unknowns),
         saved_fit_percent=None if fit.get("percent") is None else array(fit["percent"], n_outputs),
+        saved_likelihood=likelihood,
+        saved_state_spreads=None if noise is None else array(noise["spreads"], len(model.states)),
     )
 
 

@@ -11,6 +11,7 @@ use crate::pool::{self, Watch};
 use crate::stability::{Options, Report};
 use crate::wide::Wide;
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -443,25 +444,25 @@ impl Problem {
         pool::map(jobs.len(), count.div_ceil(block) * self.work(), watch, job).map(drop)
     }
 
-    /// The outputs of a record that starts afresh from the next of `starts` every `horizon` rows.
+    /// The outputs of some segments of a record, each from the next of `starts`. Where two overlap,
+    /// the later one counts.
     pub fn stitched(
         &self,
         record: usize,
         v: &[f64],
-        (horizon, starts): (usize, &[f64]),
+        (segments, starts): (&[Range<usize>], &[f64]),
         outputs: &mut [f64],
         watch: &Watch,
     ) -> Result<()> {
         let rollout = self.engine.rollout(Lanes::One, rollout::Output::Trajectory)?;
-        let (rows, count) =
-            (self.rows_of(record, v)?, starts.len() / self.engine.signature().n_states);
-        let len = self.records[record].len();
+        let (rows, nx) = (self.rows_of(record, v)?, self.engine.signature().n_states);
+        let is_inside =
+            |rows: &Range<usize>| !rows.is_empty() && rows.end <= self.records[record].len();
         ensure!(
-            count > 0 && (count - 1).saturating_mul(horizon) < len,
+            starts.len() == segments.len() * nx && segments.iter().all(is_inside),
             "the segments do not fit the record"
         );
-        let end = |index: usize| if index + 1 == count { len } else { (index + 1) * horizon };
-        let segments = Vec::from_iter((0..count).map(|i| rows.between(i * horizon..end(i))));
+        let segments = Vec::from_iter(segments.iter().map(|own| rows.between(own.clone())));
         rows.keeping_measured(1, [outputs], |[outputs]| {
             rollout.stitch(self.single(&rows, v, watch), &segments, starts, outputs)
         })

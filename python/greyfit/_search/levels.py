@@ -1,0 +1,90 @@
+"""Guesses of a filter's noise levels.
+
+A state's units tell nothing of its level, so the likelihood is asked. With too little process noise
+the filter loses the data, and the cost has the many minima of a free run. So a guess errs high.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from greyfit._base.arrays import Array, Indices
+from greyfit._cost.noise_levels import rounded
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.variants import head_of
+from greyfit._model.param import replaced
+from greyfit._model.unknowns import Unknowns
+from greyfit._search.allowance import GENEROUS, allowing
+
+# A scan takes so many rows of each record, and these multiples of a level.
+ROWS = 500
+FACTORS = 10.0 ** np.arange(-12, 12)
+# Costs within this much of the lowest are as good as that: two standard errors.
+AS_GOOD = 4.0
+# The other guesses give the outputs, or else the states, this share of their noise.
+TRUSTING, QUIET = 0.1, 0.01
+
+
+class Levels:
+    def __init__(self, problem: FitProblem) -> None:
+        assert problem.model.noise is not None
+        unknowns, states = problem.unknowns, problem.model.noise.states
+        self.problem, self.head, self.vector = problem, head_of(problem, ROWS), unknowns.vector
+        # The places in v of each state's level, if that is estimated.
+        self.places: dict[int, Indices] = {}
+        self.is_of_states = np.zeros(unknowns.size, dtype=bool)
+        for state, name in zip(states, problem.model.level_names, strict=False):
+            places = unknowns.all_places[unknowns.entries(name)].ravel()
+            if (places >= 0).any():
+                self.places[state] = places[places >= 0]
+                self.is_of_states[places[places >= 0]] = True
+        self.is_of_outputs = unknowns.is_level & ~self.is_of_states
+
+    def _within_bounds(self, v: Array) -> Array:
+        return np.clip(v, self.vector.min, self.vector.max)
+
+    def _level_of(self, state: int, quiet: Array) -> float:
+        """The highest that explains the data about as well as any, while the others are `quiet`."""
+        places, batch = self.places[state], np.tile(quiet, (len(FACTORS), 1))
+        centre = self.vector.value[places].max() or self.vector.value[self.is_of_outputs].max()
+        batch[:, places] = centre * FACTORS[:, None]
+        with allowing(GENEROUS):
+            costs = self.head.value(self._within_bounds(batch))
+        highest = np.flatnonzero(costs <= costs.min() + AS_GOOD)[-1]
+        # The data may say nothing of it, or the model may fail at every level.
+        return rounded(centre * (1.0 if highest == len(FACTORS) - 1 else FACTORS[highest]))
+
+    def guessed(self, v: Array, share: float = 1.0) -> Array:
+        """`v` with levels that suit its other values, if the outputs have this share of the most
+        noise that they can have."""
+        v = np.where(self.is_of_outputs, share * self.vector.value, v)
+        quiet = np.where(self.is_of_states, 0.0, v)
+        for state, places in self.places.items():
+            v[places] = self._level_of(state, quiet)
+        return self._within_bounds(v)
+
+    def other_guesses(self, v: Array) -> Iterator[Array]:
+        """For the dynamics of `v`: with the noise mostly on the states, and mostly on the
+        outputs."""
+        trusting = self.guessed(v, TRUSTING)
+        yield trusting
+        quiet = np.where(self.is_of_states, QUIET * trusting, v)
+        yield self._within_bounds(np.where(self.is_of_outputs, self.vector.value, quiet))
+
+
+def with_guessed_levels(problem: FitProblem) -> FitProblem:
+    """The problem, started from levels that suit the model where the user gave none."""
+    model = problem.model
+    if model.noise is None or not model.noise.unguided:
+        return problem
+    levels, params = Levels(problem), dict(model.params)
+    with np.errstate(all="ignore"):
+        v = levels.guessed(problem.start)
+    for state, name in zip(model.noise.states, model.level_names, strict=False):
+        if state in model.noise.unguided:
+            params[name] = replaced(params[name], value=v[levels.places[state][0]])
+    model = replace(model, params=params)
+    return FitProblem.of(model, problem.records, problem.terms, Unknowns.of(model, problem.records))
