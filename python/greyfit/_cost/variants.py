@@ -64,6 +64,12 @@ def least_squares_of(problem: FitProblem) -> FitProblem:
     return FitProblem.of(problem.model, records, scaled, problem.unknowns)
 
 
+def without_filter(problem: FitProblem) -> FitProblem:
+    """The simulation error, without penalties. Its v lacks the noise levels."""
+    terms = CostTerms(problem.terms.loss, sqrt_weights=problem.terms.sqrt_weights)
+    return least_squares_of(FitProblem.of(problem.model.without_noise(), problem.records, terms))
+
+
 def with_freed(problem: FitProblem, free: Mask) -> FitProblem:
     """The same cost, with the marked ones of `Unknowns.all_names` no longer fixed."""
     unknowns = problem.unknowns.freed(free)

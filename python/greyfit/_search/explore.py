@@ -51,9 +51,11 @@ PATIENCE = {
     Standing.SETTLED: (0, 0.0),
 }
 CLEAR_GAIN = 0.1
-# The first descent gives way to others after so many iterations: if it is poor and the record has
-# a head that is cheaper to search, if it is poor, and in any case.
-FIRST_ITERATIONS = 3, BRIEF_ITERATIONS, 200
+# A poor first descent gives way to others after `BRIEF_ITERATIONS`, or after so few if the record
+# has a head that is cheaper to search.
+POOR_ITERATIONS = 3
+# Any other does after so many, unless it is a filter's: that has other noise levels to try.
+FIRST_ITERATIONS = 200
 # A first descent that reaches the noise in so few has met no other valley.
 EASY_ITERATIONS = 12
 # A relative change of one unknown that changes the cost this many times more marks an explosion.
@@ -81,10 +83,9 @@ class _Search:
     def _pause_the_first(
         self, count: int, entry: Iteration, objective: SingleShooting, w: Array, gradient: Array
     ) -> Status | None:
-        *if_poor, in_any_case = FIRST_ITERATIONS
         if isinstance(self.options.optimizer, MarquardtMethod):
-            is_due = count == if_poor[0 if has_head(self.problem) else 1]
-            if count == in_any_case or (
+            is_due = count == (POOR_ITERATIONS if has_head(self.problem) else BRIEF_ITERATIONS)
+            if count == (BRIEF_ITERATIONS if self.problem.is_filtered else FIRST_ITERATIONS) or (
                 is_due and is_poor(self.problem, replace(self.start, v=entry.v, cost=entry.cost))
             ):
                 return PAUSED
@@ -165,6 +166,8 @@ class _Search:
     def _try_other_levels(self) -> None:
         """A filter's false minima may leave white innovations too, so these are always tried."""
         point = replace(self.best.point, cost=math.inf)
+        if self.limit or not self.problem.is_filtered:
+            return
         with allowing(GENEROUS):
             for v in Levels(self.problem).other_guesses(point.v):
                 start = replace(point, v=np.where(point.pinned, point.v, v))
@@ -174,11 +177,13 @@ class _Search:
     def widely(self) -> None:
         self._first_descent()
         is_quick = len(self.monitor.history) <= EASY_ITERATIONS
-        if not self.limit and self.problem.is_filtered:
-            self._try_other_levels()
+        self._try_other_levels()
         enough = (Standing.SETTLED, Standing.LIKELY) if is_quick else (Standing.SETTLED,)
         if not self.limit and self.best.standing() not in enough:
+            first = self.best.point
             self._explore()
+            if not self.best.is_at(first):
+                self._try_other_levels()
         if not self.limit and not self.best.point.status.success:
             self._refine()
 

@@ -92,7 +92,10 @@ class Incumbent:
             return Standing.POOR
         if len(self.problem.unknowns.varied) > MAX_DRAWN:
             return Standing.SETTLED
-        is_borne_out = self._is_near_the_start() or len(self.finders) >= ENOUGH_FINDERS
+        # A filter can stay near any start, and blame the rest on noise that is not white.
+        is_near = self._is_near_the_start()
+        is_near = is_near and not (self.problem.is_filtered and self.quality.is_correlated.any())
+        is_borne_out = is_near or len(self.finders) >= ENOUGH_FINDERS
         if is_borne_out and self._uses_every_parameter():
             return Standing.SETTLED
         quality = self.quality

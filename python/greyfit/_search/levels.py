@@ -14,13 +14,13 @@ import numpy as np
 from greyfit._base.arrays import Array, Indices
 from greyfit._cost.noise_levels import rounded
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.variants import head_of
+from greyfit._cost.variants import head_of, with_tolerance
 from greyfit._model.param import replaced
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.allowance import GENEROUS, allowing
 
-# A scan takes so many rows of each record, and these multiples of a level.
-ROWS = 500
+# A scan takes so many rows of each record at this tolerance, and these multiples of a level.
+ROWS, RTOL = 300, 1e-4
 FACTORS = 10.0 ** np.arange(-12, 12)
 # Costs within this much of the lowest are as good as that: two standard errors.
 AS_GOOD = 4.0
@@ -33,6 +33,8 @@ class Levels:
         assert problem.model.noise is not None
         unknowns, states = problem.unknowns, problem.model.noise.states
         self.problem, self.head, self.vector = problem, head_of(problem, ROWS), unknowns.vector
+        if (tolerance := problem.model.tolerance) is not None and tolerance.rtol < RTOL:
+            self.head = with_tolerance(self.head, tolerance.scaled(RTOL / tolerance.rtol))
         # The places in v of each state's level, if that is estimated.
         self.places: dict[int, Indices] = {}
         self.is_of_states = np.zeros(unknowns.size, dtype=bool)

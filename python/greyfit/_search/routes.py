@@ -13,7 +13,7 @@ import numpy as np
 
 from greyfit._base.arrays import Mask
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.variants import one_step_ahead
+from greyfit._cost.variants import one_step_ahead, without_filter
 from greyfit._search.draws import Draws
 from greyfit._search.horizon import fit_briefly, lengthened
 from greyfit._search.incumbent import Incumbent
@@ -84,6 +84,31 @@ class Routes:
 
     def attempts(self, best: Callable[[], Point], seed: int | None) -> Iterator[Attempt]:
         """From the start by each route, and then from draws, unless there is no seed."""
+        own = self._own_attempts(best, seed)
+        if not self.problem.is_filtered:
+            return own
+        turns = itertools.zip_longest(own, self._by_simulation_error(seed))
+        return filter(None, itertools.chain.from_iterable(turns))
+
+    def _by_simulation_error(self, seed: int | None) -> Iterator[Attempt]:
+        """Far off, a filter may blame all on the disturbances, where a free run must explain the
+        data. So each new best fit without the filter is a start with it."""
+        start, kept = self.start, ~self.problem.unknowns.is_level
+        origin, movable = Point(start.v[kept], start.pinned[kept]), self.movable[kept]
+        plain = Routes(without_filter(self.problem), origin, movable, self.monitor.quiet())
+        best = Incumbent(plain.problem, origin, movable)
+
+        def promoted(ends: Iterator[Point]) -> Iterator[Point]:
+            before, v = best.score, start.v.copy()
+            for end in ends:
+                best.offer(end)
+            if is_lower(plain.problem, best.score, before, SAME_MINIMUM):
+                v[kept] = best.point.v
+                yield from self._follow(ROUTES[-1], replace(start, v=v))
+
+        return (Attempt(promoted(ends)) for ends, _ in plain.attempts(lambda: best.point, seed))
+
+    def _own_attempts(self, best: Callable[[], Point], seed: int | None) -> Iterator[Attempt]:
         start, movable = self.start, self.movable
         for route in ROUTES[:-1] if movable.any() else ROUTES[:1]:
             yield Attempt(self._follow(route, start))

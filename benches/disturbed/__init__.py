@@ -1,0 +1,1 @@
+"""Fits with process noise: `search`, `coverage` and `speed`, each run with `python -m`."""
