@@ -206,7 +206,7 @@ class Result:
     def filter(self, data: Sequence[Data]) -> list[Trajectory]: ...
     def filter(self, data: Data | Sequence[Data]) -> Trajectory | list[Trajectory]:
         """After a fit with process noise: each row's state and outputs, estimated from the
-        measurements up to and with that row. The bands take the parameters as exact.
+        measurements up to and with that row. The bands allow for the errors of the fit.
 
         A record starts as in `simulate`. But unless it is one of the fit's or its initial state is
         known, the filter allows for a start anywhere that the states have been.

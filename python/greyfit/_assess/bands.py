@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from greyfit._assess.covariance import Covariance
+from greyfit._assess.information import NULL_EIGENVALUE
 from greyfit._assess.simulation import Simulation
 from greyfit._assess.uncertainty import Uncertainty
 from greyfit._base.arrays import Array, Indices
@@ -52,6 +55,41 @@ def _variance(jacobian: Array, covariance: Array) -> Array:
     return np.asarray(np.sum(jacobian @ covariance * jacobian, axis=2))
 
 
+def _fitted_places(unknowns: Unknowns, fitted: Unknowns, number: int | None) -> Indices:
+    """Where the fit has the directions of a run that starts as its record of that number."""
+    places = fitted.all_places[fitted.sources(unknowns.varied, number or 0)]
+    return np.append(places, fitted.x0_places[number or 0, list(unknowns.free_states)])
+
+
+def principal_moves(
+    unknowns: Unknowns, fitted: Unknowns, covariance: Covariance, number: int | None
+) -> Iterator[Array]:
+    """A run's vector, moved by a standard error along each axis of the estimates' covariance. The
+    noise levels stay, and so does the initial state of a record that the fit does not know."""
+    places, vector, n_shared = (
+        _fitted_places(unknowns, fitted, number),
+        unknowns.vector,
+        unknowns.n_shared,
+    )
+    places[unknowns.is_level[unknowns.places[0]]] = -1
+    matrix = np.zeros((len(places), len(places)))
+    if number is None:
+        places[n_shared:], own = -1, slice(n_shared, len(unknowns.varied))
+        matrix[own, own] = _between_records(fitted, unknowns.varied[own])
+    matrix[np.ix_(places >= 0, places >= 0)] = covariance.finite.part(places[places >= 0])
+    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    variances, axes = np.linalg.eigh(np.nan_to_num(matrix / np.outer(sizes, sizes)))
+    for variance, axis in zip(variances, axes.T, strict=True):
+        if variance > NULL_EIGENVALUE:
+            move = np.zeros(unknowns.size)
+            move[unknowns.places[0]] = sizes * axis * variance**0.5
+            # Towards the side on which the bounds leave more room.
+            sides = (np.clip(vector.value + side, vector.min, vector.max) for side in (move, -move))
+            yield max(
+                sides, key=lambda v: np.abs((v - vector.value)[unknowns.places[0]] / sizes).sum()
+            )
+
+
 def half_widths(
     run: Simulation,
     fitted: Unknowns,
@@ -65,8 +103,7 @@ def half_widths(
     covariance, variance = uncertainty.covariance, noise**2
     unknowns, jacobian = _linearised(run, len(uncertainty.noise))
     entries, n_shared = unknowns.varied, unknowns.n_shared
-    places = fitted.all_places[fitted.sources(entries, number or 0)]
-    places = np.append(places, fitted.x0_places[number or 0, list(unknowns.free_states)])
+    places = _fitted_places(unknowns, fitted, number)
     with np.errstate(all="ignore"):
         shared, own = np.split(jacobian, [n_shared], axis=2)
         if run.warmup:

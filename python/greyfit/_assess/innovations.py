@@ -51,15 +51,14 @@ def lagged_covariance(problem: FitProblem, v: Array, basis: Basis) -> tuple[Fact
     """The covariance from the rows' own scores under Parzen's window, for innovations that are not
     white or not Gaussian; and its degrees of freedom. Along `basis` the information is one."""
     measured, meat, freedom, first = basis.zeros(), basis.zeros(), 0.0, _first_residual(problem)
-    for record, errors in enumerate(map(np.nan_to_num, innovations(problem, v))):
+    for record, errors in enumerate(innovations(problem, v)):
         directions, places = problem.unknowns.directions(record)
         jacobian = problem.engine.jacobian(v, record)[:, first : first + 2 * errors.shape[1]]
         jacobian = jacobian[..., directions] @ basis.of_record(record, places)
         # Half the slope of e² / S + log S for each of the two residuals.
-        scores = np.einsum(
-            "ka,kai->ki", np.hstack([errors, (1 - errors**2) / np.sqrt(2)]), jacobian
-        )
-        lags = min(int(WINDOW_TIMES * correlation_time([scores])), len(scores) // 2)
+        slopes = np.hstack([errors, (1 - errors**2) / np.sqrt(2)])
+        scores = np.einsum("ka,kai->ki", np.nan_to_num(slopes), jacobian)
+        lags = min(int(WINDOW_TIMES * correlation_time([slopes])), len(scores) // 2)
         size = 1 << (len(scores) + lags).bit_length()
         gains = np.fft.rfft(parzen_window(size, lags)).real[:, None]
         smoothed = np.fft.irfft(gains * np.fft.rfft(scores, size, axis=0), size, axis=0)

@@ -16,6 +16,7 @@ from greyfit._assess.innovations import innovations
 from greyfit._assess.sandwich import loss_derivatives, weighted_errors
 from greyfit._base.arrays import Array, Mask
 from greyfit._base.statistics import are_white, centred, serial_correlation, slow_drift
+from greyfit._cost.noise_levels import output_jitters
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import NOISELESS, predicts_measurements
 from greyfit._solve.point import Point
@@ -28,6 +29,9 @@ ENOUGH_VALUES = 100
 OUTLYING = 4.5
 # In standard deviations. Noise whose size varies along the record comes near 4.
 CLEAR_DRIFT = 5.0
+# A fine sensor is predicted to a millionth of its spread over one step, so a filter's errors count
+# as exact only below this share of the output's jitter.
+EXACT_PREDICTION = 0.01
 # With more, a polynomial follows any segment that is short enough to need them.
 MAX_COEFFICIENTS = 8
 
@@ -157,6 +161,9 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
     is_known = (whole > 0) & predicts_measurements(problem)
     unexplained = np.where(is_known, squares / reference, np.nan)
     is_exact = (squares <= NOISELESS**2 * whole) | (squares == 0)
+    if problem.is_filtered and is_exact.any():
+        jitters = output_jitters(problem.records, problem.terms.sqrt_weights)
+        is_exact &= squares <= correlations.counts * (EXACT_PREDICTION * jitters) ** 2
     return Quality(
         np.where(is_exact & is_known, squares / whole, unexplained),
         correlations.counts,

@@ -9,7 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
-from greyfit._base.statistics import centred, t_quantile, whiteness
+from greyfit._base.statistics import centred, whiteness
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 
@@ -28,8 +28,8 @@ class Simulation:
     started: Record | None = None
     # Of a band, from a level and whether to count the noise. Only a fit knows them.
     half_widths: Callable[[float, bool], Array] | None = None
-    # Of a filter: the variance of each state, and the innovations in standard deviations.
-    state_variances: Array | None = None
+    # Of a filter: the band of the states, and the innovations in standard deviations.
+    state_half_widths: Callable[[float], Array] | None = None
     innovations: Array | None = None
     # What a plot calls the outputs.
     kind: str = "simulated"
@@ -71,7 +71,7 @@ class Simulation:
         return self.outputs - half, self.outputs + half
 
     def state_band(self, level: float) -> tuple[Array, Array]:
-        if self.state_variances is None:
+        if self.state_half_widths is None:
             raise InputError("only result.filter and result.predict give a band for the states")
-        half = t_quantile(level, np.inf) * np.sqrt(self.state_variances)
+        half = self.state_half_widths(level)
         return self.states - half, self.states + half

@@ -41,6 +41,12 @@ def _jitter(records: Sequence[Record], output: int) -> float:
     return float(max(jitter, NOISELESS * np.abs(values).max()))
 
 
+def output_jitters(records: Sequence[Record], sqrt_weights: list[Array] | None) -> Array:
+    """At a weight of one."""
+    jitters = [_jitter(records, output) for output in range(records[0].n_outputs)]
+    return np.asarray(jitters * np.sqrt(mean_weights(sqrt_weights, records)))
+
+
 def with_noise_levels(
     model: ModelSpec, records: Sequence[Record], process_noise: object, weights: list[Array] | None
 ) -> ModelSpec:
@@ -52,11 +58,10 @@ def with_noise_levels(
             "Model or Model.from_ode in place of Model.from_callbacks"
         )
     given = read_process_noise(process_noise, model.states)
-    jitters = np.array([_jitter(records, output) for output in range(records[0].n_outputs)])
+    jitters = output_jitters(records, weights)
     longest = max(records, key=len)
     interval = longest.dt or float(np.ptp(longest.t)) / len(longest) or 1.0
     guess = Param(rounded(float(np.exp(np.log(jitters).mean())) / interval**0.5), min=0)
-    noises = map(rounded, jitters * np.sqrt(mean_weights(weights, records)))
     levels = [level or guess for level in given.values()]
-    levels += [Param(noise, min=NOISELESS * noise) for noise in noises]
+    levels += [Param(noise, min=NOISELESS * noise) for noise in map(rounded, jitters)]
     return model.with_noise(list(given), levels, [state for state in given if not given[state]])

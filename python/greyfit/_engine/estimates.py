@@ -39,26 +39,32 @@ class FilterRun:
     covariance: Array
     # One for each value.
     sqrt_weights: Array | None = None
+    # In place of the model's values.
+    v: Array | None = None
 
     @cached_property
-    def _unknowns(self) -> Unknowns:
+    def unknowns(self) -> Unknowns:
         return Unknowns.of(self.model, [self.record])
+
+    @property
+    def _v(self) -> Array:
+        return self.unknowns.vector.value if self.v is None else self.v
 
     @cached_property
     def _starts(self) -> InitialStates:
-        return InitialStates(self.model, [self.record], self._unknowns)
+        return InitialStates(self.model, [self.record], self.unknowns)
 
     @cached_property
     def _stage(self) -> Stage:
         weights = "none" if self.sqrt_weights is None else "rows"
-        stage = plan_stage(self.model, [self.record], self._unknowns, weights=weights)
+        stage = plan_stage(self.model, [self.record], self.unknowns, weights=weights)
         return replace(stage, outputs="estimates")
 
     def _attached(self, record: Record) -> tuple[core.Problem, Array, Array, int]:
         """The kernels, the vector that they take, room for their outputs, and what they carry."""
         weights = None if self.sqrt_weights is None else [self.sqrt_weights]
-        kernels, signature = attach(self._stage, [record], self._unknowns, weights, self.covariance)
-        v = core_vector(self._starts, self._unknowns.vector.value)
+        kernels, signature = attach(self._stage, [record], self.unknowns, weights, self.covariance)
+        v = core_vector(self._starts, self._v)
         return kernels, v, np.empty((len(record), signature.n_outputs)), signature.n_states
 
     @cached_property
@@ -69,30 +75,31 @@ class FilterRun:
         kernels.trajectory(0, v, carried, table)
         return carried, table
 
-    def _estimates(self, table: Array) -> Estimates:
+    def _split(self, table: Array) -> Estimates:
         ends = np.cumsum([len(self.model.states), self.record.n_outputs] * 2)
-        return Estimates(*(part.copy() for part in np.split(table, ends, axis=1)[:-1]))
+        return Estimates(*np.split(table, ends, axis=1)[:-1])
 
     def innovations(self) -> Array:
         """Prediction minus measurement in standard deviations, or NaN where nothing counts."""
         counts = np.isfinite(self.record.y) & (self.sqrt_weights is None or self.sqrt_weights > 0)
         return np.where(counts, self._run[1][:, -self.record.n_outputs :], np.nan)
 
-    def filtered(self) -> Estimates:
-        """From the measurements up to and with each row."""
-        return self._estimates(self._run[1])
+    def estimates(self, steps: int) -> Estimates:
+        """From the measurements up to so many rows before each.
 
-    def predicted(self, steps: int) -> Estimates:
-        """From the measurements up to so many rows before each. Every row has a run of its own
-        without measurements, from what the filter carried. The last row's runs first, so that each
-        run overwrites all but the end of the one before."""
+        For a prediction, every row has a run of its own without measurements, from what the filter
+        carried. The last row's comes first, so that a run overwrites all but the end of the one
+        before.
+        """
+        if steps == 0:
+            return self._split(self._run[1])
         rows, steps = len(self.record), min(steps, len(self.record))
         blank = replace(self.record, y=np.full(self.record.y.shape, np.nan))
         kernels, v, table, _ = self._attached(blank)
         firsts = np.arange(rows - steps, -1, -1)
-        x0 = self._starts.at(self._unknowns.vector.value)[0][0]
+        x0 = self._starts.at(self._v)[0][0]
         starts = [self._run[0][firsts[:-1]]] if steps < rows else []
         starts.append(np.append(x0, packed(self.covariance.tolist())))
         segments = np.column_stack([firsts, firsts + steps]).astype(np.uintp)
         kernels.stitched(0, v, segments, np.vstack(starts), table)
-        return self._estimates(table)
+        return self._split(table)

@@ -168,11 +168,12 @@ class _Search:
         point = replace(self.best.point, cost=math.inf)
         if self.limit or not self.problem.is_filtered:
             return
-        with allowing(GENEROUS):
-            for v in Levels(self.problem).other_guesses(point.v):
-                start = replace(point, v=np.where(point.pinned, point.v, v))
+        levels = Levels(self.problem)
+        for guess in (levels.trusting, levels.quiet):
+            with allowing(GENEROUS):
                 if not self.limit:
-                    self._try(Attempt(iter([fit_briefly(self.problem, start, self.monitor)])))
+                    end = fit_briefly(self.problem, replace(point, v=guess(point.v)), self.monitor)
+                    self._try(Attempt(iter([end])))
 
     def widely(self) -> None:
         self._first_descent()

@@ -2,22 +2,58 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from greyfit._assess.bands import principal_moves
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array, first_where, not_finite
 from greyfit._base.errors import InputError, warn
 from greyfit._base.statistics import t_quantile
 from greyfit._cost.checks import check_for_simulation
+from greyfit._engine.estimates import Estimates, FilterRun
 from greyfit._model.record import Record
 from greyfit._search.outcome import FitOutcome
-from greyfit._search.predict import filter_run, started_as_fitted
+from greyfit._search.predict import filter_run, record_number, started_as_fitted
 
 
-def _half_widths(variances: Array, noises: Array, level: float, noise: bool) -> Array:
-    return np.asarray(t_quantile(level, np.inf) * np.sqrt(variances + noise * noises))
+@dataclass(frozen=True, eq=False)
+class _Forecast:
+    outcome: FitOutcome
+    record: Record
+    run: FilterRun
+    steps: int
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        return self.run.estimates(self.steps)
+
+    @cached_property
+    def _variances(self) -> tuple[Array, Array]:
+        """Of the states and of the outputs: the filter's own, and that from the fit's errors."""
+        outcome, own = self.outcome, self.estimates
+        states, outputs = own.state_variances.copy(), own.output_variances.copy()
+        number, covariance = record_number(outcome, self.record), outcome.uncertainty().covariance
+        for v in principal_moves(self.run.unknowns, outcome.unknowns, covariance, number):
+            other = replace(self.run, v=v).estimates(self.steps)
+            with np.errstate(all="ignore"):
+                states += (other.states - own.states) ** 2
+                outputs += (other.outputs - own.outputs) ** 2
+        return states, outputs
+
+    def _quantile(self, level: float) -> float:
+        return t_quantile(level, self.outcome.uncertainty().covariance.degrees_of_freedom)
+
+    def state_half_widths(self, level: float) -> Array:
+        return np.asarray(self._quantile(level) * np.sqrt(self._variances[0]))
+
+    def half_widths(self, level: float, noise: bool) -> Array:
+        levels, weights = self.outcome.noise() * noise, self.run.sqrt_weights
+        if weights is not None:
+            levels = levels / np.where(weights > 0, weights, 1.0)
+        return np.asarray(self._quantile(level) * np.sqrt(self._variances[1] + levels**2))
 
 
 def forecast(outcome: FitOutcome, record: Record, steps: int) -> Simulation:
@@ -29,23 +65,19 @@ def forecast(outcome: FitOutcome, record: Record, steps: int) -> Simulation:
         )
     check_for_simulation(outcome.model, record)
     run = filter_run(outcome, record, started_as_fitted(outcome, record), is_unsure=True)
-    found = run.predicted(steps) if steps else run.filtered()
-    if (lost := first_where(found.states, not_finite)) is not None:
+    found = _Forecast(outcome, record, run, steps)
+    if (lost := first_where(found.estimates.states, not_finite)) is not None:
         warn(
             f"The estimate of state {outcome.model.states[lost[1]]} stops being finite at row "
             f"{lost[0]}. Check the record's units and its initial state."
         )
-    noises = np.array([run.model.params[name].value for name in run.model.level_names])
-    noises = noises[-found.outputs.shape[1] :] ** 2
-    if run.sqrt_weights is not None:
-        noises = noises / np.where(run.sqrt_weights > 0, run.sqrt_weights**2, 1.0)
     return Simulation(
         outcome.model,
         record,
-        found.states,
-        found.outputs,
-        half_widths=partial(_half_widths, found.output_variances, noises),
-        state_variances=found.state_variances,
+        found.estimates.states.copy(),
+        found.estimates.outputs.copy(),
+        half_widths=found.half_widths,
+        state_half_widths=found.state_half_widths,
         innovations=run.innovations(),
         kind=f"{steps:,} step{'s' * (steps > 1)} ahead" if steps else "filtered",
     )

@@ -6,7 +6,7 @@ the filter loses the data, and the cost has the many minima of a free run. So a 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,18 +14,20 @@ import numpy as np
 from greyfit._base.arrays import Array, Indices
 from greyfit._cost.noise_levels import rounded
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.variants import head_of, with_tolerance
+from greyfit._cost.variants import head_of, on_rows, with_tolerance
 from greyfit._model.param import replaced
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.allowance import GENEROUS, allowing
 
 # A scan takes so many rows of each record at this tolerance, and these multiples of a level.
 ROWS, RTOL = 300, 1e-4
-FACTORS = 10.0 ** np.arange(-12, 12)
+FACTORS, LOWER_FACTORS = np.logspace(-12, 11, 24, dtype=float), np.logspace(-7, 0, 8, dtype=float)
+# The filter has one row in so many to settle.
+SETTLING = 10
 # Costs within this much of the lowest are as good as that: two standard errors.
 AS_GOOD = 4.0
 # The other guesses give the outputs, or else the states, this share of their noise.
-TRUSTING, QUIET = 0.1, 0.01
+TRUSTING, QUIET = 0.1, 0.03
 
 
 class Levels:
@@ -35,6 +37,10 @@ class Levels:
         self.problem, self.head, self.vector = problem, head_of(problem, ROWS), unknowns.vector
         if (tolerance := problem.model.tolerance) is not None and tolerance.rtol < RTOL:
             self.head = with_tolerance(self.head, tolerance.scaled(RTOL / tolerance.rtol))
+        # Only a far too high level could explain the error of a guessed initial state. So the rows
+        # in which the filter recovers from that do not count.
+        first = [(0, -(-len(data) // SETTLING), None) for data in self.head.records]
+        self.settling = on_rows(self.head, first) if unknowns.free_states else None
         # The places in v of each state's level, if that is estimated.
         self.places: dict[int, Indices] = {}
         self.is_of_states = np.zeros(unknowns.size, dtype=bool)
@@ -48,33 +54,42 @@ class Levels:
     def _within_bounds(self, v: Array) -> Array:
         return np.clip(v, self.vector.min, self.vector.max)
 
-    def _level_of(self, state: int, quiet: Array) -> float:
-        """The highest that explains the data about as well as any, while the others are `quiet`."""
-        places, batch = self.places[state], np.tile(quiet, (len(FACTORS), 1))
-        centre = self.vector.value[places].max() or self.vector.value[self.is_of_outputs].max()
-        batch[:, places] = centre * FACTORS[:, None]
+    def _level_of(self, state: int, v: Array, centre: float, factors: Array) -> float:
+        """The highest multiple of `centre` that explains the data about as well as any, with all
+        else as in `v`. Infinite if the data say nothing of it, or the model fails at every
+        level."""
+        batch = np.tile(v, (len(factors), 1))
+        batch[:, self.places[state]] = centre * factors[:, None]
+        batch = self._within_bounds(batch)
         with allowing(GENEROUS):
-            costs = self.head.value(self._within_bounds(batch))
+            costs = self.head.value(batch)
+            if self.settling is not None:
+                costs = np.where(costs < np.inf, costs - self.settling.engine.costs(batch), np.inf)
         highest = np.flatnonzero(costs <= costs.min() + AS_GOOD)[-1]
-        # The data may say nothing of it, or the model may fail at every level.
-        return rounded(centre * (1.0 if highest == len(FACTORS) - 1 else FACTORS[highest]))
+        return rounded(centre * factors[highest]) if highest + 1 < len(factors) else math.inf
 
     def guessed(self, v: Array, share: float = 1.0) -> Array:
         """`v` with levels that suit its other values, if the outputs have this share of the most
         noise that they can have."""
         v = np.where(self.is_of_outputs, share * self.vector.value, v)
-        quiet = np.where(self.is_of_states, 0.0, v)
+        alone = np.where(self.is_of_states, 0.0, v)
         for state, places in self.places.items():
-            v[places] = self._level_of(state, quiet)
+            centre = self.vector.value[places].max() or self.vector.value[self.is_of_outputs].max()
+            found = self._level_of(state, alone, centre, FACTORS)
+            v[places] = found if found < math.inf else centre
+        # Alone, a level also has to explain the outputs that it hardly reaches.
+        for state, places in self.places.items() if self.is_of_outputs.sum() > 1 else ():
+            level = v[places].max()
+            v[places] = min(level, self._level_of(state, v, level, LOWER_FACTORS))
         return self._within_bounds(v)
 
-    def other_guesses(self, v: Array) -> Iterator[Array]:
-        """For the dynamics of `v`: with the noise mostly on the states, and mostly on the
-        outputs."""
-        trusting = self.guessed(v, TRUSTING)
-        yield trusting
-        quiet = np.where(self.is_of_states, QUIET * trusting, v)
-        yield self._within_bounds(np.where(self.is_of_outputs, self.vector.value, quiet))
+    def trusting(self, v: Array) -> Array:
+        """As `guessed`, with the noise mostly on the states."""
+        return self.guessed(v, TRUSTING)
+
+    def quiet(self, v: Array) -> Array:
+        """As `guessed`, with the noise mostly on the outputs."""
+        return self._within_bounds(self.guessed(v) * np.where(self.is_of_states, QUIET, 1.0))
 
 
 def with_guessed_levels(problem: FitProblem) -> FitProblem:

@@ -21,7 +21,7 @@ from greyfit._search.outcome import FitOutcome
 from greyfit._search.simulate import simulate
 
 
-def _record_number(outcome: FitOutcome, record: Record) -> int | None:
+def record_number(outcome: FitOutcome, record: Record) -> int | None:
     """Which record of the fit this is, if any."""
     solution = outcome.solution
     if solution is not None and id(record) in solution.numbers:
@@ -37,9 +37,7 @@ def _starts_as_the_only_record(outcome: FitOutcome, record: Record) -> bool:
 
 
 def _with_fitted_values(outcome: FitOutcome, record: Record) -> Record:
-    number = (
-        None if _starts_as_the_only_record(outcome, record) else _record_number(outcome, record)
-    )
+    number = None if _starts_as_the_only_record(outcome, record) else record_number(outcome, record)
     return record if number is None else fitted_record(record, outcome.unknowns, number)
 
 
@@ -64,7 +62,7 @@ def filter_run(
 ) -> FilterRun:
     """The fit's filter on a record, which is `started` with the values that belong to it. If it
     `is_unsure`, a new record may start wherever the states have been, unless its start is known."""
-    fitted, number, solution = outcome.unknowns, _record_number(outcome, record), outcome.solution
+    fitted, number, solution = outcome.unknowns, record_number(outcome, record), outcome.solution
     noise, spreads = fitted.model.noise, outcome.state_spreads()
     assert noise is not None and spreads is not None
     levels = []
@@ -91,14 +89,14 @@ def filter_run(
 
 def _half_widths(outcome: FitOutcome, run: Simulation, level: float, noise: bool) -> Array:
     record, uncertainty = run.record, outcome.uncertainty()
-    number = 0 if _starts_as_the_only_record(outcome, record) else _record_number(outcome, record)
-    own = _record_number(outcome, record) if uncertainty.row_noise else None
+    number = 0 if _starts_as_the_only_record(outcome, record) else record_number(outcome, record)
+    own = record_number(outcome, record) if uncertainty.row_noise else None
     levels = uncertainty.noise if own is None else uncertainty.row_noise[own]
     added = levels * noise
     if outcome.unknowns.model.noise is not None:
         # A free run misses all that the disturbances have done since its start.
         free = filter_run(outcome, record, run.started or record, is_unsure=False)
-        added = np.sqrt(added**2 + free.predicted(len(record)).output_variances)
+        added = np.sqrt(added**2 + free.estimates(len(record)).output_variances)
     return half_widths(run, outcome.unknowns, uncertainty, number, level, added)
 
 

@@ -17,7 +17,7 @@ from greyfit._cost.variants import one_step_ahead, without_filter
 from greyfit._search.draws import Draws
 from greyfit._search.horizon import fit_briefly, lengthened
 from greyfit._search.incumbent import Incumbent
-from greyfit._search.levels import TRUSTING, Levels
+from greyfit._search.levels import Levels
 from greyfit._search.ranking import SAME_MINIMUM, is_lower
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
@@ -69,8 +69,9 @@ class Routes:
         if route.by_decades:
             start = replace(start, by_decades=self.movable)
         if self.problem.is_filtered:
-            v = self.levels.guessed(start.v, TRUSTING if route.by_horizons else 1.0)
-            start = replace(start, v=np.where(start.pinned, start.v, v))
+            levels = self.levels
+            guess = levels.quiet if route.by_decades else levels.guessed
+            start = replace(start, v=(levels.trusting if route.by_horizons else guess)(start.v))
         if not route.by_horizons:
             yield fit_briefly(self.problem, start, self.monitor)
             return

@@ -37,8 +37,7 @@ def _band(run: Simulation) -> tuple[Array, Array] | None:
     model = run.model
     unknowns = model.flat_params().value.size + len(model.states)
     affordable = unknowns <= MAX_GAUSS_NEWTON and unknowns * run.outputs.size <= MOST_BAND_NUMBERS
-    is_at_hand = run.innovations is not None
-    return run.band(0.95, True) if run.half_widths and (affordable or is_at_hand) else None
+    return run.band(0.95, True) if run.half_widths and affordable else None
 
 
 def plot_trajectory(run: Simulation, ax: Any) -> Any:
