@@ -160,6 +160,42 @@ def test_every_back_end_agrees(backend, name):
     assert_close(gradient, central_differences(problem.value, problem.start, 1e-4), 1e-6)
 
 
+def long_problem(rows, x0=(0.4, -0.3), delay=None, levels="auto"):
+    rng, t = np.random.default_rng(rows), 0.3 * np.arange(rows)
+    y = np.where(rng.random((rows, 2)) < 0.1, np.nan, 0.3 * rng.normal(size=(rows, 2)))
+    params = {"a": 0.8, "b": 0.6, "late": 0.4}
+    options = {"output": gauge, "params": params, "x0": x0, "delay": delay, "substeps": 1}
+    model = gf.Model.from_ode(timed_mixer, **options)
+    data = gf.Data(y=y, u=0.3 * rng.normal(size=(rows, 2)), t=t)
+    return gf.Problem(model, data, process_noise=levels)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"rows": rows} for rows in (6143, 6144, 6146)]
+    + [{"rows": 6000, "x0": lambda p: [p.a, p.b]}, {"rows": 6000, "delay": "late"}],
+)
+def test_stretches_in_the_lanes_give_the_serial_gradient(backend, options):
+    problem = long_problem(**options)
+    cost, gradient = problem.value_and_grad(problem.start)
+    for mode in ("forward", "adjoint"):
+        serial = problem.value_and_grad(problem.start, mode)
+        assert cost == pytest.approx(serial[0], rel=1e-12)
+        assert_close(gradient, serial[1], 1e-12)
+        # The sums are taken in another order, which shows that the stretches were used.
+        assert not np.array_equal(gradient, serial[1])
+
+
+@pytest.mark.parametrize(("a", "level"), [(1.0, 0.0), (1.0, 1e-3), (0.999, 0.0), (1e200, 0.1)])
+def test_a_filter_that_does_not_forget_takes_the_record_in_one_piece(backend, a, level):
+    problem = gf.Problem(lag_model(), lag_data(6000)[0], process_noise={0: 1.0})
+    found, serial = (
+        problem.value_and_grad([a, 0.5, level, 0.2, 1.0], m) for m in ("auto", "forward")
+    )
+    np.testing.assert_allclose(found[1], serial[1], rtol=1e-9)
+    assert found[0] == serial[0] and np.isinf(found[0]) == (a > 1)
+
+
 def test_eulers_steps_give_the_filter_of_their_map():
     (t, u), y = schedule("even"), np.random.default_rng(0).normal(size=(14, 2))
     shared = {"output": bent_gauge, "params": {"a": 0.8, "b": 0.6}, "x0": known([0.4, -0.3])}

@@ -25,6 +25,7 @@ struct PlainSignature {
     free_states: Vec<usize>,
     has_own_params: bool,
     has_x0_slopes: bool,
+    forgets: bool,
 }
 
 /// Without `substeps`, the steps are under error control.
@@ -78,6 +79,7 @@ impl Engine {
             free_states: signature.free_states,
             has_own_params: signature.has_own_params,
             has_x0_slopes: signature.has_x0_slopes,
+            forgets: signature.forgets,
         };
         let engine = released(py, |_| {
             let field = field.as_ref().map(|(field, scheme)| (field, scheme.clone()));

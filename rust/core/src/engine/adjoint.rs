@@ -25,7 +25,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 /// A trajectory of more numbers than this is not stored whole, but simulated again in windows.
-const BUDGET: usize = (16 << 20) / size_of::<f64>();
+pub(super) const BUDGET: usize = (16 << 20) / size_of::<f64>();
 /// A trajectory that the caches hold.
 const CACHED: usize = (3 << 20) / size_of::<f64>();
 /// A window that stays in the second-level cache.
@@ -34,6 +34,23 @@ const WINDOW: usize = (512 << 10) / size_of::<f64>();
 thread_local! {
     /// Kept between calls, because fresh pages cost more than a simple model's step.
     static TRAJECTORY: Cell<Aligned> = Cell::default();
+}
+
+/// Lends room for so many numbers.
+pub(super) fn with_trajectory<T>(len: usize, work: impl FnOnce(&mut [f64]) -> T) -> T {
+    let mut trajectory = TRAJECTORY.take();
+    if trajectory.len() < len {
+        trajectory = Aligned::zeros(len);
+    }
+    let found = work(&mut trajectory[..len]);
+    keep(trajectory);
+    found
+}
+
+fn keep(trajectory: Aligned) {
+    if trajectory.len() <= 2 * BUDGET {
+        TRAJECTORY.set(trajectory);
+    }
 }
 
 /// Both directions of one part.
@@ -85,12 +102,11 @@ impl Engine {
         let family = Family { engine: self, lanes, recipe: Recipe::Store(care) };
         let mut simulator = Simulator::new(family, adjoint.forward.clone(), run.watch);
         run.start(&mut simulator);
-        let mut trajectory = TRAJECTORY.take();
         let outcome = if self.is_stepped {
-            simulator.keep_journal(Journal::new(trajectory, BUDGET / 2, false));
+            simulator.keep_journal(Journal::new(TRAJECTORY.take(), BUDGET / 2, false));
             let outcome = WalkBack::new(self, lanes, care).both_ways(&mut run, &mut simulator);
             let journal = simulator.journal();
-            trajectory = journal.map(|(journal, _)| take(&mut journal.numbers)).unwrap_or_default();
+            keep(journal.map(|(journal, _)| take(&mut journal.numbers)).unwrap_or_default());
             outcome
         } else {
             let (rows, stride) = (run.record.rows(), adjoint.forward.kernel.written(0));
@@ -99,14 +115,8 @@ impl Engine {
             let whole = rows * stride <= if is_cheap { CACHED } else { BUDGET };
             let window = if whole { rows } else { (WINDOW / stride).max(rows.isqrt()) };
             let len = if whole { rows * stride } else { 2 * window * stride };
-            if trajectory.len() < len {
-                trajectory = Aligned::zeros(len);
-            }
-            adjoint.both_ways(&mut run, &mut simulator, window, &mut trajectory)
+            with_trajectory(len, |room| adjoint.both_ways(&mut run, &mut simulator, window, room))
         };
-        if trajectory.len() <= 2 * BUDGET {
-            TRAJECTORY.set(trajectory);
-        }
         let (count, directions) = (run.members.count(), run.signature.directions());
         let diverged = || Outcome {
             costs: vec![f64::INFINITY; count],
@@ -193,7 +203,7 @@ impl Engine {
 }
 
 /// From the adjoint's results to the directions. The parameters gain Λᵀ λ at the start.
-fn through_x0(run: &Run, mut outcome: Outcome) -> Outcome {
+pub(super) fn through_x0(run: &Run, mut outcome: Outcome) -> Outcome {
     let signature = run.signature;
     if !signature.has_x0_slopes {
         return outcome;

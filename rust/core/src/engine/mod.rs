@@ -11,6 +11,7 @@ mod source;
 mod span;
 mod stage;
 mod stepping;
+mod stretches;
 mod tangent;
 mod timeline;
 mod walk_back;

@@ -142,7 +142,7 @@ impl Problem {
         lanes: Lanes,
         (costs, gradients): (&mut [f64], &mut [f64]),
         watch: &Watch,
-        job: impl Fn(Run) -> Result<Outcome> + Sync,
+        job: impl Fn(Run, &Rows) -> Result<Outcome> + Sync,
     ) -> Result<()> {
         let (count, n, records) = (costs.len(), self.n_unknowns, self.records.len());
         ensure!(v.len() == count * n, "expected {count} vectors of {n} unknowns");
@@ -156,8 +156,8 @@ impl Problem {
             let members = Members { table: v, n_unknowns: n, numbers: numbers(index) };
             let mut all = Outcome::default();
             let context = (self.engine.signature(), watch);
-            self.records[index % records].for_each_run(context, members, |run, _| {
-                job(run).map(|outcome| all.append(outcome))
+            self.records[index % records].for_each_run(context, members, |run, rows| {
+                job(run, rows).map(|outcome| all.append(outcome))
             })?;
             Ok(all)
         };
@@ -201,7 +201,7 @@ impl Problem {
             self.member_lanes(costs.len(), 1)
         };
         let rollout = self.engine.rollout(lanes, rollout::Output::Cost)?;
-        self.sum_jobs(v, lanes, (costs, &mut []), watch, |run| rollout.cost(run))
+        self.sum_jobs(v, lanes, (costs, &mut []), watch, |run, _| rollout.cost(run))
     }
 
     /// Costs and gradients. A diverged member's gradient is NaN.
@@ -217,6 +217,7 @@ impl Problem {
         watch: &Watch,
     ) -> Result<()> {
         ensure!(gradients.len() == v.len(), "the gradients must be shaped like the unknowns");
+        let is_free = mode == Mode::Auto && !batch;
         let mode = if mode == Mode::Auto { self.auto_mode(batch) } else { mode };
         let directions = self.engine.signature().directions();
         let lanes = match mode {
@@ -228,7 +229,12 @@ impl Problem {
             _ if self.is_wide() => Lanes::One,
             _ => self.member_lanes(costs.len(), 3),
         };
-        self.sum_jobs(v, lanes, (costs, gradients), watch, |run| {
+        self.sum_jobs(v, lanes, (costs, gradients), watch, |run, rows| {
+            if let (true, Rows::Events(events)) = (is_free, rows)
+                && let Some(outcome) = self.engine.gradient_in_stretches(&run, &events.gathered)?
+            {
+                return Ok(outcome);
+            }
             let attempt = |care| match mode {
                 Mode::Forward => self.forward(run, lanes, care),
                 _ => self.engine.adjoint_gradient(run, lanes, care),

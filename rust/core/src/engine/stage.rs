@@ -39,6 +39,8 @@ pub struct Signature {
     pub has_own_params: bool,
     /// See `Record::x0_slopes`.
     pub has_x0_slopes: bool,
+    /// Whether the state is likely to forget its past. It decides only what is tried first.
+    pub forgets: bool,
 }
 
 impl Signature {
