@@ -133,6 +133,19 @@ def test_an_exact_sensor_keeps_its_bands():
     assert result.noise < 2e-3 and (upper >= lower).all() and (upper - lower)[:, 1].min() > 0.1
 
 
+@pytest.mark.parametrize("level", [0.0, 0.02])
+def test_a_tank_that_runs_dry(level):
+    def tank(x, u, p):
+        return [p.b * u[0] - p.a * np.sqrt(np.maximum(x[0], 0))]
+
+    truth, u = {"a": 0.5, "b": 0.4}, np.repeat([1, 0, 0.5, 0, 0, 2, 0, 0, 0, 1] * 2, 50)
+    data = kicked(tank, truth, [0], 0.05 * np.arange(1000), [level], 0.01, u)
+    model = gf.Model.from_ode(tank, params={"a": 1.0, "b": 1.0}, x0=[0.0])
+    result = gf.fit(model, data, process_noise="auto")
+    assert result.params == pytest.approx(truth, rel=0.06) and max(result.stderr.values()) < 0.02
+    assert np.isfinite(result.predict(data, 20).band()).all()
+
+
 def test_many_short_records_keep_their_sensor_noise():
     records = [lag_data(20, seed, x0=seed % 5)[0] for seed in range(100)]
     result = gf.fit(lag_model(), records, process_noise="auto")
@@ -366,3 +379,9 @@ def test_what_a_fit_does_not_have(fitted):
     ]:
         with pytest.raises(gf.InputError, match=words):
             call()
+
+
+def test_a_filter_that_fails_names_the_users_line():
+    model = gf.Model(lambda x, u, p: np.sqrt(x - 5), params={}, x0=known([0.0]))
+    result = gf.fit(model, lag_data(20)[0], process_noise="auto")
+    assert not result.success and "np.sqrt(x - 5)" in result.message and result.aic is None

@@ -55,3 +55,16 @@ def test_pinene(measured_data):
     assert result.params["k"] == pytest.approx(
         [5.926e-5, 2.963e-5, 2.047e-5, 27.45e-5, 3.998e-5], rel=1e-3
     )
+
+
+def test_drifting_offset(measured_data):
+    example = run("drifting_offset")
+    published = {"mass": 95.1089, "viscous": 203.5034, "dry": 20.3935}
+    assert {k: example["result"].params[k] for k in published} == pytest.approx(published, rel=0.02)
+    assert (np.diff(example["means"]) < 0).all() and 0.3 < np.ptp(example["means"]) < 0.5
+
+
+def test_heater_forecast(measured_data):
+    example = run("heater_forecast")
+    ours, *rivals = (np.linalg.norm(each) for each in example["scores"].values())
+    assert example["result"].success and ours < 0.5 * min(rivals)

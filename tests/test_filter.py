@@ -160,14 +160,29 @@ def test_every_back_end_agrees(backend, name):
     assert_close(gradient, central_differences(problem.value, problem.start, 1e-4), 1e-6)
 
 
-def long_problem(rows, x0=(0.4, -0.3), delay=None, levels="auto"):
+def test_roots_that_stay_away_from_zero_have_their_exact_slopes():
+    def tanks(x, u, p, t):
+        flow = p.a * np.sqrt(x[0] + 0.1 * x[1] ** 0.3)
+        return [1 + 0.1 * u[0] - flow, flow - x[1] ** p.b - 0.1 * x[1] ** (p.b + 1)]
+
+    (t, u), y = schedule("even"), 1 + 0.1 * np.random.default_rng(0).normal(size=(14, 2))
+    model = gf.Model.from_ode(tanks, params={"a": 0.9, "b": 0.6}, x0=known([1, 1]), rtol=1e-11)
+    problem = gf.Problem(model, data := gf.Data(y=y, u=u, t=t), process_noise="auto")
+    v = np.array([0.9, 0.6, 0.1, 0.2, 0.1, 0.15])
+    expected = textbook(tanks, lambda x, *_: x, by_name(problem, v), [1, 1], data, v[2:4], v[4:])
+    cost, gradient = problem.value_and_grad(v)
+    assert cost == pytest.approx(expected.cost, rel=1e-8)
+    assert_close(gradient, central_differences(problem.value, v, 1e-4), 1e-6)
+
+
+def long_problem(rows, x0=(0.4, -0.3), delay=None):
     rng, t = np.random.default_rng(rows), 0.3 * np.arange(rows)
     y = np.where(rng.random((rows, 2)) < 0.1, np.nan, 0.3 * rng.normal(size=(rows, 2)))
     params = {"a": 0.8, "b": 0.6, "late": 0.4}
     options = {"output": gauge, "params": params, "x0": x0, "delay": delay, "substeps": 1}
     model = gf.Model.from_ode(timed_mixer, **options)
     data = gf.Data(y=y, u=0.3 * rng.normal(size=(rows, 2)), t=t)
-    return gf.Problem(model, data, process_noise=levels)
+    return gf.Problem(model, data, process_noise={0: 0.1, 1: 0.05})
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,9 @@ class _RecordDiagnosis:
             size = float(np.log(np.linalg.norm(product.values.reshape(nx, nx), 2)))
         self.lyapunov = (size + product.exponent * math.log(2)) / max(min(self.rows, self.steps), 1)
         beyond = np.flatnonzero(self.curves[:, 2] > USABLE_LOG10_GROWTH)
+        if problem.is_filtered and not self.lyapunov > 0:
+            # A change of P weighs heavily for a row or two where a sensor is almost exact.
+            beyond = beyond[:0]
         self.safe_horizon = max(int(beyond[0]) - 1, 0) if len(beyond) else self.steps
 
     def severity(self) -> tuple[bool, bool, bool, float]:
@@ -120,11 +123,15 @@ class _RecordDiagnosis:
                 "parameter."
             )
         if self.safe_horizon < self.steps:
+            advice = (
+                "raise the process noise"
+                if self.problem.is_filtered
+                else "fit with a horizon below that"
+            )
             return (
                 f"The gradient explodes, to 10^{self.curves[-1, 0]:.0f} at the end{record}, "
                 f"without an escape: perturbations grow at a rate of {self.lyapunov:.3g} per step. "
-                f"It is usable for about {self.safe_horizon} steps, so fit with a horizon below "
-                "that."
+                f"It is usable for about {self.safe_horizon} steps, so {advice}."
             )
         return ""
 

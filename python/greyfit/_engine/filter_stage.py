@@ -16,6 +16,7 @@ from greyfit._engine import kalman
 from greyfit._engine.clocks import W, Y
 from greyfit._engine.jump_times import jump_groups
 from greyfit._engine.kalman import Matrix, Vector
+from greyfit._engine.roots import bounded_jacobian, roots_of
 from greyfit._engine.stage import Composed, Composer, Stage
 from greyfit._model.integrators import Scheme
 from greyfit._model.noise import LEAST_DEVIATION
@@ -32,6 +33,8 @@ from greyfit._trace import (
 from greyfit._trace.evaluate import with_jacobian
 from greyfit._trace.symbol import known, select
 
+# In time constants for each interval. A state that is faster has all but forgotten the last row.
+FASTEST_ROOT = 3.0
 # A number above 2⁻⁴⁴⁸ is whole once it is multiplied by this.
 _WHOLE = 2.0**500
 
@@ -68,16 +71,22 @@ class FilterComposer(Composer):
 
     def linearised(self, function: Function, x: Vector, u: Any, t: Any) -> tuple[Vector, Matrix]:
         """The values, and their Jacobian for the state."""
-        both = call(self.graph, _with_state_jacobian(function, self.n), [x, u, self.p, t])
+        point = [x, u, self.p, t]
+        # Only the function itself knows the user's lines.
+        own: Any = call(self.graph, function, point) if self.graph.keep_origins else []
+        both = call(self.graph, _with_state_jacobian(function, self.n), point)
         entries, count = [known(entry) for entry in both], function.n_outputs
         rows = [entries[first : first + self.n] for first in range(count, len(entries), self.n)]
-        return entries[:count], rows
+        return list(own) or entries[:count], rows
 
     def field(self, scheme: Scheme, x: SymbolArray) -> Function:
         graph, clock = self.graph, self.clock
         for_hold, for_time = new_inputs(graph, 2)
         u, t = clock.held(scheme, for_hold), self.t + for_time * clock.interval
         rates, jacobian = self.linearised(self.stage.equations.step, self.mean, u, t)
+        if roots := roots_of(self.stage.equations.step, self.n):
+            point = [self.mean, u, self.p, t]
+            jacobian = bounded_jacobian(graph, roots, point, clock.interval / FASTEST_ROOT)
         growth = kalman.covariance_rates(jacobian, self.covariance, self.intensities)
         if scheme.method == "euler" and isinstance(scheme.substeps, int):
             # With h A P Aᵀ, a step of P is the congruence by that of the state, I + h A.

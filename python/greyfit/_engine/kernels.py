@@ -20,6 +20,7 @@ class _CoreScheme:
     substeps: int | None
     has_atol: bool
     is_forgiving: bool
+    covariance_order: int
 
 
 def compose(stage: Stage, *, keep_origins: bool = False) -> Composed:
@@ -46,6 +47,8 @@ def compile_stage(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
     if scheme is not None and composed.field is not None:
         count = scheme.substeps if isinstance(scheme.substeps, int) else None
         has_atol, is_nudged = len(stage.tolerances()) > 1, stage.outputs == "nudged"
-        rates = composed.field.for_core(), _CoreScheme(scheme.method, count, has_atol, is_nudged)
+        order = stage.equations.sizes.n_states * (stage.disturbed is not None)
+        settings = _CoreScheme(scheme.method, count, has_atol, is_nudged, order)
+        rates = composed.field.for_core(), settings
     engine = core.Engine(composed.row.for_core(), rates, composed.signature, backend)
     return engine, composed.signature

@@ -6,7 +6,6 @@ the filter loses the data, and the cost has the many minima of a free run. So a 
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,15 +18,21 @@ from greyfit._model.param import replaced
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.allowance import GENEROUS, allowing
 
-# A scan takes so many rows of each record at this tolerance, and these multiples of a level.
+# A scan takes so many rows of each record, at this tolerance.
 ROWS, RTOL = 300, 1e-4
-FACTORS, LOWER_FACTORS = np.logspace(-12, 11, 24, dtype=float), np.logspace(-7, 0, 8, dtype=float)
+# It tries these multiples of a level at once, and then the next lower or higher ones.
+FACTORS = np.logspace(-4, 3, 8, dtype=float)
+MAX_SCANS = 4
 # The filter has one row in so many to settle.
 SETTLING = 10
 # Costs within this much of the lowest are as good as that: two standard errors.
 AS_GOOD = 4.0
 # The other guesses give the outputs, or else the states, this share of their noise.
 TRUSTING, QUIET = 0.1, 0.03
+
+
+def _highest_good(costs: Array) -> int:
+    return int(np.flatnonzero(costs <= costs.min() + AS_GOOD)[-1])
 
 
 class Levels:
@@ -54,19 +59,33 @@ class Levels:
     def _within_bounds(self, v: Array) -> Array:
         return np.clip(v, self.vector.min, self.vector.max)
 
-    def _level_of(self, state: int, v: Array, centre: float, factors: Array) -> float:
-        """The highest multiple of `centre` that explains the data about as well as any, with all
-        else as in `v`. Infinite if the data say nothing of it, or the model fails at every
-        level."""
-        batch = np.tile(v, (len(factors), 1))
-        batch[:, self.places[state]] = centre * factors[:, None]
+    def _costs(self, state: int, v: Array, levels: Array) -> Array:
+        batch = np.tile(v, (len(levels), 1))
+        batch[:, self.places[state]] = levels[:, None]
         batch = self._within_bounds(batch)
         with allowing(GENEROUS):
-            costs = self.head.value(batch)
-            if self.settling is not None:
-                costs = np.where(costs < np.inf, costs - self.settling.engine.costs(batch), np.inf)
-        highest = np.flatnonzero(costs <= costs.min() + AS_GOOD)[-1]
-        return rounded(centre * factors[highest]) if highest + 1 < len(factors) else math.inf
+            costs: Array = self.head.value(batch)
+            if self.settling is None:
+                return costs
+            later = costs - self.settling.engine.costs(batch)
+        return np.where(np.isfinite(later), later, np.inf)
+
+    def _level_of(self, state: int, v: Array, centre: float) -> float:
+        """The highest that explains the data about as well as any, with all else as in `v`. It is
+        `centre` if the data say nothing of it, or if the model fails at every level."""
+        levels = centre * FACTORS
+        costs = self._costs(state, v, levels)
+        for _ in range(MAX_SCANS):
+            highest = _highest_good(costs)
+            if highest == 0 or np.isinf(costs.min()):
+                more = levels[: len(FACTORS)] / 10.0 ** len(FACTORS)
+            elif highest == len(levels) - 1:
+                more = levels[-len(FACTORS) :] * 10.0 ** len(FACTORS)
+            else:
+                return rounded(levels[highest])
+            order = np.argsort(levels := np.append(levels, more))
+            levels, costs = levels[order], np.append(costs, self._costs(state, v, more))[order]
+        return centre
 
     def guessed(self, v: Array, share: float = 1.0) -> Array:
         """`v` with levels that suit its other values, if the outputs have this share of the most
@@ -75,12 +94,11 @@ class Levels:
         alone = np.where(self.is_of_states, 0.0, v)
         for state, places in self.places.items():
             centre = self.vector.value[places].max() or self.vector.value[self.is_of_outputs].max()
-            found = self._level_of(state, alone, centre, FACTORS)
-            v[places] = found if found < math.inf else centre
+            v[places] = self._level_of(state, alone, centre)
         # Alone, a level also has to explain the outputs that it hardly reaches.
         for state, places in self.places.items() if self.is_of_outputs.sum() > 1 else ():
-            level = v[places].max()
-            v[places] = min(level, self._level_of(state, v, level, LOWER_FACTORS))
+            lower = v[places].max() * FACTORS / FACTORS[-1]
+            v[places] = rounded(lower[_highest_good(self._costs(state, v, lower))])
         return self._within_bounds(v)
 
     def trusting(self, v: Array) -> Array:

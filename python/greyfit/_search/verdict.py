@@ -16,6 +16,11 @@ from greyfit._search.horizon import is_rough
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.monitor import Monitor
 
+_KINKS = (
+    "A filter's cost also jumps wherever an estimate passes a kink of the model, as of abs or "
+    "np.maximum. If the model has such, this point may be as good as any near it."
+)
+
 
 def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
     """Past the deadline the optimizer's own words stand, and the warnings tell the rest."""
@@ -36,6 +41,8 @@ def _verdict(state: FitState, options: FitOptions) -> FitState:
     state = _judged(state, options, is_poor_fit)
     if is_poor_fit or not state.point.status.success:
         state = state.with_notes(_lost_start(state))
+    if problem.is_filtered and state.can_continue() and not state.point.status.success:
+        state = state.with_notes(_KINKS)
     if not is_poor_fit:
         return state
     status = state.point.status

@@ -35,6 +35,7 @@ struct PlainScheme {
     substeps: Option<usize>,
     has_atol: bool,
     is_forgiving: bool,
+    covariance_order: usize,
 }
 
 impl PlainScheme {
@@ -43,7 +44,10 @@ impl PlainScheme {
             Some(count) => Scheme::fixed(&self.method, count),
             None => Scheme::controlled(&self.method, self.has_atol),
         };
-        Ok(scheme.map_err(raise)?.forgiving(self.is_forgiving))
+        Ok(scheme
+            .map_err(raise)?
+            .forgiving(self.is_forgiving)
+            .with_covariance(self.covariance_order))
     }
 }
 

@@ -69,6 +69,8 @@ pub struct Scheme {
     pub(crate) steps: Steps,
     /// Whether an interval that cannot be crossed leaves the state as it was, and not NaN.
     pub(crate) is_forgiving: bool,
+    /// The last states are the lower triangle, row by row, of a covariance of this order.
+    pub(crate) covariance_order: usize,
 }
 
 #[derive(Clone)]
@@ -97,7 +99,7 @@ impl Scheme {
             _ => return Err(Error::Invalid(format!("{method:?} takes no fixed steps"))),
         };
         ensure!((1..=MAX_SUBSTEPS).contains(&count), "{count} substeps are out of range");
-        Ok(Self { steps: Steps::Fixed { method, count }, is_forgiving: false })
+        Ok(Self { steps: Steps::Fixed { method, count }, is_forgiving: false, covariance_order: 0 })
     }
 
     /// A record's last constant is its rtol, so that another tolerance needs no other code. With
@@ -111,11 +113,15 @@ impl Scheme {
             _ => return Err(Error::Invalid(format!("there is no method {method:?}"))),
         };
         let control = ErrorControl { method, stiff_method, cheapest, has_atol };
-        Ok(Self { steps: Steps::Controlled(control), is_forgiving: false })
+        Ok(Self { steps: Steps::Controlled(control), is_forgiving: false, covariance_order: 0 })
     }
 
     pub fn forgiving(self, is_forgiving: bool) -> Self {
         Self { is_forgiving, ..self }
+    }
+
+    pub fn with_covariance(self, covariance_order: usize) -> Self {
+        Self { covariance_order, ..self }
     }
 }
 
@@ -234,6 +240,11 @@ impl Dynamics {
         let mut graph = Graph::default();
         let inputs = graph.inputs(&[&sizes[..], &[1, 1]].concat());
         let n_blocks = n_states / sizes[0];
+        let order = scheme.covariance_order;
+        ensure!(
+            order == 0 || order < n_blocks && order * (order + 1) / 2 < n_blocks,
+            "the states do not hold the covariance"
+        );
         let outputs = graph.inline(field, &inputs);
         let outputs = graph.regrouped(&outputs, 0, &[&sizes[..n_blocks], &[1]].concat());
         let mut field = graph.finish(&outputs);

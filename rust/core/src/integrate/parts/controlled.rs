@@ -193,7 +193,16 @@ impl Builder<'_> {
             let (size, floor) = (graph.smaller(own, range), graph.add(floors[i], least));
             graph.larger(size, floor)
         };
-        (0..x.len()).map(size).collect()
+        let mut sizes = Vec::from_iter((0..x.len()).map(size));
+        // A covariance counts against the two deviations, however small the correlation is.
+        let order = self.dynamics.scheme.covariance_order;
+        let place = |i: usize, j: usize| x.len() - order * (order + 1) / 2 + i * (i + 1) / 2 + j;
+        for (i, j) in (0..order).flat_map(|i| (0..i).map(move |j| (i, j))) {
+            let [first, second] = [i, j].map(|k| graph.apply(Op::Sqrt, &[sizes[place(k, k)]]));
+            let product = graph.mul(first, second);
+            sizes[place(i, j)] = graph.larger(product, sizes[place(i, j)]);
+        }
+        sizes
     }
 
     pub(super) fn step(&mut self, method: Method, regime: &Regime) -> Result<Outputs> {
