@@ -8,11 +8,14 @@ import zipfile
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import greyfit as gf
 from conftest import ROOT
 from greyfit._io.store import archive
+from kalman import lag, textbook
 from models import DUFFING, build, duffing_data, duffing_model, logistic, logistic_data
+from reference import assert_close, namespace
 
 SAMPLES = ROOT / "tests" / "samples"
 
@@ -145,6 +148,26 @@ def experiment_records():
             (3, 0.3, 1.5, {"b": lambda p: p.feed * p.k}),
         ]
     ]
+
+
+def test_a_fit_with_process_noise_of_format_2_still_opens():
+    """It was fitted to `disturbed_record`, from a known start."""
+    result, record = gf.load(SAMPLES / "format-2-disturbed.greyfit"), disturbed_record()
+    functions = lambda x, u, p, t: lag(x, u, p), lambda x, u, p, t: x
+    p, q = namespace(result.params), [result.process_noise["level"]]
+    expected = textbook(*functions, p, [0.0], record, q, result.noise, is_map=True)
+    assert min(*q, *result.noise) > 0.1
+    assert result.aic == pytest.approx(expected.cost + 2 * 4, rel=1e-12)
+    assert_close(result.filter(record).x, expected.x)
+    assert result.to_frame().stderr["process_noise.level"] == pytest.approx(0.03, abs=0.001)
+
+
+def disturbed_record():
+    """Sines of squares stand in for random numbers, which may change with NumPy's version."""
+    k = np.arange(200)
+    u = np.sign(np.sin(k / 7))
+    x = lfilter([0, 1], [1, -0.9], 0.5 * u + 0.4 * np.sin(k**2))
+    return gf.Data(y=x + 0.3 * np.sin(3 * k**2 + 1), u=u)
 
 
 def test_format_2_still_opens():
@@ -287,10 +310,10 @@ ODD = [
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("is_experiment", [False, True])
-def test_no_document_crashes_the_loader(saved, tmp_path, is_experiment):
+@pytest.mark.parametrize(("sample", "n_outputs"), [(None, 2), ("experiment", 2), ("disturbed", 1)])
+def test_no_document_crashes_the_loader(saved, tmp_path, sample, n_outputs):
     rng, outcomes = np.random.default_rng(0), set()
-    source = SAMPLES / "format-2-experiment.greyfit" if is_experiment else saved[0]
+    source = SAMPLES / f"format-2-{sample}.greyfit" if sample else saved[0]
 
     def spoil(document):
         node = document
@@ -308,9 +331,8 @@ def test_no_document_crashes_the_loader(saved, tmp_path, is_experiment):
     for _ in range(600):
         try:
             result = gf.load(rewritten(source, tmp_path / "odd", spoil))
-            outcomes.add(
-                bool(str(result)) and result.simulate(gf.Data(u=np.ones(5), dt=0.1)).y.shape
-            )
+            run = result.simulate if result.process_noise is None else result.predict
+            outcomes.add(bool(str(result)) and run(gf.Data(u=np.ones(5), dt=0.1)).y.shape)
         except gf.InputError:
             outcomes.add("refused")
-    assert outcomes == {"refused", (5, 2)}
+    assert outcomes == {"refused", (5, n_outputs)}
