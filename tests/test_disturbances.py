@@ -6,10 +6,12 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.stats import norm
 from scipy.stats import t as student
 
 import greyfit as gf
+from greyfit._search.levels import Levels
 from kalman import kicked, lag, lag_data, lag_model, textbook
 from models import damped_oscillator, duffing, first_state, forcing
 from reference import assert_close, central_differences, namespace
@@ -52,7 +54,7 @@ def test_the_fit_is_scipys_maximum_of_the_likelihood(fitted):
     hessian = central_differences(lambda v: problem.value_and_grad(v)[1], best.x, 1e-5)
     errors = np.sqrt(np.linalg.inv(hessian / 2).diagonal())
     assert np.sqrt(result.cov.diagonal()) == pytest.approx(errors, rel=0.05)
-    assert np.sqrt(result.robust().cov.diagonal())[:4] == pytest.approx(errors[:4], rel=0.15)
+    assert np.sqrt(result.robust().cov.diagonal()) == pytest.approx(errors, rel=0.15)
     assert result.profile("a").interval == pytest.approx(result.intervals()["a"], abs=1e-3)
 
 
@@ -76,6 +78,33 @@ def test_each_sign_of_a_disturbance_is_named_alone():
         "may be biased" in text and "process_noise" in text for text in (disturbed, fed_back)
     )
     assert not any(warnings(q=0, seed=seed) for seed in range(10))
+
+
+def test_a_regression_on_past_outputs_is_not_told_of_feedback():
+    data = lag_data(2000, r=0)[0]
+    model = gf.Model(
+        lambda x, u, p: x,
+        output=lambda x, u, p: lag(u[0], u[1], p),
+        params={"a": 0.1, "b": 0.1},
+        x0=known([0.0]),
+    )
+    assert not gf.fit(model, gf.Data(y=data.y[1:], u=np.hstack([data.y, data.u])[:-1])).warnings
+
+
+def test_robust_errors_of_a_gain_that_one_pulse_shows():
+    rng, u = np.random.default_rng(0), 10.0 * (np.arange(400) == 50)
+    x = lfilter([0, 1], [1, -0.9], 0.5 * u + rng.normal(0, 0.3, 400))
+    data = gf.Data(y=x + rng.normal(0, 0.05, 400), u=u)
+    result = gf.fit(lag_model(), data, process_noise="auto")
+    assert result.robust().stderr["b"] == pytest.approx(0.3 / 10, rel=0.15)
+
+
+def test_robust_errors_of_a_level_allow_for_heavy_tails():
+    """The variance of a deviation's estimate goes with the kurtosis less one: 5 here, and not 2."""
+    y = np.random.default_rng(0).laplace(size=20_000)
+    model = gf.Model(lambda x, u, p: 0 * x, params={}, x0=known([0.0]))
+    result = gf.fit(model, gf.Data(y=y), process_noise={0: known(0)})
+    assert result.robust().cov / result.cov == pytest.approx(5 / 2, rel=0.2)
 
 
 @pytest.mark.parametrize("start", [None, 0.0, 1e-6, 1e3])
@@ -144,6 +173,15 @@ def test_a_tank_that_runs_dry(level):
     result = gf.fit(model, data, process_noise="auto")
     assert result.params == pytest.approx(truth, rel=0.06) and max(result.stderr.values()) < 0.02
     assert np.isfinite(result.predict(data, 20).band()).all()
+
+
+def test_a_prior_lifts_a_level_off_zero(fitted):
+    prior = [gf.penalties.Prior({"process_noise.level": (0.3, 0.1)})]
+    from_zero, expected = (
+        gf.fit(lag_model(), fitted[1], process_noise={0: start}, penalties=prior, horizon="full")
+        for start in (0.0, 0.3)
+    )
+    assert from_zero.cost == pytest.approx(expected.cost)
 
 
 def test_many_short_records_keep_their_sensor_noise():
@@ -228,6 +266,15 @@ def test_starts_on_other_processes_and_limits(fitted):
         assert not short.success and short.cost > result.cost and "level" in str(short)
 
 
+def test_the_time_limit_covers_the_guess_of_the_levels(fitted, monkeypatch):
+    scans, original = [], Levels._costs
+    monkeypatch.setattr(
+        Levels, "_costs", lambda *given: scans.append(original(*given)) or scans[-1]
+    )
+    assert not gf.fit(lag_model(), fitted[1], process_noise="auto", max_time=0).success
+    assert not scans
+
+
 def test_the_filters_estimates_are_the_textbooks_and_cover_the_truth(fitted):
     result, data, states = fitted
     run, expected = result.filter(data), lag_filter(result, data, lead_in=1)
@@ -284,6 +331,25 @@ def test_a_band_without_disturbances_is_that_of_the_plain_fit():
     assert widths[0] == pytest.approx(widths[1], rel=0.05)
 
 
+def test_bands_are_infinite_just_where_an_undetermined_value_matters(fitted):
+    data = fitted[1]
+    model = gf.Model.from_ode(
+        lambda x, u, p: p.b * u[0] + p.unseen * u[1] - p.a * x,
+        output=lambda x, u, p: p.scale * x,
+        params={"a": 0.1, "b": 0.5, "unseen": 1.0, "scale": 1.0},
+        x0=[0.0],
+    )
+    quiet, excited = (
+        gf.Data(y=data.y, u=np.column_stack([data.u, np.arange(1000) >= row]), dt=1)
+        for row in (1000, 500)
+    )
+    result = gf.fit(model, quiet, process_noise="auto")
+    run = result.predict(quiet, 5)
+    assert np.isfinite(run.band()).all() and np.isinf(run.band(states=True)[1]).mean() > 0.5
+    upper = result.predict(excited, 5).band()[1]
+    assert np.isfinite(upper[50:501]).all() and np.isinf(upper[505:]).all()
+
+
 def test_two_outputs_that_barely_share_a_disturbance_get_levels_of_their_own_size():
     first, second = lag_data(500, 1)[0], lag_data(500, 2)[0]
     data = gf.Data(y=np.hstack([first.y, second.y]), u=np.hstack([first.u, second.u]))
@@ -312,7 +378,9 @@ def test_a_result_saves_loads_and_pickles(fitted, tmp_path):
     records = [data, lag_data(300, seed=1, q=0.6)[0]]
     own = gf.fit(lag_model(), records, process_noise={0: gf.Param(1.0, per_record=True)})
     assert own.process_noise["level"] == pytest.approx([0.3, 0.6], rel=0.1)
-    for result in (fitted[0], own):
+    weights = [np.arange(len(record)) % 3 for record in records]
+    weighted = gf.fit(lag_model(), records, process_noise="auto", weights=weights)
+    for result in (fitted[0], own, weighted):
         result.save(tmp_path / "result")
         gf.load(tmp_path / "result").save(tmp_path / "again")
         for loaded in (gf.load(tmp_path / "again"), pickle.loads(pickle.dumps(result))):

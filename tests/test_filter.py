@@ -357,3 +357,17 @@ def test_models_that_have_no_filter():
     problem = gf.Problem(lag_model(), data, process_noise="auto")
     with pytest.raises(gf.InputError, match="no sum of squares"):
         problem.jacobian(problem.start)
+
+
+def test_a_variance_that_overflows_is_named_and_gives_no_cost(backend):
+    """No lane of the stretches overflows on its first run, but their second runs do."""
+    model = gf.Model(
+        lambda x, u, p: [p.a * x[0], 1.5 * x[1]],
+        output=lambda x, u, p: x[0],
+        params={"a": 0.5},
+        x0={"seen": 0.0, "hidden": 0.0},
+    )
+    for rows in (1500, 3000, 6000):
+        problem = gf.Problem(model, lag_data(rows)[0], process_noise={0: 1.0, 1: 1.0})
+        assert problem.value_and_grad(problem.start)[0] == np.inf
+    assert "variance of state hidden overflows" in " ".join(str(gf.diagnose(problem)).split())

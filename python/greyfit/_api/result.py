@@ -25,9 +25,9 @@ from greyfit._base.executors import ExecutorLike, check_executor
 from greyfit._base.extras import require
 from greyfit._base.progress import Progress
 from greyfit._io.store.results import write_result
+from greyfit._search.as_fitted import as_fitted, simulate_fitted
 from greyfit._search.forecast import forecast
 from greyfit._search.outcome import FitOutcome
-from greyfit._search.predict import as_fitted, simulate_fitted
 from greyfit._show.fit_plots import plot_convergence, plot_trajectory
 from greyfit._show.report import as_html, as_text
 

@@ -61,33 +61,55 @@ def _fitted_places(unknowns: Unknowns, fitted: Unknowns, number: int | None) -> 
     return np.append(places, fitted.x0_places[number or 0, list(unknowns.free_states)])
 
 
+def _null_directions(covariance: Covariance, number: int | None, places: Indices) -> Array:
+    """Those that the fit could not determine, as columns, at these places of its record."""
+    if number is not None and covariance.null.local.size:
+        return covariance.null.of_record(number, places)
+    return np.asarray(covariance.null.columns[places])
+
+
+def _carried_over(unknowns: Unknowns, fitted: Unknowns, number: int | None) -> Indices:
+    """As `_fitted_places`, with -1 for what is its own in a record that the fit does not know."""
+    places = _fitted_places(unknowns, fitted, number)
+    if number is None:
+        places[unknowns.n_shared :] = -1
+    return places
+
+
+def _as_move(unknowns: Unknowns, directions: Array) -> Array:
+    move = np.zeros(unknowns.size)
+    move[unknowns.places[0]] = directions
+    return move
+
+
 def principal_moves(
     unknowns: Unknowns, fitted: Unknowns, covariance: Covariance, number: int | None
 ) -> Iterator[Array]:
-    """A run's vector, moved by a standard error along each axis of the estimates' covariance. The
-    noise levels stay, and so does the initial state of a record that the fit does not know."""
-    places, vector, n_shared = (
-        _fitted_places(unknowns, fitted, number),
-        unknowns.vector,
-        unknowns.n_shared,
-    )
+    """Changes of a run's vector by a standard error, along each axis of the estimates' covariance.
+    The noise levels stay."""
+    places = _carried_over(unknowns, fitted, number)
     places[unknowns.is_level[unknowns.places[0]]] = -1
     matrix = np.zeros((len(places), len(places)))
     if number is None:
-        places[n_shared:], own = -1, slice(n_shared, len(unknowns.varied))
+        own = slice(unknowns.n_shared, len(unknowns.varied))
         matrix[own, own] = _between_records(fitted, unknowns.varied[own])
     matrix[np.ix_(places >= 0, places >= 0)] = covariance.finite.part(places[places >= 0])
     sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     variances, axes = np.linalg.eigh(np.nan_to_num(matrix / np.outer(sizes, sizes)))
     for variance, axis in zip(variances, axes.T, strict=True):
         if variance > NULL_EIGENVALUE:
-            move = np.zeros(unknowns.size)
-            move[unknowns.places[0]] = sizes * axis * variance**0.5
-            # Towards the side on which the bounds leave more room.
-            sides = (np.clip(vector.value + side, vector.min, vector.max) for side in (move, -move))
-            yield max(
-                sides, key=lambda v: np.abs((v - vector.value)[unknowns.places[0]] / sizes).sum()
-            )
+            yield _as_move(unknowns, sizes * axis * variance**0.5)
+
+
+def undetermined_moves(
+    unknowns: Unknowns, fitted: Unknowns, covariance: Covariance, number: int | None
+) -> Iterator[Array]:
+    """Changes of a run's vector along what the fit could not determine, by its own size."""
+    places, value = _carried_over(unknowns, fitted, number), unknowns.vector.value
+    null = np.where(places[:, None] >= 0, _null_directions(covariance, number, places), 0.0)
+    for direction in null.T[null.any(axis=0)]:
+        move = _as_move(unknowns, direction)
+        yield move / np.abs(move / np.where(value != 0, value, 1.0)).max()
 
 
 def half_widths(
@@ -116,9 +138,7 @@ def half_widths(
         jacobian, places = jacobian[..., places >= 0], places[places >= 0]
         variance = variance + _variance(jacobian, covariance.finite.part(places))
         # What depends on a direction that the fit could not determine is not predicted at all.
-        null = covariance.null.columns[places]
-        if number is not None and covariance.null.local.size:
-            null = covariance.null.of_record(number, places)
+        null = _null_directions(covariance, number, places)
         largest = (np.abs(jacobian) @ np.abs(null)).max(axis=0)
         exposed = (np.abs(jacobian @ null) > 1e-4 * largest).any(axis=2)
         quantile = t_quantile(level, covariance.degrees_of_freedom)

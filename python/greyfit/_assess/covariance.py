@@ -134,14 +134,14 @@ def _spread(
     problem: FitProblem, point: Point, basis: Basis, noisy: ArrowMatrix, whole: bool, robust: bool
 ) -> _Spread:
     """`whole` says that the basis has all that moves the records' outputs."""
+    loss, pooled = problem.terms.loss, _has_short_records(problem)
     if problem.is_filtered:
         # JᵀJ is Fisher's information, and needs no scale.
         bread = basis.in_v(noisy)
         finite, freedom = (
-            lagged_covariance(problem, point.v, basis) if robust else (bread, math.inf)
+            lagged_covariance(problem, point.v, basis, pooled) if robust else (bread, math.inf)
         )
         return _Spread(finite, finite.diagonal() / bread.diagonal(), "", freedom)
-    loss, pooled = problem.terms.loss, _has_short_records(problem)
     plain = loss.is_plain()
     if whole and (robust or not plain) and not (pooled and loss.squared):
         if (found := sandwich(problem, point.v, basis, robust, pooled)) is None:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from greyfit._assess.factored import Basis, FactoredMatrix
-from greyfit._assess.sandwich import PARZEN_FREEDOM, WINDOW_TIMES, correlation_time, parzen_window
+from greyfit._assess.sandwich import correlation_time, lagged_meat
 from greyfit._base.arrays import Array
 from greyfit._cost.noise_levels import mean_weights
 from greyfit._cost.problem import FitProblem
+from greyfit._optimize.arrow import over_records
 
 
 def _first_residual(problem: FitProblem) -> int:
@@ -47,23 +50,25 @@ def output_noise(problem: FitProblem, v: Array) -> Array:
     return np.asarray(levels / np.sqrt(mean_weights(problem.terms.sqrt_weights, problem.records)))
 
 
-def lagged_covariance(problem: FitProblem, v: Array, basis: Basis) -> tuple[FactoredMatrix, float]:
-    """The covariance from the rows' own scores under Parzen's window, for innovations that are not
-    white or not Gaussian; and its degrees of freedom. Along `basis` the information is one."""
+def lagged_covariance(
+    problem: FitProblem, v: Array, basis: Basis, pooled: bool
+) -> tuple[FactoredMatrix, float]:
+    """The covariance for innovations that are not white or not Gaussian, and its degrees of
+    freedom. Along `basis` the information is one. `pooled` records are too short for a spectrum."""
     measured, meat, freedom, first = basis.zeros(), basis.zeros(), 0.0, _first_residual(problem)
-    for record, errors in enumerate(innovations(problem, v)):
+    by_record = innovations(problem, v)
+    for record, errors in enumerate(by_record):
         directions, places = problem.unknowns.directions(record)
         jacobian = problem.engine.jacobian(v, record)[:, first : first + 2 * errors.shape[1]]
         jacobian = jacobian[..., directions] @ basis.of_record(record, places)
-        # Half the slope of e² / S + log S for each of the two residuals.
-        slopes = np.hstack([errors, (1 - errors**2) / np.sqrt(2)])
-        scores = np.einsum("ka,kai->ki", np.nan_to_num(slopes), jacobian)
-        lags = min(int(WINDOW_TIMES * correlation_time([slopes])), len(scores) // 2)
-        size = 1 << (len(scores) + lags).bit_length()
-        gains = np.fft.rfft(parzen_window(size, lags)).real[:, None]
-        smoothed = np.fft.irfft(gains * np.fft.rfft(scores, size, axis=0), size, axis=0)
-        meat.add_record(record, scores.T @ smoothed[: len(scores)])
-        measured.add_record(record, np.einsum("kai,kaj->ij", jacobian, jacobian))
-        freedom += PARZEN_FREEDOM * len(scores) / (lags + 1)
+        measured.add_record(record, over_records(jacobian, jacobian))
+        if not pooled:
+            # Half the slope of e² / S + log S for each of the two residuals.
+            scores = np.hstack([errors, (1 - errors**2) / np.sqrt(2)])
+            own_meat, own_freedom = lagged_meat(scores, jacobian, jacobian)
+            meat.add_record(record, own_meat)
+            freedom += own_freedom
+    if pooled:
+        meat = measured * correlation_time(by_record)
     # What the measurements leave of the information is the penalties' share.
-    return basis.in_v(meat + (measured.identity() - measured)), freedom
+    return basis.in_v(meat + (measured.identity() - measured)), freedom or math.inf

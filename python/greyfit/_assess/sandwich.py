@@ -180,7 +180,7 @@ def by_output(problem: FitProblem, v: Array, basis: Basis, sums: Moments) -> Fac
     return basis.in_v(meat)
 
 
-def parzen_window(size: int, lags: int) -> Array:
+def _parzen_window(size: int, lags: int) -> Array:
     """The weight of each lag, around a circle of that size."""
     x = np.minimum(np.minimum(np.arange(size), size - np.arange(size)) / (lags + 1), 1)
     return np.asarray(np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3))
@@ -193,7 +193,7 @@ def _lagged(scores: Array, jacobian: Array, leverage: Array, present: Array, lag
     Jacobian in orthonormal columns, whose spectrum says how much, so that it can be put back.
     """
     size, counts = 1 << (len(scores) + lags).bit_length(), np.maximum(present.sum(axis=0), 1)
-    window = parzen_window(size, lags)
+    window = _parzen_window(size, lags)
 
     def smoothed(periodogram: Array) -> Array:
         return np.asarray(np.fft.rfft(np.fft.irfft(periodogram.T, size) * window).T)
@@ -216,21 +216,26 @@ def _lagged(scores: Array, jacobian: Array, leverage: Array, present: Array, lag
     return over_records(jacobian, spread[: len(scores)])
 
 
-def _lagged_meat(
+def lagged_meat(scores: Array, jacobian: Array, leverage: Array) -> tuple[Array, float]:
+    """Of one record, whose scores are NaN where nothing counts. Also the degrees of freedom of the
+    spectrum's estimate."""
+    present = ~np.isnan(scores)
+    lags = min(int(WINDOW_TIMES * correlation_time([scores])), len(scores) // 2)
+    freedom = PARZEN_FREEDOM * present.sum(axis=0).max() / (lags + 1)
+    return _lagged(np.nan_to_num(scores), jacobian, leverage, present.astype(float), lags), freedom
+
+
+def _lagged_meat_of_loss(
     problem: FitProblem, record: int, derivatives: tuple[Array, Array], jacobian: Array
 ) -> tuple[Array, float]:
-    """Also the degrees of freedom of the spectrum's estimate."""
     (scores, second), given = derivatives, problem.terms.sqrt_weights
     present = np.isfinite(problem.records[record].y)
     if given is not None:
         present &= given[record] > 0
     any_output = np.tile(present.any(axis=1, keepdims=True), scores.shape[1] - present.shape[1])
     present = np.hstack([present, any_output])
-    time = correlation_time([np.where(present, scores, np.nan)])
-    lags = min(int(WINDOW_TIMES * time), len(scores) // 2)
     leverage = np.sqrt(np.abs(np.einsum("kaa->ka", second)))[..., None] * jacobian
-    freedom = PARZEN_FREEDOM * present.sum(axis=0).max() / (lags + 1)
-    return _lagged(scores, jacobian, leverage, present.astype(float), lags), freedom
+    return lagged_meat(np.where(present, scores, np.nan), jacobian, leverage)
 
 
 def sandwich(
@@ -262,7 +267,7 @@ def sandwich(
         if pooled:
             continue
         if lagged:
-            own_meat, own_freedom = _lagged_meat(problem, record, derivatives[-1], jacobian)
+            own_meat, own_freedom = _lagged_meat_of_loss(problem, record, derivatives[-1], jacobian)
             meat.add_record(record, own_meat)
             freedom += own_freedom
         else:

@@ -31,7 +31,7 @@ class Uncertainty:
     row_noise: tuple[Array, ...] = ()
 
 
-def noise_levels(errors: list[Array]) -> Array:
+def root_mean_squares(errors: list[Array]) -> Array:
     joined = np.concatenate(errors)
     counts = np.sum(~np.isnan(joined), axis=0)
     return np.asarray(np.sqrt(np.nansum(joined**2, axis=0) / np.where(counts, counts, np.nan)))
@@ -42,7 +42,7 @@ def _relative_sqrt_weights(problem: FitProblem, errors: list[Array]) -> list[Arr
     Empty unless the weights go by row."""
     if not problem.terms.has_row_weights():
         return []
-    typical = noise_levels(weighted_errors(problem, [0 * part + 1 for part in errors]))
+    typical = root_mean_squares(weighted_errors(problem, [0 * part + 1 for part in errors]))
     return [each / typical for each in weighted_errors(problem, [np.ones(e.shape) for e in errors])]
 
 
@@ -53,6 +53,13 @@ def _held_by_bounds(problem: FitProblem, point: Point) -> list[str]:
         places = unknowns.all_places[problem.unknowns_at(point.v).vanished_levels()]
         is_held[places[places >= 0]] = False
     return list(itertools.compress(unknowns.names, is_held))
+
+
+def _is_static(problem: FitProblem) -> bool:
+    """Whether no output reads a state. Such a regression may well have past outputs as inputs."""
+    equations = problem.model.known_equations(problem.records[0].n_inputs)
+    states = range(len(problem.model.states))
+    return equations is not None and not set(states).intersection(equations.output.inputs_read())
 
 
 def _pattern(problem: FitProblem, errors: list[Array], quality: Quality, robust: bool) -> str:
@@ -73,7 +80,8 @@ def _pattern(problem: FitProblem, errors: list[Array], quality: Quality, robust:
             else ""
         )
     noisy = [part[:, ~quality.is_exact] for part in errors]
-    if predicts_measurements(problem) and are_fed_back(noisy, [data.u for data in problem.records]):
+    is_free_run = predicts_measurements(problem) and not _is_static(problem)
+    if is_free_run and are_fed_back(noisy, [data.u for data in problem.records]):
         found.append("correlated with later inputs, as under feedback")
     if not found:
         return ""
@@ -94,7 +102,7 @@ def assess(
         errors = point.errors(problem)
         if relative := _relative_sqrt_weights(problem, errors):
             errors = [part * scale for part, scale in zip(errors, relative, strict=True)]
-        noise = noise_levels(errors) * math.sqrt(problem.count_measured() / max(freedom, 1))
+        noise = root_mean_squares(errors) * math.sqrt(problem.count_measured() / max(freedom, 1))
         if problem.is_filtered:
             errors, noise = innovations(problem, point.v), output_noise(problem, point.v)
         row_noise = tuple(noise / np.nan_to_num(scale, nan=1.0) for scale in relative)

@@ -120,18 +120,25 @@ def are_fed_back(errors: Sequence[Array], inputs: Sequence[Array]) -> bool:
     Each output's errors are first whitened by their correlation with their neighbours. Each sum of
     products is held against its own terms, so that a few large steps of an input prove nothing.
     """
-    sums = np.zeros((2, FEEDBACK_LAGS, errors[0].shape[1], inputs[0].shape[1]))
-    if not sums.size:
+    if not errors[0].shape[1] * inputs[0].shape[1]:
         return False
-    for part, u in zip(map(centred, errors), inputs, strict=True):
-        squares = np.sum(part**2, axis=0)
-        rho = np.sum(part[1:] * part[:-1], axis=0) / np.where(squares > 0, squares, 1.0)
-        news, changes = part[1:] - rho * part[:-1], np.diff(u, axis=0)
-        for total, (own, other) in zip(sums, [(news, changes), (news**2, changes**2)], strict=True):
-            for lag in range(1, min(FEEDBACK_LAGS + 1, len(own))):
-                total[lag - 1] += own[:-lag].T @ other[lag:]
-    limit = -NormalDist().inv_cdf(1e-4 / (2 * sums[0].size))
-    return bool((sums[0] ** 2 > limit**2 * sums[1]).any())
+
+    def joined(parts: Sequence[Array]) -> Array:
+        """With so long a gap after each record that no lag reaches into the next."""
+        gap = np.full((FEEDBACK_LAGS + 1, parts[0].shape[1]), np.nan)
+        return np.concatenate([each for part in parts for each in (part, gap)])
+
+    series = centred(joined(errors))
+    squares = np.sum(series**2, axis=0)
+    rho = np.sum(series[1:] * series[:-1], axis=0) / np.where(squares > 0, squares, 1.0)
+    news = series[1:] - rho * series[:-1]
+    changes = np.nan_to_num(np.diff(joined(inputs), axis=0))
+    sums, variances = (
+        np.array([own[:-lag].T @ other[lag:] for lag in range(1, FEEDBACK_LAGS + 1)])
+        for own, other in [(news, changes), (news**2, changes**2)]
+    )
+    limit = -NormalDist().inv_cdf(1e-4 / (2 * sums.size))
+    return bool((sums**2 > limit**2 * variances).any())
 
 
 def t_quantile(level: object, freedom: float) -> float:

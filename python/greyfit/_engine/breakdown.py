@@ -11,7 +11,7 @@ import numpy as np
 
 import greyfit._core as core
 from greyfit._base.arrays import Array, first_where, not_finite
-from greyfit._engine.kalman import lower_triangle
+from greyfit._engine.kalman import lower_triangle, symmetric
 from greyfit._engine.layout import attach, core_vector, plan_stage
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.stage import Stage
@@ -33,6 +33,8 @@ _SHORTFALLS = {
 }
 # The causes with which the model's own solution ends.
 _THE_MODELS = ("blow-up", "not finite")
+# A variance that was this large in the row before a failure has caused it.
+_OVERFLOWING = 1e100
 
 # The cause, the row that was left, the fraction of the way to the next, on a timeline the time, a
 # state and its value.
@@ -103,8 +105,32 @@ class Run:
         return ""
 
     def breakdown(self, record: int, states: Array) -> Breakdown | None:
-        """`states` are the record's, as simulated. None if they are finite, or if fixed steps
+        """`states` are the record's, as simulated. None if all is finite, or if fixed steps
         escape where the model does too."""
+        return self._of_the_states(record, states) or self._of_the_covariance(record)
+
+    def _of_the_covariance(self, record: int) -> Breakdown | None:
+        """An unstable state's variance grows twice as fast as the state, and so overflows first."""
+        if self.model.noise is None:
+            return None
+        (stage, kernels), data = self._compiled(self.model), self.records[record]
+        n = len(self.model.states)
+        carried = np.empty((len(data), n + stage.n_covariances))
+        kernels.trajectory(record, self._vector, carried, np.empty(data.y.shape))
+        if (end := first_where(carried, not_finite)) is None or end[0] == 0:
+            return None
+        variances: Array = np.array(symmetric(carried[end[0] - 1, n:].tolist(), n)).diagonal()
+        if variances.max() < _OVERFLOWING:
+            return None
+        state = int(variances.argmax())
+        message = (
+            f"The filter's variance of state {self.model.states[state]} overflows by "
+            f"t = {data.t[end[0]]:.6g}, since that state grows where no measurement holds it. "
+            "Start from stable values, or split the record at a long gap."
+        )
+        return Breakdown(end[0], state, True, message)
+
+    def _of_the_states(self, record: int, states: Array) -> Breakdown | None:
         scheme, escape = self.model.scheme, first_where(states, not_finite)
         if escape is not None and (missing := self._starts.failure(self.v, record)):
             return Breakdown(0, escape[1], False, missing)

@@ -199,7 +199,9 @@ class CompiledEngine:
     ) -> StabilityReport:
         n, spare = len(self._setup.model.states), self._stage.n_covariances
         if spare and len(state_sizes):
-            sizes = np.nanmedian(np.abs(self._carried(v, record)[0][:, n:]), axis=0)
+            entries = np.abs(self._carried(v, record)[0][:, n:])
+            entries = entries[np.isfinite(entries).all(axis=1)]
+            sizes = np.median(entries, axis=0) if len(entries) else np.ones(spare)
             state_sizes = [*state_sizes, *np.where(sizes > 0, sizes, 1.0)]
         found = self._kernels.stability(record, self._vector(v), truncate, state_sizes, curves)
         if not spare:
@@ -229,7 +231,7 @@ class CompiledEngine:
         steps = scheme.substeps if scheme and isinstance(scheme.substeps, int) else steps_per_row
         evaluations = round(rows * steps) * (1 if scheme is None else STAGES)
         # A filter multiplies the Jacobian by P.
-        passes = 1 + len(self._setup.model.states) * bool(self._stage.n_covariances)
+        passes = 1 + len(self._setup.model.states) if self._stage.is_filter else 1
         return evaluations * passes * self._stage.equations.step.extent + rows * self.n_residuals
 
     def identity(self, probe: Callable[[], float]) -> list[object]:

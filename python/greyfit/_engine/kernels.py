@@ -28,9 +28,9 @@ def compose(stage: Stage, *, keep_origins: bool = False) -> Composed:
     # Arrays would only slow down a model that is written out number by number, as P is.
     functions = stage.equations.step, stage.equations.output, stage.equations.jump
     has_loops = any(function.has_loops for function in functions if function is not None)
-    is_whole = has_loops and stage.disturbed is None
+    is_whole = has_loops and not stage.is_filter
     graph = Graph(keep_origins=keep_origins, least_whole=LEAST_WHOLE if is_whole else math.inf)
-    return (Composer if stage.disturbed is None else FilterComposer)(stage, graph).compose()
+    return (FilterComposer if stage.is_filter else Composer)(stage, graph).compose()
 
 
 def compiled(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
@@ -47,7 +47,7 @@ def compile_stage(stage: Stage, backend: str) -> tuple[core.Engine, Signature]:
     if scheme is not None and composed.field is not None:
         count = scheme.substeps if isinstance(scheme.substeps, int) else None
         has_atol, is_nudged = len(stage.tolerances()) > 1, stage.outputs == "nudged"
-        order = stage.equations.sizes.n_states * (stage.disturbed is not None)
+        order = stage.equations.sizes.n_states if stage.is_filter else 0
         settings = _CoreScheme(scheme.method, count, has_atol, is_nudged, order)
         rates = composed.field.for_core(), settings
     engine = core.Engine(composed.row.for_core(), rates, composed.signature, backend)

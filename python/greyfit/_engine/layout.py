@@ -79,9 +79,9 @@ class _CoreRecords:
 
 def _blocks(stage: Stage, model: ModelSpec, data: Record, sqrt_weights: Array) -> _Blocks:
     if stage.delays is not None:
-        y = _NOTHING if stage.cost is None and stage.disturbed is None else data.y
+        y = _NOTHING if stage.cost is None and not stage.is_filter else data.y
         times, polynomials, lead = timeline_series(data, stage.scheme)
-        if stage.disturbed is not None:
+        if stage.is_filter:
             lead = np.append(lead_in_times(model, data), lead)
         return [(len(data), [times, polynomials, lead, y, sqrt_weights])]
     rows, (before, after) = len(data), halo(stage.scheme, stage.uneven)
@@ -183,7 +183,7 @@ def attach(
         np.array([data.dt or 1.0 for data in records]),
         by_output,
         unknowns.param_table(unknowns.known, slice(count))[0],
-        np.array([[data.start_time] * (stage.disturbed is not None) for data in records]),
+        np.array([[data.start_time] if stage.is_filter else [] for data in records]),
         np.tile(stage.tolerances(), (count, 1)),
     ]
     size, x0_slopes = unknowns.size, list[int | None]([None] * count)

@@ -62,9 +62,13 @@ class Stage:
         return parts if self.disturbed is None else [*parts, self.disturbed]
 
     @property
+    def is_filter(self) -> bool:
+        return self.disturbed is not None
+
+    @property
     def n_covariances(self) -> int:
         """The entries of P, which a filter carries behind the states."""
-        return 0 if self.disturbed is None else count_covariances(self.equations.sizes.n_states)
+        return count_covariances(self.equations.sizes.n_states) if self.is_filter else 0
 
     def tolerances(self) -> tuple[float, ...]:
         """The last constants of each record; see `Scheme::controlled` in the core."""
@@ -109,9 +113,8 @@ class Composer:
     def __init__(self, stage: Stage, graph: Graph) -> None:
         self.stage, self.graph = stage, graph
         sizes, n_outputs = stage.equations.sizes, stage.equations.output.n_outputs
-        is_filter = stage.disturbed is not None
         self.widths = (
-            n_outputs if stage.cost is not None or is_filter else 0,
+            n_outputs if stage.cost is not None or stage.is_filter else 0,
             sizes.n_inputs if stage.delays is None else event_width(sizes.n_inputs, stage.scheme),
             int(stage.timed),
             n_outputs if stage.weights == "rows" else 0,
@@ -126,7 +129,7 @@ class Composer:
         dt = new_inputs(graph, 1)[0]
         self.sqrt_weights = new_inputs(graph, n_outputs * (stage.weights == "outputs"))
         self.p[list(stage.known)] = new_inputs(graph, len(stage.known))
-        self.start_time = new_inputs(graph, int(is_filter))
+        self.start_time = new_inputs(graph, int(stage.is_filter))
         new_inputs(graph, len(stage.tolerances()))
         self.n_constants = graph.n_inputs - len(self.x) - len(self.varied)
         row = new_inputs(graph, 1)[0]
@@ -211,7 +214,7 @@ class Composer:
             stage.free_states,
             stage.has_own_params,
             stage.has_x0_slopes,
-            forgets=stage.disturbed is not None,
+            forgets=stage.is_filter,
         )
         rates = None if stage.scheme is None else self.field(stage.scheme, self.x)
         return Composed(row, rates, signature)

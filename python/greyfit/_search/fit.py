@@ -13,7 +13,7 @@ from greyfit._cost.define import ProblemDefinition
 from greyfit._cost.scales import output_spreads
 from greyfit._cost.variants import noise_weighted
 from greyfit._optimize.protocol import Status
-from greyfit._search.levels import with_guessed_levels
+from greyfit._search.levels import guess_noise_levels
 from greyfit._search.outcome import FitOutcome, summarise
 from greyfit._search.ranking import score
 from greyfit._search.starts import search_from_starts
@@ -36,6 +36,7 @@ def run_fit(
     try:
         with np.errstate(all="ignore"), monitor.counting_iterations(), monitor.keeping_time():
             for stage in (
+                guess_noise_levels,
                 search_from_starts,
                 weigh_outputs_by_noise,
                 tighten_tolerance,
@@ -58,7 +59,7 @@ def first_state(definition: ProblemDefinition, options: FitOptions) -> FitState:
     terms = definition.terms
     if options.auto_weights:
         terms = noise_weighted(terms, output_spreads(definition.records), len(definition.records))
-    problem = with_guessed_levels(replace(definition, terms=terms).compile())
+    problem = replace(definition, terms=terms).compile()
     zero_gradients = problem.engine.zero_gradients()
     state = FitState(problem, Point.at(problem.start), zero_gradients)
     return state.with_notes(zero_gradient_note(zero_gradients))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from greyfit._assess.bands import principal_moves
+from greyfit._assess.bands import principal_moves, undetermined_moves
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array, first_where, not_finite
 from greyfit._base.errors import InputError, warn
@@ -15,8 +15,16 @@ from greyfit._base.statistics import t_quantile
 from greyfit._cost.checks import check_for_simulation
 from greyfit._engine.estimates import Estimates, FilterRun
 from greyfit._model.record import Record
+from greyfit._search.as_fitted import filter_run, record_number, started_as_fitted
 from greyfit._search.outcome import FitOutcome
-from greyfit._search.predict import filter_run, record_number, started_as_fitted
+
+# Slopes are differences over these shares of a standard error, and of an undetermined value. A
+# longer move could make the model diverge, and a shorter one would drown in the integrator's error.
+SHARE_OF_ERROR, SHARE_OF_SIZE = 0.1, 0.01
+
+
+def _means(estimates: Estimates) -> Array:
+    return np.hstack([estimates.states, estimates.outputs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +38,36 @@ class _Forecast:
     def estimates(self) -> Estimates:
         return self.run.estimates(self.steps)
 
+    def _room(self, move: Array) -> float:
+        """The multiple of it that the bounds allow."""
+        vector, moved = self.run.unknowns.vector, move != 0
+        ends = np.where(move > 0, vector.max, vector.min)
+        return float(np.min((ends - vector.value)[moved] / move[moved], initial=np.inf))
+
+    def _slopes(self, move: Array, share: float) -> Array:
+        """Of the states and the outputs. `share` may be negative."""
+        vector = self.run.unknowns.vector
+        run = replace(self.run, v=np.clip(vector.value + share * move, vector.min, vector.max))
+        return (_means(run.estimates(self.steps)) - _means(self.estimates)) / share
+
     @cached_property
-    def _variances(self) -> tuple[Array, Array]:
-        """Of the states and of the outputs: the filter's own, and that from the fit's errors."""
+    @np.errstate(all="ignore")
+    def _variances(self) -> list[Array]:
+        """Of the states and of the outputs: the filter's own, and that from the fit's errors. It is
+        infinite where those reach a diverging run, or where an undetermined value matters."""
         outcome, own = self.outcome, self.estimates
-        states, outputs = own.state_variances.copy(), own.output_variances.copy()
+        variances = np.hstack([own.state_variances, own.output_variances])
         number, covariance = record_number(outcome, self.record), outcome.uncertainty().covariance
-        for v in principal_moves(self.run.unknowns, outcome.unknowns, covariance, number):
-            other = replace(self.run, v=v).estimates(self.steps)
-            with np.errstate(all="ignore"):
-                states += (other.states - own.states) ** 2
-                outputs += (other.outputs - own.outputs) ** 2
-        return states, outputs
+        fit = self.run.unknowns, outcome.unknowns, covariance, number
+        for move in principal_moves(*fit):
+            slopes = self._slopes(max(move, -move, key=self._room), SHARE_OF_ERROR)
+            variances += np.where(np.isnan(slopes), np.inf, slopes**2)
+        for move in undetermined_moves(*fit):
+            # A difference to one side would take the bend of a valley for a slope.
+            if (share := min(SHARE_OF_SIZE, self._room(move), self._room(-move))) > 0:
+                slopes = (self._slopes(move, share) + self._slopes(move, -share)) / 2
+                variances[~(slopes**2 <= variances)] = np.inf
+        return np.split(variances, [own.states.shape[1]], axis=1)
 
     def _quantile(self, level: float) -> float:
         return t_quantile(level, self.outcome.uncertainty().covariance.degrees_of_freedom)

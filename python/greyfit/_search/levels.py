@@ -17,6 +17,9 @@ from greyfit._cost.variants import head_of, on_rows, with_tolerance
 from greyfit._model.param import replaced
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.allowance import GENEROUS, allowing
+from greyfit._search.state import FitOptions, FitState
+from greyfit._solve.monitor import Monitor
+from greyfit._solve.point import Point
 
 # A scan takes so many rows of each record, at this tolerance.
 ROWS, RTOL = 300, 1e-4
@@ -123,3 +126,8 @@ def with_guessed_levels(problem: FitProblem) -> FitProblem:
             params[name] = replaced(params[name], value=v[levels.places[state][0]])
     model = replace(model, params=params)
     return FitProblem.of(model, problem.records, problem.terms, Unknowns.of(model, problem.records))
+
+
+def guess_noise_levels(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
+    problem = with_guessed_levels(state.problem)
+    return replace(state, problem=problem, point=Point.at(problem.start))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from greyfit._assess.uncertainty import Uncertainty, assess
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._base.statistics import t_quantile
+from greyfit._cost.noise_levels import mean_weights
 from greyfit._cost.problem import FitProblem
 from greyfit._model.fitted import fitted_model
 from greyfit._model.spec import ModelSpec
@@ -58,6 +59,15 @@ class FitSummary:
     start: list[float]
 
 
+class FilterSetting(NamedTuple):
+    """What a fit's filter needs besides the estimates, in order to run again."""
+
+    # How far each state has been from the first record's start, as a root mean square.
+    spreads: Array
+    # Those of each record, relative to the output's mean weight.
+    sqrt_weights: list[Array] | None
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The problem, with its data, and the point at which its fit ended."""
@@ -73,12 +83,13 @@ class Solution:
             return likelihood_of(self.problem, self.point, self.auto_weights)
 
     @cached_property
-    def state_spreads(self) -> Array:
-        """How far each state has been from the first record's start, as a root mean square."""
-        problem, v = self.problem, self.point.v
+    def filter_setting(self) -> FilterSetting:
+        problem, v, given = self.problem, self.point.v, self.problem.terms.sqrt_weights
         runs = [problem.engine.trajectory(v, record)[0] for record in range(len(problem.records))]
         with np.errstate(all="ignore"):
-            return np.asarray(np.sqrt(np.mean((np.concatenate(runs) - runs[0][0]) ** 2, axis=0)))
+            spreads = np.sqrt(np.mean((np.concatenate(runs) - runs[0][0]) ** 2, axis=0))
+        typical = np.sqrt(mean_weights(given, problem.records))
+        return FilterSetting(spreads, given and [part / typical for part in given])
 
     @cached_property
     def quality(self) -> Quality:
@@ -127,7 +138,7 @@ class FitOutcome:
     given_uncertainty: Uncertainty | None = None
     saved_fit_percent: Array | None = None
     saved_likelihood: Likelihood | None = None
-    saved_state_spreads: Array | None = None
+    saved_filter_setting: FilterSetting | None = None
 
     def solution_for(self, purpose: str) -> Solution:
         if self.solution is None:
@@ -162,11 +173,11 @@ class FitOutcome:
     def likelihood(self) -> Likelihood | None:
         return self.saved_likelihood if self.solution is None else self.solution.likelihood
 
-    def state_spreads(self) -> Array | None:
+    def filter_setting(self) -> FilterSetting | None:
         """None without process noise."""
         if self.solution is None or not self.solution.problem.is_filtered:
-            return self.saved_state_spreads
-        return self.solution.state_spreads
+            return self.saved_filter_setting
+        return self.solution.filter_setting
 
     def noise(self) -> Array:
         """Of each output. A filter has it among its estimates, and needs no covariance for it."""

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from greyfit._assess.uncertainty import noise_levels
+from greyfit._assess.uncertainty import root_mean_squares
 from greyfit._base.arrays import Array, Indices
 from greyfit._base.errors import InputError, warn
 from greyfit._base.statistics import MEDIAN_SIZE
@@ -120,7 +120,9 @@ class _WarmUp:
         if best.cost > rounding:
             if not best.status.success:
                 return f"The warm-up found no initial state. {best.status.message}"
-            if (noise_levels(best.errors(head)) > np.maximum(NOISE_MARGIN * noise, clear)).any():
+            if (
+                root_mean_squares(best.errors(head)) > np.maximum(NOISE_MARGIN * noise, clear)
+            ).any():
                 return (
                     "The warm-up found no initial state from which the model follows the first "
                     f"{self.rows} rows. Give the record an x0 that is nearer, or check the model."
@@ -131,7 +133,9 @@ class _WarmUp:
             is_rival = other.cost <= limit and head.value((other.v + best.v) / 2) > 2 * limit
             if (
                 is_rival
-                and (noise_levels([self.run_from(other)[1] - self.run_from(best)[1]]) > clear).any()
+                and (
+                    root_mean_squares([self.run_from(other)[1] - self.run_from(best)[1]]) > clear
+                ).any()
             ):
                 return (
                     f"Different initial states fit the first {self.rows} rows equally well, and "

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from greyfit._assess.uncertainty import noise_levels
+from greyfit._assess.uncertainty import root_mean_squares
 from greyfit._base.arrays import Array
 from greyfit._base.statistics import MEDIAN_SIZE
 from greyfit._cost.scales import NOISELESS, output_spreads, typical_value_cost
@@ -21,7 +21,7 @@ def _noise(state: FitState) -> Array:
     """Of each output. Under a robust loss, outliers do not count."""
     errors = state.point.errors(state.problem)
     if state.problem.terms.loss.is_plain():
-        return noise_levels(errors)
+        return root_mean_squares(errors)
     columns = [np.abs(column[~np.isnan(column)]) for column in np.concatenate(errors).T]
     return np.array([np.median(sizes) / MEDIAN_SIZE if len(sizes) else np.nan for sizes in columns])
 

@@ -2,7 +2,8 @@
 
 In a deviation, zero is a stationary point with no information. In a variance it is an ordinary
 bound, which a step can reach and leave. A scoring step is also exact for a variance that acts
-alone.
+alone. A level with a prior stays a deviation, since in the variance that prior has an infinite
+slope at zero.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ TOLERATED_COST = 1e-6
 class Scoring(SingleShooting):
     def __init__(self, problem: FitProblem, vector: Param, signs: Array | None = None) -> None:
         self.squared = problem.unknowns.is_level & ~vector.log
+        if (penalty := problem.terms.quadratic) is not None:
+            self.squared[penalty.places] = False
         super().__init__(problem, vector, signs)
         self.lower[self.squared] **= 2
         self.upper[self.squared] **= 2

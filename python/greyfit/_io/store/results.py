@@ -25,7 +25,7 @@ from greyfit._model.param import FIELDS, Param, stacked, taken, unjoined, with_f
 from greyfit._model.record_values import GivenValues
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
-from greyfit._search.outcome import FitOutcome, FitSummary, Minimum
+from greyfit._search.outcome import FilterSetting, FitOutcome, FitSummary, Minimum
 from greyfit._solve.monitor import Iteration
 
 # The fields of the summary that JSON can hold as they are.
@@ -46,13 +46,14 @@ def _write_blocks(blocks: Array, places: Indices) -> dict[str, Any] | None:
 
 
 def _write_noise(result: FitOutcome) -> dict[str, Any] | None:
-    model, named = result.unknowns.model, result.unknowns.named
-    if model.noise is None:
+    model, named, setting = result.unknowns.model, result.unknowns.named, result.filter_setting()
+    if model.noise is None or setting is None:
         return None
     return {
         "states": model.noise.states,
         "levels": [write_param(named[name]) for name in model.level_names],
-        "spreads": result.state_spreads(),
+        "spreads": setting.spreads,
+        "sqrt_weights": setting.sqrt_weights and list(map(np.atleast_2d, setting.sqrt_weights)),
     }
 
 
@@ -159,6 +160,16 @@ def _read_noise(archive: Archive, fields: Any, model: ModelSpec) -> tuple[ModelS
     return model.with_noise(states, declared), levels
 
 
+def _read_filter_setting(archive: Archive, fields: Any, model: ModelSpec) -> FilterSetting:
+    spreads, stored = archive.array(fields["spreads"], len(model.states)), fields["sqrt_weights"]
+    if stored is None:
+        return FilterSetting(spreads, None)
+    if len(typed(stored, list)) != len(archive.document["records"]):
+        raise ValueError("its weights do not match its records")
+    n_outputs = len(model.output_names)
+    return FilterSetting(spreads, [archive.array(part, None, n_outputs) for part in stored])
+
+
 def _read_unknowns(archive: Archive, model: ModelSpec) -> Unknowns:
     document, named = archive.document, dict(model.params)
     x0 = [read_param(archive, record["x0"]) for record in document["records"]]
@@ -228,7 +239,7 @@ def _read_outcome(archive: Archive) -> FitOutcome:
         given_uncertainty=_read_uncertainty(archive, document["trust"], unknowns),
         saved_fit_percent=None if fit.get("percent") is None else array(fit["percent"], n_outputs),
         saved_likelihood=likelihood,
-        saved_state_spreads=None if noise is None else array(noise["spreads"], len(model.states)),
+        saved_filter_setting=None if noise is None else _read_filter_setting(archive, noise, model),
     )
 
 

@@ -142,6 +142,9 @@ impl Stretches<'_> {
             self.run_chunk(way, turns.clone())?;
             way.read(way.carried, &mut now);
             way.read(way.summed, &mut new_sums);
+            if !now.iter().all(|value| value.is_finite()) {
+                break;
+            }
             let size = |i: usize| first_run[i].abs().max(before[i].abs());
             if (0..now.len()).all(|i| (now[i] - first_run[i]).abs() <= MET * size(i)) {
                 sums[..new_sums.len()].copy_from_slice(&new_sums);

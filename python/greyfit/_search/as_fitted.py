@@ -12,7 +12,6 @@ from greyfit._assess.bands import half_widths
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array
 from greyfit._base.errors import warn
-from greyfit._cost.noise_levels import mean_weights
 from greyfit._engine.estimates import FilterRun
 from greyfit._model.fitted import fitted_record, typical_value
 from greyfit._model.param import Param
@@ -62,9 +61,9 @@ def filter_run(
 ) -> FilterRun:
     """The fit's filter on a record, which is `started` with the values that belong to it. If it
     `is_unsure`, a new record may start wherever the states have been, unless its start is known."""
-    fitted, number, solution = outcome.unknowns, record_number(outcome, record), outcome.solution
-    noise, spreads = fitted.model.noise, outcome.state_spreads()
-    assert noise is not None and spreads is not None
+    fitted, number = outcome.unknowns, record_number(outcome, record)
+    noise, setting = fitted.model.noise, outcome.filter_setting()
+    assert noise is not None and setting is not None
     levels = []
     for name in noise.names[: len(noise.states)]:
         declared, found = fitted.model.params[name], fitted.named[name]
@@ -73,18 +72,14 @@ def filter_run(
         else:
             levels.append(found.value)
     sqrt_weights = None
-    if (
-        solution is not None
-        and number is not None
-        and (given := solution.problem.terms.sqrt_weights)
-    ):
-        typical = np.sqrt(mean_weights(given, solution.problem.records))
-        sqrt_weights = np.broadcast_to(given[number] / typical, record.y.shape)
+    if number is not None and setting.sqrt_weights is not None:
+        sqrt_weights = np.broadcast_to(setting.sqrt_weights[number], record.y.shape)
     model = outcome.model.with_noise(noise.states, list(map(Param, [*levels, *outcome.noise()])))
     if not started.n_outputs:
         started = replace(started, y=np.full((len(started), len(model.output_names)), np.nan))
     is_unknown = ~model.initial_state(started).values.fixed & (is_unsure and number is None)
-    return FilterRun(model, started, np.diag(np.where(is_unknown, spreads**2, 0.0)), sqrt_weights)
+    covariance = np.diag(np.where(is_unknown, setting.spreads**2, 0.0))
+    return FilterRun(model, started, covariance, sqrt_weights)
 
 
 def _half_widths(outcome: FitOutcome, run: Simulation, level: float, noise: bool) -> Array:
