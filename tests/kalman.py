@@ -13,7 +13,9 @@ def linearised(function, x):
     return np.real(function(x)), complex_step(lambda z: np.array(function(z)), x)
 
 
-def textbook(f, h, p, x0, data, q, r, *, is_map=False, lead_in=0, jump=None, delay=0.0, t0=None):
+def textbook(
+    f, h, p, x0, data, q, r, *, is_map=False, lead_in=0, jump=None, delay=0.0, t0=None, P0=0.0
+):
     """-2 log L, and each row's filtered state and covariance. The functions take (x, u, p, t), `q`
     and `r` are deviations, and `r` may go by row. Inputs have the zero hold."""
     n, t, Q = len(x0), data.t, np.diag(np.square(q))
@@ -40,7 +42,7 @@ def textbook(f, h, p, x0, data, q, r, *, is_map=False, lead_in=0, jump=None, del
                 z = z + step / 6 * (k1 + 2 * k2 + 2 * k3 + rates(z + step * k3, time + step, u))
         return z[:, 0], z[:, 1:]
 
-    x, P, now = np.array(x0, float), np.zeros((n, n)), t[0] if t0 is None else t0
+    x, P, now = np.array(x0, float), P0 + np.zeros((n, n)), t[0] if t0 is None else t0
     for _ in range(lead_in):
         x, P = advance(x, P, now, now + t[t > t[0]][0] - t[0], live=0.0)
     cost, states, covariances = 0.0, [], []

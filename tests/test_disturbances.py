@@ -224,6 +224,53 @@ def test_a_black_box_term_is_learned_beside_the_disturbance(penalty):
     assert result.residual.terms["v"]["q**3"] == pytest.approx(-0.7, abs=0.03)
 
 
+def test_a_term_that_gains_little_over_one_step_is_kept():
+    t, u = 0.05 * np.arange(2000), np.sin(0.04 * np.arange(2000)) + np.sin(0.11 * np.arange(2000))
+    data = kicked(duffing, DUFFING, [0.5, 0], t, [0, 0.2], 0.02, u)
+    model = gf.Model.from_ode(
+        duffing,
+        output=first_state,
+        params=DUFFING | {"k3": known(0)},
+        x0={"q": 0.0, "v": 0.0},
+        residual=gf.residuals.Dictionary({"cube": lambda x, u: x[0] ** 3}, states="v"),
+    )
+    result = gf.fit(model, data, process_noise=["v"], penalties=[gf.penalties.L1()])
+    assert result.residual.terms["v"]["cube"] == pytest.approx(-0.7, abs=0.3)
+
+
+def test_many_levels_do_not_take_the_blame_for_a_wrong_rate():
+    def tanks(x, u, p):
+        return p.rate * (np.concatenate([x[1:], u]) - x)
+
+    u = np.repeat(np.random.default_rng(4).normal(size=20), 50)
+    data = kicked(tanks, {"rate": 2}, np.zeros(8), 0.1 * np.arange(1000), np.eye(8)[7] / 2, 0.01, u)
+    model = gf.Model.from_ode(tanks, output=first_state, params={"rate": 0.6}, x0=np.zeros(8))
+    assert_finds(gf.fit(model, data, process_noise="auto"), {"rate": 2})
+
+
+def test_a_right_fit_is_not_poor_for_predicting_little():
+    rng = np.random.default_rng(0)
+    model = gf.Model(lambda x, u, p: p.a * x, params={"a": 0.9}, x0=[0.0])
+    weak, none = (
+        gf.fit(model, gf.Data(y=y), process_noise="auto")
+        for y in (lfilter([1], [1, -0.3], rng.normal(size=1000)), rng.normal(size=1000))
+    )
+    assert not weak.warnings and "poor" in none.message
+
+
+def test_one_error_after_a_gap_does_not_make_a_fit_poor():
+    rng, x, table = np.random.default_rng(0), 0.0, []
+    for target in np.repeat(rng.normal(size=100), 10):
+        y = x + rng.normal(0, 0.02)
+        table.append((y, target - 0.6 * y))
+        x = 1.1 * x + 0.5 * table[-1][1] + rng.normal(0, 0.1)
+    y, u = np.transpose(table)
+    y[500:600] = np.nan
+    result = gf.fit(lag_model(), gf.Data(y=y, u=u), process_noise="auto")
+    assert_finds(result, {"a": 1.1, "b": 0.5})
+    assert "poor" not in result.message
+
+
 def test_a_dead_time_from_far_off_with_a_start_at_rest():
     t, u = np.arange(1500.0), np.repeat(np.random.default_rng(1).normal(size=60), 25)
 
@@ -266,13 +313,14 @@ def test_starts_on_other_processes_and_limits(fitted):
         assert not short.success and short.cost > result.cost and "level" in str(short)
 
 
-def test_the_time_limit_covers_the_guess_of_the_levels(fitted, monkeypatch):
-    scans, original = [], Levels._costs
-    monkeypatch.setattr(
-        Levels, "_costs", lambda *given: scans.append(original(*given)) or scans[-1]
-    )
-    assert not gf.fit(lag_model(), fitted[1], process_noise="auto", max_time=0).success
-    assert not scans
+def test_the_guess_of_the_levels_is_within_the_fits_limits(fitted, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Levels, "guessed", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        gf.fit(lag_model(), fitted[1], process_noise="auto")
+    assert caught.value.result.message.startswith("Interrupted")
 
 
 def test_the_filters_estimates_are_the_textbooks_and_cover_the_truth(fitted):
@@ -369,8 +417,14 @@ def test_a_new_record_may_start_anywhere_and_all_bands_cover(fitted):
         lower, upper = run.band()
         assert np.mean((lower < data.y) & (data.y < upper)) == pytest.approx(0.95, abs=0.02)
     pinned = gf.Data(y=data.y, u=data.u, x0=known([1.0]))
-    assert result.filter([pinned])[0].x[0] == 1.0
+    with pytest.warns(RuntimeWarning, match="deviations from what the filter expects"):
+        assert result.filter([pinned])[0].x[0] == 1.0
     assert_close(result.predict(gf.Data(u=data.u), 3).y, result.simulate(data).y)
+
+
+def test_a_start_that_the_first_measurements_contradict_is_named(fitted):
+    with pytest.warns(RuntimeWarning, match="x0 that is nearer"):
+        fitted[0].filter(lag_data(50, x0=100.0)[0])
 
 
 def test_a_result_saves_loads_and_pickles(fitted, tmp_path):

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from greyfit._assess.factored import Basis, FactoredMatrix
-from greyfit._assess.sandwich import correlation_time, lagged_meat
+from greyfit._assess.sandwich import correlation_time, lagged_meat, weighted_errors
 from greyfit._base.arrays import Array
 from greyfit._cost.noise_levels import mean_weights
 from greyfit._cost.problem import FitProblem
@@ -42,6 +42,17 @@ def filter_log_likelihood(problem: FitProblem, v: Array) -> float:
     """Of the data alone, without the penalties."""
     parts = (_of_record(problem, v, record) for record in range(len(problem.records)))
     return -sum(float(np.nansum(errors**2 + logarithms)) for errors, logarithms in parts) / 2
+
+
+def typical_squares(problem: FitProblem, v: Array) -> Array:
+    """Each output's sum of squared weighted errors, were all predictions as sure as their geometric
+    mean. The error after a long gap then counts like any other."""
+    parts = [_of_record(problem, v, record) for record in range(len(problem.records))]
+    errors, logarithms = map(np.concatenate, zip(*parts, strict=True))
+    weights = np.concatenate(weighted_errors(problem, [0 * part + 1 for part, _ in parts])) ** 2
+    counts = np.maximum(np.sum(errors == errors, axis=0), 1)
+    variances = np.exp(np.nansum(logarithms + np.log(weights), axis=0) / counts) / (2 * math.pi)
+    return np.asarray(variances * np.nansum(errors**2, axis=0))
 
 
 def output_noise(problem: FitProblem, v: Array) -> Array:

@@ -165,9 +165,10 @@ def _outliers(problem: FitProblem, errors: list[Array]) -> str:
     if count > 1:
         subject = f"{count} outliers, the worst of them {place}, make"
     if problem.is_filtered:
+        hint = " Check the initial state too: a known one counts as exact."
         return (
             f"{subject} up {found.sum() / cost:.0%} of the squared innovations. Mark such values "
-            "with NaN. At the first row, check the initial state: a known one counts as exact."
+            f"with NaN.{hint * (row < len(problem.model.states))}"
         )
     return (
         f"{subject} up {found.sum() / cost:.0%} of the cost. Mark such values with NaN, or use "

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from greyfit._assess.innovations import innovations
+from greyfit._assess.innovations import innovations, typical_squares
 from greyfit._assess.sandwich import loss_derivatives, weighted_errors
 from greyfit._base.arrays import Array, Mask
 from greyfit._base.statistics import are_white, centred, serial_correlation, slow_drift
@@ -25,6 +25,8 @@ from greyfit._solve.point import Point
 POOR, NOTHING = 0.5**2, 0.9**2
 # With fewer values, a test of whiteness passes too many wrong fits to vouch for one.
 ENOUGH_VALUES = 100
+# A filter that removes the variance of so many values has not done so by chance.
+CLEARLY_EXPLAINED = 20
 # Under a robust loss, a value counts up to this many times the median size.
 OUTLYING = 4.5
 # In standard deviations. Noise whose size varies along the record comes near 4.
@@ -48,6 +50,8 @@ class Quality:
     is_exact: Mask
     # Whether they are clearly no white noise.
     is_correlated: Mask
+    # Then the errors are those of one step, which the noise bounds however good the model is.
+    is_filtered: bool = False
 
     @property
     def skill(self) -> Array:
@@ -58,7 +62,11 @@ class Quality:
     def poor_outputs(self) -> Mask:
         """A low percentage is no fault if the rest is noise, and the model explains something."""
         is_noise = ~self.is_correlated & (self.counts >= ENOUGH_VALUES)
-        return (self.unexplained > POOR) & ~(is_noise & (self.unexplained < NOTHING).any())
+        explains = self.unexplained < NOTHING
+        if self.is_filtered:
+            is_noise = ~self.is_correlated
+            explains = self.counts * (1 - self.unexplained) > CLEARLY_EXPLAINED
+        return (self.unexplained > POOR) & ~(is_noise & explains.any())
 
     @property
     def is_poor(self) -> bool:
@@ -159,7 +167,8 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
     correlations = serial_correlation(noise, problem.unknowns.n_own, point.count_segment_states())
     reference = baseline(problem, point.horizon()) if point.is_segmented() else whole
     is_known = (whole > 0) & predicts_measurements(problem)
-    unexplained = np.where(is_known, squares / reference, np.nan)
+    left = typical_squares(problem, point.v) if problem.is_filtered else squares
+    unexplained = np.where(is_known, left / reference, np.nan)
     is_exact = (squares <= NOISELESS**2 * whole) | (squares == 0)
     if problem.is_filtered and is_exact.any():
         jitters = output_jitters(problem.records, problem.terms.sqrt_weights)
@@ -169,6 +178,7 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
         correlations.counts,
         is_exact,
         ~is_exact & (~are_white(correlations) | (slow_drift(noise) > CLEAR_DRIFT)),
+        problem.is_filtered,
     )
 
 

@@ -55,6 +55,16 @@ def _held_by_bounds(problem: FitProblem, point: Point) -> list[str]:
     return list(itertools.compress(unknowns.names, is_held))
 
 
+def _has_too_many_starts(problem: FitProblem) -> bool:
+    """Of n values, m estimated for single records take a share m / n out of a filter's variances,
+    whose relative standard error is √(2 / n)."""
+    unknowns = problem.unknowns
+    n_own = unknowns.size - unknowns.n_shared
+    return (
+        problem.is_filtered and unknowns.n_records > 1 and n_own**2 > 2 * problem.count_measured()
+    )
+
+
 def _is_static(problem: FitProblem) -> bool:
     """Whether no output reads a state. Such a regression may well have past outputs as inputs."""
     equations = problem.model.known_equations(problem.records[0].n_inputs)
@@ -115,6 +125,12 @@ def assess(
         )
     if freedom < 1:
         warnings.append("There are no more measured values than unknowns, so the noise is unknown.")
+    if _has_too_many_starts(problem):
+        warnings.append(
+            "The records are short for what is estimated in each, so the process noise comes out "
+            "too low, and other estimates may be biased too. Give known initial states, or "
+            "gf.Steady for a plant that has been at rest under the same disturbances."
+        )
     if caveat and not (caveat == UNEVEN and quality.is_exact.all()):
         warnings.append(caveat)
     if not quality.is_poor and (pattern := _pattern(problem, errors, quality, robust)):

@@ -158,7 +158,7 @@ class CallbackEngine:
         return _Evaluation(rollout, np.column_stack(columns), np.empty(0))
 
     def _whole(self, v: Array, record: int) -> _Evaluation:
-        (states, slopes), data = self.starts.at(v), self._setup.records[record]
+        (states, slopes, _), data = self.starts.at(v), self._setup.records[record]
         x0 = states[record], taken(self._unknowns.x0, record)
         return replace(self._evaluation(v, record, data, 0, x0), x0_slopes=slopes[record])
 

@@ -41,7 +41,7 @@ def _core_batches(starts: InitialStates, batch: Array) -> Iterator[tuple[slice, 
         return
     size = starts.part_size
     for part in (slice(first, first + size) for first in range(0, len(batch), size)):
-        yield part, with_starts(batch[part], *starts.of_batch(batch[part]))
+        yield part, with_starts(batch[part], starts.of_batch(batch[part]))
 
 
 def _check(
@@ -110,7 +110,7 @@ class CompiledEngine:
             return v
         last, found = self._last_vector, self.starts.at(v)
         if last is None or last[0] is not found:
-            last = self._last_vector = found, with_starts(v, *found)
+            last = self._last_vector = found, with_starts(v, found)
         return last[1]
 
     def cost(self, v: Array) -> float:

@@ -97,9 +97,9 @@ class FilterRun:
         blank = replace(self.record, y=np.full(self.record.y.shape, np.nan))
         kernels, v, table, _ = self._attached(blank)
         firsts = np.arange(rows - steps, -1, -1)
-        x0 = self._starts.at(self._v)[0][0]
+        x0, _, at_rest = (part[0] for part in self._starts.at(self._v))
         starts = [self._run[0][firsts[:-1]]] if steps < rows else []
-        starts.append(np.append(x0, packed(self.covariance.tolist())))
+        starts.append(np.append(x0, at_rest + packed(self.covariance.tolist())))
         segments = np.column_stack([firsts, firsts + steps]).astype(np.uintp)
         kernels.stitched(0, v, segments, np.vstack(starts), table)
         return self._split(table)

@@ -7,7 +7,6 @@ state stands still while P grows; see `timeline.lead_in_times`.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,18 +29,13 @@ from greyfit._trace import (
     call,
     new_inputs,
 )
-from greyfit._trace.evaluate import with_jacobian
+from greyfit._trace.evaluate import with_state_jacobian
 from greyfit._trace.symbol import known, select
 
 # In time constants for each interval. A state that is faster has all but forgotten the last row.
 FASTEST_ROOT = 3.0
 # A number above 2⁻⁴⁴⁸ is whole once it is multiplied by this.
 _WHOLE = 2.0**500
-
-
-@lru_cache(maxsize=16)
-def _with_state_jacobian(function: Function, n_states: int) -> Function:
-    return with_jacobian(function, n_states, guarded=False)
 
 
 def _frozen(value: Any) -> Any:
@@ -60,7 +54,9 @@ class FilterComposer(Composer):
         self.n = n = stage.equations.sizes.n_states
         n_levels = len(stage.disturbed) + stage.equations.output.n_outputs
         levels = map(known, list(self.p)[-n_levels:])
-        variances = [(q + LEAST_DEVIATION if type(q) is Symbol else q) ** 2 for q in levels]
+        variances = [
+            (q + LEAST_DEVIATION) ** 2 if type(q) is Symbol else float(q) * float(q) for q in levels
+        ]
         by_state = dict(zip(stage.disturbed, variances, strict=False))
         self.intensities = [by_state.get(state, 0.0) for state in range(n)]
         self.noises = variances[len(stage.disturbed) :]
@@ -74,7 +70,7 @@ class FilterComposer(Composer):
         point = [x, u, self.p, t]
         # Only the function itself knows the user's lines.
         own: Any = call(self.graph, function, point) if self.graph.keep_origins else []
-        both = call(self.graph, _with_state_jacobian(function, self.n), point)
+        both = call(self.graph, with_state_jacobian(function, self.n), point)
         entries, count = [known(entry) for entry in both], function.n_outputs
         rows = [entries[first : first + self.n] for first in range(count, len(entries), self.n)]
         return list(own) or entries[:count], rows

@@ -17,7 +17,7 @@ from greyfit._engine.kalman import packed
 from greyfit._engine.kernels import compiled
 from greyfit._engine.row_cost import RowCost
 from greyfit._engine.stage import Signature, Stage
-from greyfit._engine.start import InitialStates
+from greyfit._engine.start import InitialStates, Starts
 from greyfit._engine.timeline import hold_terms, lead_in_times, timeline_groups, timeline_series
 from greyfit._model.integrators import lagrange_weights
 from greyfit._model.record import Record
@@ -132,14 +132,17 @@ def plan_stage(
     return replace(stage, timed=uneven or (listed and stage.uses_time()), uneven=uneven)
 
 
-def with_starts(v: Array, states: Array, slopes: Array) -> Array:
+def with_starts(v: Array, starts: Starts) -> Array:
     """What the core takes for `v`, or for a batch, if initial states follow from the parameters."""
-    flat = (part.reshape(*v.shape[:-1], -1) for part in (states, slopes))
+    flat = (
+        part.reshape(*v.shape[:-1], -1)
+        for part in (starts.states, starts.covariances, starts.slopes)
+    )
     return np.concatenate([v, *flat], axis=-1)
 
 
 def core_vector(starts: InitialStates, v: Array) -> Array:
-    return with_starts(v, *starts.at(v)) if starts.are_derived else v
+    return with_starts(v, starts.at(v)) if starts.are_derived else v
 
 
 def _values(
@@ -154,7 +157,10 @@ def _values(
     if stage.n_covariances:
         entries = np.zeros((len(x0), stage.n_covariances))
         entries += 0.0 if covariance is None else packed(covariance.tolist())
-        parts.append((entries, np.full(entries.shape, -1)))
+        (i, j), derived = np.tril_indices(x0.shape[1]), unknowns.derived[records]
+        appended = np.arange(unknowns.n_records * len(i)).reshape(-1, len(i))[records]
+        appended += unknowns.size + unknowns.x0.value.size
+        parts.append((entries, np.where(derived[:, i] & derived[:, j], appended, -1)))
     if (groups := stage.delays) is not None:
         for entry, length in zip(groups.entries[1:], groups.lengths[1:], strict=True):
             constant = np.full(len(x0), length), np.full(len(x0), -1)
@@ -188,7 +194,8 @@ def attach(
     ]
     size, x0_slopes = unknowns.size, list[int | None]([None] * count)
     if stage.has_x0_slopes:
-        first, each = size + unknowns.x0.value.size, signature.n_states * signature.n_params
+        first = size + unknowns.n_records * signature.n_states
+        each = signature.n_states * signature.n_params
         x0_slopes = [first + each * record for record in range(count)]
         size = first + each * unknowns.n_records
     delays = None

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from greyfit._base.arrays import Array, Indices
+from greyfit._base.arrays import Array, Indices, Mask
 from greyfit._engine.callback_run import rates_by_differences, start_by_differences
-from greyfit._engine.equilibrium import Rates, conserved_totals, equilibria, holding, inverses
+from greyfit._engine.equilibrium import (
+    STEEPEST,
+    Rates,
+    conserved_totals,
+    equilibria,
+    holding,
+    inverses,
+)
+from greyfit._engine.stationary import stationary_covariances
+from greyfit._engine.timeline import first_interval
 from greyfit._model.equations import shapes_of
 from greyfit._model.functions import TracedFunctions
-from greyfit._model.noise import count_covariances
+from greyfit._model.noise import LEAST_DEVIATION, count_covariances
 from greyfit._model.param import Param
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._model.state_function import StateFunction
 from greyfit._model.unknowns import Unknowns
 from greyfit._trace import Function, Graph, SymbolArray, as_nodes, call, new_inputs
-from greyfit._trace.evaluate import evaluate, rounding, with_jacobian
+from greyfit._trace.evaluate import evaluate, rounding, with_jacobian, with_state_jacobian
 
 # A batch is taken in parts whose Jacobians have about so many numbers.
 PART_NUMBERS = 1 << 22
@@ -51,15 +61,31 @@ def _linearised(
     return found[:, :count], slopes, found[:, -count:]
 
 
+class Starts(NamedTuple):
+    """Each has an axis of records, and in a batch one of members before that."""
+
+    states: Array
+    # Of the states and then of `covariances`, for the directions that are parameters. Without
+    # rules, there is no last axis to speak of.
+    slopes: Array
+    # The lower triangle of a filter's P, which is zero but for a plant at rest.
+    covariances: Array
+
+
 class InitialStates:
     def __init__(self, model: ModelSpec, records: Sequence[Record], unknowns: Unknowns) -> None:
         self._model, self._unknowns = model, unknowns
         self._is_traced = isinstance(model.functions, TracedFunctions)
         self._rules = [each for each in unknowns.rules if unknowns.derived[each[1]].any()]
-        self._last: tuple[bytes, tuple[Array, Array]] | None = None
+        self._last: tuple[bytes, Starts] | None = None
         if self._rules:
             # Each record's first input and time.
             self._firsts = np.array([[*data.u[0], data.start_time] for data in records])
+            if model.noise is not None:
+                self._intervals = np.array([first_interval(data) for data in records])
+                self._lengths = np.array([len(data) for data in records], dtype=float)
+                if model.scheme is not None:
+                    self._lengths = self._intervals + [np.ptp(data.t) for data in records]
             self._totals = {
                 rule: self._conserved(rule.source, records[0])
                 for rule, records in self._rules
@@ -75,26 +101,27 @@ class InitialStates:
         """How many members of a batch to take at once."""
         x0, width = self._unknowns.x0.value, len(self._unknowns.varied)
         width += x0.shape[1] * bool(self._totals) + 1
+        width *= 1 if self._model.noise is None else x0.shape[1] + 1
         numbers = x0.size * width + len(x0) * self._model.flat_params().value.size
         return max(PART_NUMBERS // numbers, 1)
 
-    def at(self, v: Array) -> tuple[Array, Array]:
-        """Records × states, and the derivatives of those for the directions that are parameters.
-        Without rules, the latter have no last axis to speak of."""
+    def at(self, v: Array) -> Starts:
         last, key = self._last, v.tobytes()
         if last is None or last[0] != key:
-            states, slopes = self.of_batch(v[None])
-            last = self._last = key, (states[0], slopes[0])
+            last = self._last = key, Starts(*(part[0] for part in self.of_batch(v[None])))
         return last[1]
 
-    def of_batch(self, batch: Array) -> tuple[Array, Array]:
+    def of_batch(self, batch: Array) -> Starts:
         unknowns, padded = self._unknowns, np.column_stack([batch, np.zeros(len(batch))])
 
         def filled(values: Array, places: Indices) -> Array:
             return np.where(places >= 0, padded[:, places], values)
 
         states = filled(unknowns.x0.value, unknowns.x0_places)
-        slopes = np.zeros((*states.shape, len(unknowns.varied) * self.are_derived))
+        shape, n = states.shape[:2], states.shape[2]
+        spare = 0 if self._model.noise is None else count_covariances(n)
+        covariances = np.zeros((*shape, spare))
+        slopes = np.zeros((*shape, n + spare, len(unknowns.varied) * self.are_derived))
         for rule, records in self._rules:
             params = filled(*unknowns.param_table(slice(None), records))
             params = params.reshape(len(batch) * len(records), params.shape[-1])
@@ -112,12 +139,46 @@ class InitialStates:
             )
             is_set = unknowns.derived[records] & (rule.picks >= 0)
             states[:, records] = np.where(is_set, values, states[:, records])
-            slopes[:, records] = np.where(is_set[..., None], by_params, slopes[:, records])
-        if self._model.noise is not None:
-            # A filter's P follows its states, and starts from constants.
-            spare = count_covariances(states.shape[-1])
-            slopes = np.pad(slopes, ((0, 0), (0, 0), (0, spare), (0, 0)))
-        return states, slopes
+            slopes[:, records, :n] = np.where(is_set[..., None], by_params, slopes[:, records, :n])
+            if spare and isinstance(rule.source, Param):
+                (i, j), members = np.tril_indices(n), np.tile(records, len(batch))
+                is_resting = is_set[:, i] & is_set[:, j]
+                spread, by_params = (
+                    part[..., i, j].reshape(len(batch), len(records), *part.shape[1:-2], spare)
+                    for part in self._at_rest(rule.source.fixed, *found, params, members)
+                )
+                covariances[:, records] += np.where(is_resting, spread, 0.0)
+                by_params = by_params.swapaxes(2, 3)
+                slopes[:, records, n:] += np.where(is_resting[..., None], by_params, 0.0)
+        return Starts(states, slopes, covariances)
+
+    def _at_rest(
+        self, is_held: Mask, x: Array, x_slopes: Array, params: Array, records: Indices
+    ) -> tuple[Array, Array]:
+        """The covariance that the disturbances keep up about the equilibria, and its derivatives by
+        direction. A state that the guess holds has none."""
+        model, varied, n = self._model, self._unknowns.varied, x.shape[1]
+        assert model.noise is not None
+        u, t = np.split(self._firsts[records], [-1], axis=1)
+        jacobian = with_state_jacobian(model.equations(u.shape[1]).step, n)
+        leading = np.append(np.arange(n), n + u.shape[1] + varied)
+        a, by_inputs, _ = _linearised(jacobian, leading, np.column_stack([x, u, params, t]))
+        a_slopes = by_inputs[:, n:, :n] @ x_slopes + by_inputs[:, n:, n:]
+        moves, is_map = ~is_held[:, None] & ~is_held, model.scheme is None
+        # The slope of a root at zero is infinite, and holds its state still.
+        a = np.nan_to_num(a[:, n:].reshape(-1, n, n), posinf=STEEPEST, neginf=-STEEPEST) * moves
+        a_slopes = a_slopes.swapaxes(1, 2).reshape(len(a), len(varied), n, n)
+        a_slopes = np.nan_to_num(a_slopes, posinf=0, neginf=0) * moves
+        lengths, intervals = self._lengths[records], self._intervals[records, None]
+        if not is_map:
+            a -= np.diag(is_held) / intervals[..., None]
+        # The levels are the last parameters, and those of the states come first.
+        entries = params.shape[1] - len(model.level_names) + np.arange(len(model.noise.states))
+        of_states = np.eye(n)[list(model.noise.states)] * ~is_held
+        levels, scale = params[:, entries] + LEAST_DEVIATION, intervals if is_map else 1.0
+        q = scale * levels**2 @ of_states
+        q_slopes = (2 * scale * levels)[:, None] * (varied[:, None] == entries) @ of_states
+        return stationary_covariances(a, a_slopes, q, q_slopes, lengths, is_map)
 
     def _from_function(self, source: StateFunction, params: Array) -> tuple[Array, Array]:
         """It knows nothing of a black-box term's weights."""

@@ -81,6 +81,10 @@ def lead_times(data: Record, is_continuous: bool) -> Array:
     return np.linspace(data.t0, first, round(steps), endpoint=False)
 
 
+def first_interval(data: Record) -> float:
+    return data.dt or float(data.t[np.argmax(data.t > data.t[0])] - data.t[0]) or 1.0
+
+
 def lead_in_times(model: ModelSpec, data: Record) -> Array:
     """Those of the events in which a filter builds up the covariance of an estimated initial state.
 
@@ -90,9 +94,8 @@ def lead_in_times(model: ModelSpec, data: Record) -> Array:
     """
     if model.initial_state(data).values.fixed.all():
         return np.empty(0)
-    t = data.t
-    interval = data.dt or float(t[np.argmax(t > t[0])] - t[0]) or 1.0
-    return data.start_time - interval * np.arange(1 if model.scheme else len(model.states), 0, -1)
+    counts = np.arange(1 if model.scheme else len(model.states), 0, -1)
+    return data.start_time - first_interval(data) * counts
 
 
 def timeline_series(data: Record, scheme: Scheme | None) -> list[Array]:

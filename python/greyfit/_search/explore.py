@@ -175,9 +175,17 @@ class _Search:
                     end = fit_briefly(self.problem, replace(point, v=guess(point.v)), self.monitor)
                     self._try(Attempt(iter([end])))
 
+    def _try_from_a_free_run(self) -> None:
+        """With enough levels, a filter can blame even the inputs' effect on white noise."""
+        if self.problem.is_filtered and not self.limit:
+            routes = Routes(self.problem, self.start, self.best.movable, self.monitor)
+            with allowing(GENEROUS):
+                self._try(Attempt(routes.from_a_free_run(self.best.point)))
+
     def widely(self) -> None:
         self._first_descent()
         is_quick = len(self.monitor.history) <= EASY_ITERATIONS
+        self._try_from_a_free_run()
         self._try_other_levels()
         enough = (Standing.SETTLED, Standing.LIKELY) if is_quick else (Standing.SETTLED,)
         if not self.limit and self.best.standing() not in enough:

@@ -21,6 +21,8 @@ from greyfit._search.outcome import FitOutcome
 # Slopes are differences over these shares of a standard error, and of an undetermined value. A
 # longer move could make the model diverge, and a shorter one would drown in the integrator's error.
 SHARE_OF_ERROR, SHARE_OF_SIZE = 0.1, 0.01
+# An innovation of so many deviations within so many rows shows that a start was too far off.
+SURPRISE, FIRST_ROWS = 5.0, 10
 
 
 def _means(estimates: Estimates) -> Array:
@@ -97,6 +99,14 @@ def forecast(outcome: FitOutcome, record: Record, steps: int) -> Simulation:
             f"The estimate of state {outcome.model.states[lost[1]]} stops being finite at row "
             f"{lost[0]}. Check the record's units and its initial state."
         )
+    innovations = run.innovations()
+    surprise = np.nanmax(np.abs(innovations[:FIRST_ROWS]), initial=0.0)
+    if lost is None and surprise > SURPRISE and record_number(outcome, record) is None:
+        warn(
+            f"A first measurement is {surprise:.3g} deviations from what the filter expects, so "
+            "its estimates may stay wrong for long, with bands that are too narrow. Give the "
+            "record an x0 that is nearer."
+        )
     return Simulation(
         outcome.model,
         record,
@@ -104,6 +114,6 @@ def forecast(outcome: FitOutcome, record: Record, steps: int) -> Simulation:
         found.estimates.outputs.copy(),
         half_widths=found.half_widths,
         state_half_widths=found.state_half_widths,
-        innovations=run.innovations(),
+        innovations=innovations,
         kind=f"{steps:,} step{'s' * (steps > 1)} ahead" if steps else "filtered",
     )

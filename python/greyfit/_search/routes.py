@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from greyfit._assess.quality import is_poor
 from greyfit._base.arrays import Mask
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.variants import one_step_ahead, without_filter
+from greyfit._cost.variants import head_of, one_step_ahead, without_filter
 from greyfit._search.draws import Draws
+from greyfit._search.effort import HEAD_ROWS
 from greyfit._search.horizon import fit_briefly, lengthened
 from greyfit._search.incumbent import Incumbent
 from greyfit._search.levels import Levels
@@ -38,6 +40,8 @@ ROUTES = Route(True, True), Route(True, False), Route(False, True), Route(False,
 DECADES = 1.0, 0.5, 2.0, 1.0, 0.5, 3.0, 2.0
 # One draw in so many is around the best point, which finds sizes that are many decades off.
 AROUND_THE_BEST = 3
+# Parameters that differ by less than this share lie in one valley.
+APART = 0.2
 
 
 class Attempt(NamedTuple):
@@ -65,7 +69,7 @@ class Routes:
         if end := lengthened(self.problem, start, self.monitor):
             yield end
 
-    def _follow(self, route: Route, start: Point) -> Iterator[Point]:
+    def follow(self, route: Route, start: Point) -> Iterator[Point]:
         if route.by_decades:
             start = replace(start, by_decades=self.movable)
         if self.problem.is_filtered:
@@ -91,28 +95,48 @@ class Routes:
         turns = itertools.zip_longest(own, self._by_simulation_error(seed))
         return filter(None, itertools.chain.from_iterable(turns))
 
+    def _without_filter(self, problem: FitProblem) -> Routes:
+        kept = ~problem.unknowns.is_level
+        origin = Point(self.start.v[kept], self.start.pinned[kept])
+        return Routes(without_filter(problem), origin, self.movable[kept], self.monitor.quiet())
+
+    def _with_levels(self, plain: Point) -> Point:
+        v = self.start.v.copy()
+        v[~self.problem.unknowns.is_level] = plain.v
+        return replace(self.start, v=v)
+
     def _by_simulation_error(self, seed: int | None) -> Iterator[Attempt]:
         """Far off, a filter may blame all on the disturbances, where a free run must explain the
         data. So each new best fit without the filter is a start with it."""
-        start, kept = self.start, ~self.problem.unknowns.is_level
-        origin, movable = Point(start.v[kept], start.pinned[kept]), self.movable[kept]
-        plain = Routes(without_filter(self.problem), origin, movable, self.monitor.quiet())
-        best = Incumbent(plain.problem, origin, movable)
+        plain = self._without_filter(self.problem)
+        best = Incumbent(plain.problem, plain.start, plain.movable)
 
         def promoted(ends: Iterator[Point]) -> Iterator[Point]:
-            before, v = best.score, start.v.copy()
+            before = best.score
             for end in ends:
                 best.offer(end)
             if is_lower(plain.problem, best.score, before, SAME_MINIMUM):
-                v[kept] = best.point.v
-                yield from self._follow(ROUTES[-1], replace(start, v=v))
+                yield from self.follow(ROUTES[-1], self._with_levels(best.point))
 
         return (Attempt(promoted(ends)) for ends, _ in plain.attempts(lambda: best.point, seed))
+
+    def from_a_free_run(self, best: Point) -> Iterator[Point]:
+        """For a filter, from the first good fit without it, if that lies elsewhere."""
+        plain, unknowns = (
+            self._without_filter(head_of(self.problem, HEAD_ROWS)),
+            self.problem.unknowns,
+        )
+        ends = (end for route in ROUTES[::-1] for end in plain.follow(route, plain.start))
+        if found := next((end for end in ends if not is_poor(plain.problem, end)), None):
+            start = self._with_levels(found)
+            is_apart = abs(start.v - best.v) > APART * np.maximum(abs(start.v), abs(best.v))
+            if (is_apart & ~unknowns.is_level)[: unknowns.n_params].any():
+                yield from self.follow(ROUTES[-1], start)
 
     def _own_attempts(self, best: Callable[[], Point], seed: int | None) -> Iterator[Attempt]:
         start, movable = self.start, self.movable
         for route in ROUTES[:-1] if movable.any() else ROUTES[:1]:
-            yield Attempt(self._follow(route, start))
+            yield Attempt(self.follow(route, start))
         if seed is None or not movable.any():
             return
         draws = Draws(movable, seed)
@@ -123,7 +147,7 @@ class Routes:
                 centre = np.where(movable, np.copysign(best().v, start.v), start.v)
             screen = (self.one_step if route.by_horizons else None) or self.problem
             v = draws.best_around(screen, centre, decades, flips=not route.by_decades)
-            yield Attempt(self._follow(route, replace(start, v=v)), number)
+            yield Attempt(self.follow(route, replace(start, v=v)), number)
 
 
 def attempts_on_heads(

@@ -32,6 +32,8 @@ DECAY, MAX_WEIGHTS = 0.3, 14
 # The path ends after this many new sets of terms that predict no better.
 PATIENCE = 3
 MAX_ITER = 50
+# A gain g in -2 log L has the standard error 2√g, and exceeds that from here on.
+CLEAR_GAIN = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,14 @@ def without_zeros(point: Point, sparsity: Sparsity) -> Point:
     pinned = point.pinned.copy()
     pinned[sparsity.places] |= point.v[sparsity.places] == 0
     return replace(point, pinned=pinned)
+
+
+def _margin(held_out: FitProblem, cost: float) -> float:
+    """By how much a held-out cost must be lower to count: a standard error of a sum of squares. A
+    term gains far less over one step, so a filter takes the standard error of the gain itself."""
+    if held_out.is_filtered:
+        return CLEAR_GAIN
+    return math.sqrt(2 / max(held_out.count_measured(), 1)) * abs(cost)
 
 
 def _inverse(block: Array) -> Array:
@@ -192,8 +202,6 @@ class _RegularisationPath:
         weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
         score, held_out = self.score(point)
         choices[point.pinned.tobytes()], idle = Choice(weight, point, score), 0
-        # One standard error of a sum of squares.
-        margin = math.sqrt(2 / max(held_out.count_measured(), 1))
         point = replace(point, pinned=start.pinned)
         for _ in range(MAX_WEIGHTS if math.isfinite(weight) else 0):
             weight *= DECAY
@@ -205,15 +213,11 @@ class _RegularisationPath:
                     self.score(candidate)[0],
                 )
                 choices[candidate.pinned.tobytes()] = Choice(weight, candidate, score)
-                idle = 0 if score < best - margin * held_out.cost_size(best) else idle + 1
+                idle = 0 if score < best - _margin(held_out, best) else idle + 1
             if idle >= PATIENCE or self.monitor.is_late() or self.is_complete(candidate, start):
                 break
         best = min(choice.score for choice in choices.values())
-        good = [
-            choice
-            for choice in choices.values()
-            if choice.score <= best + margin * held_out.cost_size(best)
-        ]
+        good = [each for each in choices.values() if each.score <= best + _margin(held_out, best)]
         return max(good, key=lambda choice: (choice.point.pinned.sum(), -choice.score))
 
 

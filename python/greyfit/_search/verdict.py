@@ -18,7 +18,8 @@ from greyfit._solve.monitor import Monitor
 
 _KINKS = (
     "A filter's cost also jumps wherever an estimate passes a kink of the model, as of abs or "
-    "np.maximum. If the model has such, this point may be as good as any near it."
+    "np.maximum. If the model has such, this point may be as good as any near it. A long gap in "
+    "the record of an unstable plant makes the cost rough too; split the record there."
 )
 
 

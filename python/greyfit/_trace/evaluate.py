@@ -24,6 +24,12 @@ def with_jacobian(function: Function, count: int, *, guarded: bool = True) -> Fu
     return _from_core(*core.with_jacobian(function.for_core(), count, guarded))
 
 
+@functools.lru_cache(maxsize=16)
+def with_state_jacobian(function: Function, n_states: int) -> Function:
+    """As `with_jacobian`, in a form that can be differentiated again."""
+    return with_jacobian(function, n_states, guarded=False)
+
+
 def rounding(function: Function) -> Function:
     """To first order, how far rounding moves each output, in units of the machine epsilon."""
     return _from_core(*core.rounding(function.for_core()))
