@@ -121,17 +121,19 @@ class Routes:
         return (Attempt(promoted(ends)) for ends, _ in plain.attempts(lambda: best.point, seed))
 
     def from_a_free_run(self, best: Point) -> Iterator[Point]:
-        """For a filter, from the first good fit without it, if that lies elsewhere."""
-        plain, unknowns = (
-            self._without_filter(head_of(self.problem, HEAD_ROWS)),
+        """For a filter, with little process noise: from the first good fit without any, or else
+        from the start. Nothing if the best fit is there already."""
+        unknowns, plain = (
             self.problem.unknowns,
+            self._without_filter(head_of(self.problem, HEAD_ROWS)),
         )
         ends = (end for route in ROUTES[::-1] for end in plain.follow(route, plain.start))
-        if found := next((end for end in ends if not is_poor(plain.problem, end)), None):
-            start = self._with_levels(found)
-            is_apart = abs(start.v - best.v) > APART * np.maximum(abs(start.v), abs(best.v))
-            if (is_apart & ~unknowns.is_level)[: unknowns.n_params].any():
-                yield from self.follow(ROUTES[-1], start)
+        good = (end for end in ends if not is_poor(plain.problem, end))
+        start = self._with_levels(next(good, plain.start))
+        is_apart = abs(start.v - best.v) > APART * np.maximum(abs(start.v), abs(best.v))
+        if (is_apart & ~unknowns.is_level)[: unknowns.n_params].any():
+            start = replace(start, v=self.levels.quiet(start.v))
+            yield fit_briefly(self.problem, start, self.monitor)
 
     def _own_attempts(self, best: Callable[[], Point], seed: int | None) -> Iterator[Attempt]:
         start, movable = self.start, self.movable
