@@ -123,10 +123,8 @@ class Routes:
     def from_a_free_run(self, best: Point) -> Iterator[Point]:
         """For a filter, with little process noise: from the first good fit without any, or else
         from the start. Nothing if the best fit is there already."""
-        unknowns, plain = (
-            self.problem.unknowns,
-            self._without_filter(head_of(self.problem, HEAD_ROWS)),
-        )
+        unknowns = self.problem.unknowns
+        plain = self._without_filter(head_of(self.problem, HEAD_ROWS))
         ends = (end for route in ROUTES[::-1] for end in plain.follow(route, plain.start))
         good = (end for end in ends if not is_poor(plain.problem, end))
         start = self._with_levels(next(good, plain.start))
