@@ -224,6 +224,32 @@ def test_a_black_box_term_is_learned_beside_the_disturbance(penalty):
     assert result.residual.terms["v"]["q**3"] == pytest.approx(-0.7, abs=0.03)
 
 
+@pytest.mark.parametrize("growth", [1.0, -1.0], ids=["blows up", "stays at zero"])
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+def test_a_term_of_a_hidden_state_is_learned_whatever_a_free_run_does(growth, unit):
+    def linear(x, u, p):
+        return [x[1], p.growth * x[1] - p.k * x[0]]
+
+    def rayleigh(x, u, p):
+        return np.add(linear(x, u, p), [0, -p.drag * x[1] ** 3])
+
+    truth, t = {"growth": 1.0, "k": 2.0, "drag": 0.5 / unit**2}, 0.1 * np.arange(600)
+    data = kicked(rayleigh, truth, [0.1 * unit, 0], t, [0, 0.3 * unit], 0.02 * unit)
+    shared = {"output": first_state, "x0": [0.1 * unit * (growth > 0), 0]}
+    right = gf.fit(gf.Model.from_ode(rayleigh, params=truth, **shared), data, process_noise=[1])
+
+    def learned(residual, penalty):
+        params = {"growth": growth, "k": 1.5}
+        model = gf.Model.from_ode(linear, params=params, residual=residual, **shared)
+        return gf.fit(model, data, process_noise=[1], penalties=[penalty])
+
+    sparse = learned(gf.residuals.Polynomial(3, states=1), gf.penalties.L1())
+    cube = pytest.approx(-right.params["drag"], rel=1e-3)
+    assert sparse.residual.terms["x[1]"] == {"x[1]**3": cube}
+    network = learned(gf.residuals.Network(3, states=1, of=1), gf.penalties.Ridge(0.1))
+    assert network.success and network.log_likelihood > right.log_likelihood - 3
+
+
 def test_a_term_that_gains_little_over_one_step_is_kept():
     t, u = 0.05 * np.arange(2000), np.sin(0.04 * np.arange(2000)) + np.sin(0.11 * np.arange(2000))
     data = kicked(duffing, DUFFING, [0.5, 0], t, [0, 0.2], 0.02, u)

@@ -20,6 +20,7 @@ from greyfit._cost.define import define_problem
 from greyfit._cost.least_squares import count_residuals, jacobian_matrix, residual_vector
 from greyfit._cost.problem import FitProblem
 from greyfit._model.param import Param
+from greyfit._search.black_box import scaled_by_filter
 from greyfit._search.levels import with_guessed_levels
 
 if TYPE_CHECKING:
@@ -57,8 +58,9 @@ class Problem:
         process_noise: ProcessNoise | None = None,
     ) -> None:
         records = as_records(data)
+        spec = scaled_by_filter(spec_of(model), records, weights, process_noise)
         definition = define_problem(
-            spec_of(model), records, as_loss(loss), weights, as_penalties(penalties), process_noise
+            spec, records, as_loss(loss), weights, as_penalties(penalties), process_noise
         )
         if definition.terms.sparsity is not None and definition.terms.sparsity.spec.weight is None:
             raise InputError("only fit can choose a sparsity weight; give a Problem a number")

@@ -25,15 +25,14 @@ from greyfit._trace.evaluate import evaluate
 SAMPLES, CHECKED_ROWS = 2000, 12
 
 
-def _typical_rows(model: ModelSpec, records: Sequence[Record]) -> tuple[Array, Array]:
-    """Rows of [x, u, t] that the system visits, and the typical rate of each state.
-
-    A state comes from the measurements if a sensor reads it, and else from the physics alone.
-    """
+def _typical_rows(
+    model: ModelSpec, records: Sequence[Record], estimates: Sequence[Array] | None
+) -> tuple[Array, Array]:
+    """Rows of [x, u, t] that the system visits, and the typical rate of each state."""
     heads = [data.rows(0, CHUNK_ROWS) for data in records]
     rows, changes = [], []
-    for data in heads:
-        states = run_states(model, data)
+    for number, data in enumerate(heads):
+        states = run_states(model, data) if estimates is None else estimates[number][: len(data)]
         # Whatever follows a blow-up, or leads up to it, says nothing of the system.
         finite = int(np.isfinite(states).all(axis=1).cumprod().sum())
         if finite < len(states):
@@ -74,8 +73,14 @@ def _places(chosen: Any, names: Sequence[str], kind: str, aliases: Sequence[str]
     return list(dict.fromkeys(places))
 
 
-def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
-    """The model with ω among its parameters. One without a new black-box term stays as it is."""
+def bind_black_box(
+    model: ModelSpec, records: Sequence[Record], estimates: Sequence[Array] | None = None
+) -> ModelSpec:
+    """The model with ω among its parameters. One without a new black-box term stays as it is.
+
+    A state has its scales from the measurements if a sensor reads it. Else it has them from the
+    `estimates` for each record, or without those from a free run of the physics.
+    """
     residual = model.black_box
     if residual is None:
         return model
@@ -84,7 +89,7 @@ def bind_black_box(model: ModelSpec, records: Sequence[Record]) -> ModelSpec:
     aliases = [f"x[{i}]" for i in range(nx)] + [f"u[{i}]" for i in range(sizes.n_inputs)]
     equations = _places(residual.states, model.states, "state", aliases[:nx])
     places = _places(residual.of, names, "variable", aliases)
-    rows, rates = _typical_rows(model, records)
+    rows, rates = _typical_rows(model, records, estimates)
     variables = Variables([names[i] for i in places], places, rows[:, places])
 
     graph = Graph(keep_origins=True)
