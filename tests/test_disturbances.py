@@ -274,6 +274,25 @@ def test_many_levels_do_not_take_the_blame_for_a_wrong_rate():
     assert_finds(gf.fit(model, data, process_noise="auto"), {"rate": 2})
 
 
+@pytest.mark.parametrize("first", [0, 1], ids=["whole", "first value missing"])
+def test_an_initial_state_does_not_hide_where_the_model_is_unstable(first):
+    def growth(x, u, p):
+        return p.rate * x * (1 - x / p.capacity)
+
+    truth, t, rng = {"rate": 1.0, "capacity": 100.0}, 2.0 * np.arange(50), np.random.default_rng(0)
+    starts, records = [20.0, 100.0, 110.0], []
+    for seed, x0 in enumerate(starts):
+        y = kicked(growth, truth, [x0], t, [2.0], 0, seed=seed).y + rng.normal(size=(50, 1))
+        y[: first * (seed > 0)] = np.nan
+        records.append(gf.Data(y=y, t=t))
+    model = gf.Model.from_ode(growth, params={"rate": 0.7, "capacity": 70.0}, x0=[20.0])
+    result = gf.fit(model, records, process_noise="auto")
+    near = [gf.Data(y=data.y, t=t, x0=[x0]) for data, x0 in zip(records, starts, strict=True)]
+    right = gf.fit(gf.Model.from_ode(growth, params=truth, x0=[20.0]), near, process_noise="auto")
+    assert result.cost == pytest.approx(right.cost, abs=0.01)
+    assert result.x0 == pytest.approx(right.x0, abs=0.5)
+
+
 def test_a_right_fit_is_not_poor_for_predicting_little():
     rng = np.random.default_rng(0)
     model = gf.Model(lambda x, u, p: p.a * x, params={"a": 0.9}, x0=[0.0])

@@ -8,10 +8,13 @@ import numpy as np
 
 from greyfit._assess.factored import Basis, FactoredMatrix
 from greyfit._assess.sandwich import correlation_time, lagged_meat, weighted_errors
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices
 from greyfit._cost.noise_levels import mean_weights
 from greyfit._cost.problem import FitProblem
 from greyfit._optimize.arrow import over_records
+
+# An error of so many deviations at a record's start shows that its initial state is far off.
+SURPRISE = 5.0
 
 
 def _first_residual(problem: FitProblem) -> int:
@@ -53,6 +56,20 @@ def typical_squares(problem: FitProblem, v: Array) -> Array:
     counts = np.maximum(np.sum(errors == errors, axis=0), 1)
     variances = np.exp(np.nansum(logarithms + np.log(weights), axis=0) / counts) / (2 * math.pi)
     return np.asarray(variances * np.nansum(errors**2, axis=0))
+
+
+def rows_to_last_surprise(problem: FitProblem, v: Array) -> Indices:
+    """For each record, the rows up to and with the last of its outputs' first values that is far
+    off, or 0. An error counts in the output's typical deviation, however unsure the filter was."""
+    parts = [_of_record(problem, v, record) for record in range(len(problem.records))]
+    every = np.concatenate([logarithms for _, logarithms in parts])
+    typical = np.nansum(every, axis=0) / np.maximum(np.sum(every == every, axis=0), 1)
+    found = []
+    for errors, logarithms in parts:
+        first = np.argmax(errors == errors, axis=0), np.arange(len(typical))
+        sizes = np.abs(errors[first]) * np.exp((logarithms[first] - typical) / 2)
+        found.append(np.max(first[0] + 1, where=sizes > SURPRISE, initial=0))
+    return np.array(found)
 
 
 def output_noise(problem: FitProblem, v: Array) -> Array:

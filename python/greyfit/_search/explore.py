@@ -24,6 +24,7 @@ from greyfit._optimize.protocol import Status
 from greyfit._search.allowance import GENEROUS, Allowance, allowing
 from greyfit._search.draws import of_unknown_size
 from greyfit._search.effort import Ground, grounds, has_head
+from greyfit._search.filter_starts import WITH_THE_SAME_PARAMS, FilterStart, from_a_free_run
 from greyfit._search.horizon import (
     BRIEF_ITERATIONS,
     PAUSED,
@@ -34,7 +35,6 @@ from greyfit._search.horizon import (
     pause_after,
 )
 from greyfit._search.incumbent import Incumbent, Standing
-from greyfit._search.levels import Levels
 from greyfit._search.ranking import is_lower
 from greyfit._search.routes import ROUTES, Attempt, Routes, attempts_on_heads
 from greyfit._search.state import FitOptions
@@ -163,36 +163,23 @@ class _Search:
             if is_lower(self.problem, self.best.score, mark, CLEAR_GAIN):
                 fruitless, mark = [], self.best.score
 
-    def _try_other_levels(self) -> None:
-        """A filter's false minima may leave white innovations too, so these are always tried."""
-        point = replace(self.best.point, cost=math.inf)
-        if self.limit or not self.problem.is_filtered:
-            return
-        levels = Levels(self.problem)
-        for guess in (levels.trusting, levels.quiet):
+    def _try_filter_starts(self, *starts: FilterStart) -> None:
+        routes = Routes(self.problem, self.start, self.best.movable, self.monitor)
+        for start_from in starts if self.problem.is_filtered else ():
             with allowing(GENEROUS):
-                if not self.limit:
-                    end = fit_briefly(self.problem, replace(point, v=guess(point.v)), self.monitor)
-                    self._try(Attempt(iter([end])))
-
-    def _try_from_a_free_run(self) -> None:
-        """With enough levels, a filter can blame even the inputs' effect on white noise."""
-        if self.problem.is_filtered and not self.limit:
-            routes = Routes(self.problem, self.start, self.best.movable, self.monitor)
-            with allowing(GENEROUS):
-                self._try(Attempt(routes.from_a_free_run(self.best.point)))
+                if not self.limit and (start := start_from(routes, self.best.point)):
+                    self._try(Attempt(iter([fit_briefly(self.problem, start, self.monitor)])))
 
     def widely(self) -> None:
         self._first_descent()
         is_quick = len(self.monitor.history) <= EASY_ITERATIONS
-        self._try_from_a_free_run()
-        self._try_other_levels()
+        self._try_filter_starts(from_a_free_run, *WITH_THE_SAME_PARAMS)
         enough = (Standing.SETTLED, Standing.LIKELY) if is_quick else (Standing.SETTLED,)
         if not self.limit and self.best.standing() not in enough:
             first = self.best.point
             self._explore()
             if not self.best.is_at(first):
-                self._try_other_levels()
+                self._try_filter_starts(*WITH_THE_SAME_PARAMS)
         if not self.limit and not self.best.point.status.success:
             self._refine()
 

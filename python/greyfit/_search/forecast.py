@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from greyfit._assess.bands import principal_moves, undetermined_moves
+from greyfit._assess.innovations import SURPRISE
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array, first_where, not_finite
 from greyfit._base.errors import InputError, warn
@@ -21,8 +22,8 @@ from greyfit._search.outcome import FitOutcome
 # Slopes are differences over these shares of a standard error, and of an undetermined value. A
 # longer move could make the model diverge, and a shorter one would drown in the integrator's error.
 SHARE_OF_ERROR, SHARE_OF_SIZE = 0.1, 0.01
-# An innovation of so many deviations within so many rows shows that a start was too far off.
-SURPRISE, FIRST_ROWS = 5.0, 10
+# A surprise within so many rows is blamed on the start.
+FIRST_ROWS = 10
 
 
 def _means(estimates: Estimates) -> Array:

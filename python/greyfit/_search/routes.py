@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from greyfit._assess.quality import is_poor
 from greyfit._base.arrays import Mask
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.variants import head_of, one_step_ahead, without_filter
+from greyfit._cost.variants import one_step_ahead, without_filter
 from greyfit._search.draws import Draws
-from greyfit._search.effort import HEAD_ROWS
 from greyfit._search.horizon import fit_briefly, lengthened
 from greyfit._search.incumbent import Incumbent
 from greyfit._search.levels import Levels
@@ -40,8 +38,6 @@ ROUTES = Route(True, True), Route(True, False), Route(False, True), Route(False,
 DECADES = 1.0, 0.5, 2.0, 1.0, 0.5, 3.0, 2.0
 # One draw in so many is around the best point, which finds sizes that are many decades off.
 AROUND_THE_BEST = 3
-# Parameters that differ by less than this share lie in one valley.
-APART = 0.2
 
 
 class Attempt(NamedTuple):
@@ -95,12 +91,12 @@ class Routes:
         turns = itertools.zip_longest(own, self._by_simulation_error(seed))
         return filter(None, itertools.chain.from_iterable(turns))
 
-    def _without_filter(self, problem: FitProblem) -> Routes:
+    def without_filter(self, problem: FitProblem) -> Routes:
         kept = ~problem.unknowns.is_level
         origin = Point(self.start.v[kept], self.start.pinned[kept])
         return Routes(without_filter(problem), origin, self.movable[kept], self.monitor.quiet())
 
-    def _with_levels(self, plain: Point) -> Point:
+    def with_levels(self, plain: Point) -> Point:
         v = self.start.v.copy()
         v[~self.problem.unknowns.is_level] = plain.v
         return replace(self.start, v=v)
@@ -108,7 +104,7 @@ class Routes:
     def _by_simulation_error(self, seed: int | None) -> Iterator[Attempt]:
         """Far off, a filter may blame all on the disturbances, where a free run must explain the
         data. So each new best fit without the filter is a start with it."""
-        plain = self._without_filter(self.problem)
+        plain = self.without_filter(self.problem)
         best = Incumbent(plain.problem, plain.start, plain.movable)
 
         def promoted(ends: Iterator[Point]) -> Iterator[Point]:
@@ -116,22 +112,9 @@ class Routes:
             for end in ends:
                 best.offer(end)
             if is_lower(plain.problem, best.score, before, SAME_MINIMUM):
-                yield from self.follow(ROUTES[-1], self._with_levels(best.point))
+                yield from self.follow(ROUTES[-1], self.with_levels(best.point))
 
         return (Attempt(promoted(ends)) for ends, _ in plain.attempts(lambda: best.point, seed))
-
-    def from_a_free_run(self, best: Point) -> Iterator[Point]:
-        """For a filter, with little process noise: from the first good fit without any, or else
-        from the start. Nothing if the best fit is there already."""
-        unknowns = self.problem.unknowns
-        plain = self._without_filter(head_of(self.problem, HEAD_ROWS))
-        ends = (end for route in ROUTES[::-1] for end in plain.follow(route, plain.start))
-        good = (end for end in ends if not is_poor(plain.problem, end))
-        start = self._with_levels(next(good, plain.start))
-        is_apart = abs(start.v - best.v) > APART * np.maximum(abs(start.v), abs(best.v))
-        if (is_apart & ~unknowns.is_level)[: unknowns.n_params].any():
-            start = replace(start, v=self.levels.quiet(start.v))
-            yield fit_briefly(self.problem, start, self.monitor)
 
     def _own_attempts(self, best: Callable[[], Point], seed: int | None) -> Iterator[Attempt]:
         start, movable = self.start, self.movable
