@@ -273,6 +273,28 @@ def test_a_delay_is_found_where_the_cost_jumps(kind, truth, jitter):
     assert result.cost <= noise @ noise
 
 
+@pytest.mark.parametrize("process_noise", [None, "auto"])
+def test_a_delay_of_whole_samples_converges_on_its_kink(process_noise):
+    def fitted(delay, data):
+        params = {"K": 1.0, "tau": 3.0, "lag": delay}
+        model = gf.Model.from_ode(lag, params=params, x0=ZERO, delay="lag")
+        return gf.fit(model, data, process_noise=process_noise)
+
+    t, on_kinks = np.arange(150.0), 0
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        u = np.append(0, rng.normal(size=len(t) - 1))
+        y = lag_response(t, u, 2.0, 1.5, 4.0) + rng.normal(0, 0.05, len(t))
+        result, at_four = (
+            fitted(delay, gf.Data(y=y, u=u, t=t))
+            for delay in (gf.Param(1.0, min=0), gf.Param(4.0, fixed=True))
+        )
+        assert result.success, result.message
+        assert result.log_likelihood > at_four.log_likelihood - 1e-3
+        on_kinks += "kink" in result.message
+    assert on_kinks
+
+
 def test_a_delay_is_found_for_a_plant_without_dynamics():
     rng, t = np.random.default_rng(0), np.arange(400.0)
     u = rng.normal(size=400)

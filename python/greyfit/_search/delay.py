@@ -31,7 +31,7 @@ MAX_ROUNDS, GAIN = 4, 0.02
 _BEHIND = Status(False, "Another delay fits better.")
 _CREEPING = Status(False, "The delay creeps up to a jump of the cost.")
 _ON_AN_EDGE = Status(
-    True, "Converged: the delay is the best of a fine grid, at a jump of the cost."
+    True, "Converged: the delay is the best of a fine grid, at a jump or a kink of the cost."
 )
 
 
@@ -108,13 +108,14 @@ class _DelaySearch:
     def _settled(self, trial: _Trial) -> _Trial:
         if not self.has_edges or not math.isfinite(trial.cost) or self.monitor.is_late():
             return trial
-        descend = partial(across_edges, self.problem, self.directions, self._briefly)
         # A brief fit that stopped at an edge may have bent the other values to suit it.
-        ends = descend(trial.end), descend(self.start_of(trial))
+        ends = self.by_grids(trial.end), self.by_grids(self.start_of(trial))
         return replace(trial, end=min(ends, key=lambda end: end.cost))
 
-    def _briefly(self, start: Point) -> Point:
-        return self._tried(start, math.inf).end
+    def by_grids(self, start: Point) -> Point:
+        return across_edges(
+            self.problem, self.directions, lambda point: self._tried(point, math.inf).end, start
+        )
 
     def start_of(self, trial: _Trial) -> Point:
         """With the delays that it found. Its other values may suit only the whole record."""
@@ -157,10 +158,14 @@ def _in_the_best_valley(
     did, and with those another delay may be better."""
     problem, directions = search.problem, search.directions
     fit = partial(search_minimum, problem, options=options, monitor=monitor)
+
+    def with_these_delays(point: Point) -> Point:
+        held = fit(with_delays_held(problem, point, directions))
+        return _polished(problem, replace(held, pinned=start.pinned), options.optimizer, monitor)
+
     trial = search.best_trial(start)
     if search.has_edges and math.isfinite(trial.cost):
-        held = fit(with_delays_held(problem, trial.end, directions))
-        return _polished(problem, replace(held, pinned=start.pinned), options.optimizer, monitor)
+        return with_these_delays(trial.end)
     point = fit(search.start_of(trial))
     if (
         is_lower(problem, trial.cost, point.cost, GAIN)
@@ -180,6 +185,10 @@ def _in_the_best_valley(
             break
         again = fit(trial.end)
         point = min(point, again, key=partial(score, problem))
+    # Where an input's step arrives just at a row, the cost has a kink, and that is an edge too.
+    is_stuck = point.status.stalled or not (point.status.success or point.status.hit_limit)
+    if is_stuck and math.isfinite(point.cost) and not point.is_segmented():
+        return with_these_delays(search.by_grids(point))
     return point
 
 
