@@ -26,7 +26,7 @@ def known(value):
 
 def assert_finds(result, truth, errors=3.5):
     frame = result.to_frame().loc[list(truth)]
-    assert result.success, result.message
+    assert result.success and np.isfinite(frame.stderr).all(), result
     assert (abs(frame.estimate - list(truth.values())) < errors * frame.stderr).all(), frame
 
 
@@ -314,6 +314,19 @@ def test_one_error_after_a_gap_does_not_make_a_fit_poor():
     result = gf.fit(lag_model(), gf.Data(y=y, u=u), process_noise="auto")
     assert_finds(result, {"a": 1.1, "b": 0.5})
     assert "poor" not in result.message
+
+
+def test_dynamics_that_slide_away_under_a_wrong_dead_time_come_back():
+    def first_order(x, u, p):
+        return (p.gain * np.asarray(u) - x) / p.lag
+
+    truth, t = {"gain": 2.0, "lag": 3.0}, 0.1 * np.arange(1000)
+    u = np.repeat(np.append(0, np.random.default_rng(19).normal(size=24)), 40)
+    y = kicked(first_order, truth, [0], t, [0.1], 0.02, np.append([0, 0], u[:-2]), seed=19).y
+    params = {"gain": 4.0, "lag": 6.0, "delay": gf.Param(3.0, min=0)}
+    model = gf.Model.from_ode(first_order, params=params, x0=[0.0], delay="delay")
+    result = gf.fit(model, gf.Data(y=y, u=u, t=t), process_noise="auto")
+    assert_finds(result, truth | {"delay": 0.2})
 
 
 def test_a_dead_time_from_far_off_with_a_start_at_rest():

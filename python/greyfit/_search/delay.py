@@ -18,7 +18,7 @@ from greyfit._optimize.protocol import Optimizer, Status
 from greyfit._search.delay_edges import across_edges, best_delays, has_edges, with_delays_held
 from greyfit._search.delay_peaks import likely_delays
 from greyfit._search.explore import search_minimum
-from greyfit._search.ranking import is_lower, score
+from greyfit._search.ranking import SAME_MINIMUM, is_lower, score
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
@@ -109,7 +109,7 @@ class _DelaySearch:
         if not self.has_edges or not math.isfinite(trial.cost) or self.monitor.is_late():
             return trial
         # A brief fit that stopped at an edge may have bent the other values to suit it.
-        ends = self.by_grids(trial.end), self.by_grids(self.start_of(trial))
+        ends = self.by_grids(trial.end), self.by_grids(self.with_delays_of(trial, trial.start))
         return replace(trial, end=min(ends, key=lambda end: end.cost))
 
     def by_grids(self, start: Point) -> Point:
@@ -117,10 +117,10 @@ class _DelaySearch:
             self.problem, self.directions, lambda point: self._tried(point, math.inf).end, start
         )
 
-    def start_of(self, trial: _Trial) -> Point:
-        """With the delays that it found. Its other values may suit only the whole record."""
-        v = np.where(self.problem.unknowns.moved_by(self.directions), trial.end.v, trial.start.v)
-        return replace(trial.start, v=v, cost=math.inf)
+    def with_delays_of(self, trial: _Trial, start: Point) -> Point:
+        """A trial's other values may suit only the whole record, or lie in a false minimum."""
+        v = np.where(self.problem.unknowns.moved_by(self.directions), trial.end.v, start.v)
+        return replace(start, v=v, cost=math.inf)
 
     def best_trial(self, start: Point) -> _Trial:
         """The first round keeps the other values of `start`, and each later one has the best
@@ -166,9 +166,9 @@ def _in_the_best_valley(
     trial = search.best_trial(start)
     if search.has_edges and math.isfinite(trial.cost):
         return with_these_delays(trial.end)
-    point = fit(search.start_of(trial))
+    point = fit(search.with_delays_of(trial, start))
     if (
-        is_lower(problem, trial.cost, point.cost, GAIN)
+        is_lower(problem, trial.cost, point.cost, SAME_MINIMUM)
         and point.horizon() is None
         and not point.status.hit_limit
     ):
