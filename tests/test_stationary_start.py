@@ -125,3 +125,12 @@ def test_short_records_of_a_plant_that_has_idled_give_its_rate():
     assert abs(at_rest.params["k"] - 0.5) < 3 * at_rest.stderr["k"] < 0.25
     assert not at_rest.warnings
     assert "The records are short" in " ".join(estimated.warnings)
+
+
+def test_short_records_from_known_states_are_told_to_share_their_parameters():
+    rng, params = np.random.default_rng(0), {"drift": gf.Param(0.0, per_record=True)}
+    walks = np.cumsum(rng.normal(1, 0.3, (30, 6)), axis=1) + rng.normal(0, 0.1, (30, 6))
+    model = gf.Model(lambda x, u, p: x + p.drift, params=params, x0=gf.Param([0.0], fixed=True))
+    result = gf.fit(model, [gf.Data(y=np.append(np.nan, y)) for y in walks], process_noise="auto")
+    warnings = " ".join(result.warnings)
+    assert "share more of their parameters" in warnings and "initial states" not in warnings

@@ -126,10 +126,15 @@ def assess(
     if freedom < 1:
         warnings.append("There are no more measured values than unknowns, so the noise is unknown.")
     if _has_too_many_starts(problem):
+        advice = (
+            "Give known initial states, or gf.Steady for a plant that has been at rest under the "
+            "same disturbances."
+            if problem.unknowns.free_states
+            else "Let the records share more of their parameters, or give those a Prior."
+        )
         warnings.append(
             "The records are short for what is estimated in each, so the process noise comes out "
-            "too low, and other estimates may be biased too. Give known initial states, or "
-            "gf.Steady for a plant that has been at rest under the same disturbances."
+            f"too low, and other estimates may be biased too. {advice}"
         )
     if caveat and not (caveat == UNEVEN and quality.is_exact.all()):
         warnings.append(caveat)
