@@ -187,7 +187,7 @@ def long_problem(rows, x0=(0.4, -0.3), delay=None):
 
 @pytest.mark.parametrize(
     "options",
-    [{"rows": rows} for rows in (6143, 6144, 6146)]
+    [{"rows": rows} for rows in (1024, 1025, 6143, 6144, 6146)]
     + [{"rows": 6000, "x0": lambda p: [p.a, p.b]}, {"rows": 6000, "delay": "late"}],
 )
 def test_stretches_in_the_lanes_give_the_serial_gradient(backend, options):
@@ -199,6 +199,18 @@ def test_stretches_in_the_lanes_give_the_serial_gradient(backend, options):
         assert_close(gradient, serial[1], 1e-12)
         # The sums are taken in another order, which shows that the stretches were used.
         assert not np.array_equal(gradient, serial[1])
+
+
+@pytest.mark.parametrize("level", [0.02, 0.01, 0.005, 0.003])
+def test_stretches_outlast_a_memory_that_is_longer_than_one_of_them(backend, level):
+    """A random walk's filter loses the share level / noise of its past in each row."""
+    problem = gf.Problem(lag_model(), lag_data(6000)[0], process_noise={0: 1.0})
+    found, serial = (
+        problem.value_and_grad([1.0, 0.5, level, 0.2, 1.0], m) for m in ("auto", "forward")
+    )
+    assert found[0] == pytest.approx(serial[0], rel=1e-12)
+    assert_close(found[1], serial[1], 1e-11)
+    assert not np.array_equal(found[1], serial[1])
 
 
 @pytest.mark.parametrize(("a", "level"), [(1.0, 0.0), (1.0, 1e-3), (0.999, 0.0), (1e200, 0.1)])

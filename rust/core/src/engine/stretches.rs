@@ -1,9 +1,10 @@
 //! The adjoint for one member on a long record, with a *stretch* of the record in each lane.
 //!
 //! It serves a system that forgets its past, as a Kalman filter does. Each lane first runs from a
-//! guess. Then it starts again from where the lane before it ended, until it has met its first run
-//! to rounding. The walk back treats λ in the same way. Sums are kept by chunks of rows, so that the
-//! second run replaces just those that it covers. If two runs do not meet, there is no result.
+//! guess. Then it starts again from where the lane before it ended, until it has met its last run
+//! to rounding. That takes further passes if the memory is longer than a stretch. The walk back
+//! treats λ in the same way. Sums are kept by chunks of rows, so that a run replaces just those that
+//! it covers. If the runs do not meet, there is no result.
 
 use super::Engine;
 use super::adjoint::{Adjoint, BUDGET, through_x0, with_trajectory};
@@ -19,8 +20,8 @@ use std::sync::OnceLock;
 
 /// Two runs are compared after so many turns.
 const CHUNK: usize = 128;
-/// A shorter stretch is hardly longer than a usual filter's memory.
-const LEAST_TURNS: usize = 4 * CHUNK;
+/// In a shorter record, a usual filter's memory would take up all that the lanes save.
+const LEAST_ROWS: usize = 8 * CHUNK;
 /// Values have met within this share of their size. Rounding alone keeps them a few ε apart.
 const MET: f64 = 64.0 * f64::EPSILON;
 
@@ -57,9 +58,17 @@ impl Way<'_> {
         }
     }
 
-    fn read(&self, ports: &[Id], values: &mut Vec<f64>) {
+    fn read(&self, ports: &[Id]) -> Vec<f64> {
+        let mut values = Vec::with_capacity(ports.len() * self.frame.kernel.shape.lanes());
         ports.iter().for_each(|&port| values.extend_from_slice(self.frame.port(port)));
+        values
     }
+}
+
+/// What the latest run through a chunk has carried out of it, and has summed in it.
+struct Passed {
+    carried: Vec<f64>,
+    sums: Vec<f64>,
 }
 
 /// What a way carries out of its last turn, and each sum over all chunks and lanes.
@@ -113,48 +122,76 @@ impl Stretches<'_> {
         self.run.watch.check()
     }
 
-    /// `start` is right for the lane in which this way begins, and a guess for the others. `None`
-    /// unless each lane stays finite, and meets its first run within half of its stretch.
-    fn walk(&mut self, way: &mut Way, start: &[f64]) -> Result<Option<Walked>> {
-        let (chunks, lanes) = (self.chunks(way), self.lanes);
-        way.set_carried(start, lanes);
-        let (mut ends, mut sums) = (Vec::new(), Vec::new());
-        for turns in &chunks {
-            self.run_chunk(way, turns.clone())?;
-            way.read(way.carried, &mut ends);
-            way.read(way.summed, &mut sums);
-        }
-        if !ends.iter().all(|value| value.is_finite()) {
-            return Ok(None);
-        }
-        let (mut before, end) = (start.to_vec(), ends.split_off(ends.len() - start.len()));
-        for (own, others) in before.chunks_mut(lanes).zip(end.chunks(lanes)) {
+    /// What each lane starts from, if the lanes have ended at `end`.
+    fn handed_on(&self, way: &Way, start: &[f64], end: &[f64]) -> Vec<f64> {
+        let (mut starts, lanes) = (start.to_vec(), self.lanes);
+        for (own, others) in starts.chunks_mut(lanes).zip(end.chunks(lanes)) {
             if way.is_backward {
                 own[..lanes - 1].copy_from_slice(&others[1..]);
             } else {
                 own[1..].copy_from_slice(&others[..lanes - 1]);
             }
         }
-        way.set_carried(&before, lanes);
-        let mut new_sums = Vec::new();
-        for (turns, first_run) in chunks[..chunks.len() / 2].iter().zip(ends.chunks(start.len())) {
-            let mut now = Vec::with_capacity(start.len());
-            self.run_chunk(way, turns.clone())?;
-            way.read(way.carried, &mut now);
-            way.read(way.summed, &mut new_sums);
-            if !now.iter().all(|value| value.is_finite()) {
+        starts
+    }
+
+    /// Runs the lanes from `before`, until they meet what `passed` has of an earlier run. Returns
+    /// how far they then were from that, or `None` if they are not finite.
+    fn pass(
+        &mut self,
+        way: &mut Way,
+        mut before: Vec<f64>,
+        passed: &mut Vec<Passed>,
+    ) -> Result<Option<f64>> {
+        way.set_carried(&before, self.lanes);
+        let mut distance = f64::INFINITY;
+        for (index, turns) in self.chunks(way).into_iter().enumerate() {
+            self.run_chunk(way, turns)?;
+            let now = Passed { carried: way.read(way.carried), sums: way.read(way.summed) };
+            if !now.carried.iter().all(|value| value.is_finite()) {
+                return Ok(None);
+            }
+            let Some(earlier) = passed.get_mut(index) else {
+                passed.push(now);
+                continue;
+            };
+            let apart = |((now, then), before): ((&f64, &f64), &f64)| {
+                (now - then).abs() / then.abs().max(before.abs()).max(f64::MIN_POSITIVE)
+            };
+            let each = now.carried.iter().zip(&earlier.carried).zip(&before).map(apart);
+            distance = each.fold(0.0, f64::max);
+            before.copy_from_slice(&now.carried);
+            *earlier = now;
+            if distance <= MET {
                 break;
             }
-            let size = |i: usize| first_run[i].abs().max(before[i].abs());
-            if (0..now.len()).all(|i| (now[i] - first_run[i]).abs() <= MET * size(i)) {
-                sums[..new_sums.len()].copy_from_slice(&new_sums);
+        }
+        Ok(Some(distance))
+    }
+
+    /// `start` is right for the lane in which this way begins, and a guess for the others. `None`
+    /// unless each lane stays finite, and the runs approach each other at a pace at which they meet
+    /// within half of the record's rows.
+    fn walk(&mut self, way: &mut Way, start: &[f64]) -> Result<Option<Walked>> {
+        let (mut passed, mut starts, most) = (Vec::new(), start.to_vec(), self.lanes / 2);
+        for again in 0..=most {
+            let Some(distance) = self.pass(way, starts, &mut passed)? else {
+                break;
+            };
+            let end = &passed[passed.len() - 1].carried;
+            if distance <= MET {
                 let mut totals = vec![0.0; way.summed.len()];
-                for (place, sums) in sums.chunks(lanes).enumerate() {
-                    totals[place % way.summed.len()] += sums.iter().sum::<f64>();
+                for chunk in &passed {
+                    for (total, sums) in totals.iter_mut().zip(chunk.sums.chunks(self.lanes)) {
+                        *total += sums.iter().sum::<f64>();
+                    }
                 }
-                return Ok(Some(Walked { end, totals }));
+                return Ok(Some(Walked { end: end.clone(), totals }));
             }
-            before = now;
+            if again > 0 && distance > MET.powf(again as f64 / most as f64) {
+                break;
+            }
+            starts = self.handed_on(way, start, end);
         }
         Ok(None)
     }
@@ -199,7 +236,7 @@ impl Engine {
         let turns = rows.div_ceil(lanes);
         let fits = |numbers_per_row: usize| turns * lanes * numbers_per_row <= BUDGET;
         let is_simple = self.signature.forgets && !self.is_stepped && !self.has_arrays;
-        if !is_simple || turns < LEAST_TURNS || !fits(self.signature.columns.len()) {
+        if !is_simple || rows < LEAST_ROWS || !fits(self.signature.columns.len()) {
             return Ok(None);
         }
         let adjoint = self.adjoint(&self.row_part(), Lanes::Segments, Care::Plain)?;
