@@ -210,13 +210,28 @@ def members(count):
     return np.column_stack([rates, rng.uniform(0, 2, count), rng.normal(size=(count, 2))])
 
 
-def even_problem(rows):
+def even_model(k=3.0, x0=(0, 0), **options):
+    return gf.Model.from_ode(relaxing, params={"k": k, "c": 0.5}, x0=x0, hold="linear", **options)
+
+
+def even_problem(rows, **options):
     """Long enough for streaks, of which the members take different kinds side by side."""
-    model = gf.Model.from_ode(relaxing, params={"k": 3.0, "c": 0.5}, x0=[0, 0], hold="linear")
-    return gf.Problem(model, gf.Data(y=np.tile(forcing(rows, 1), 2), u=forcing(rows), dt=DT))
+    return gf.Problem(
+        even_model(**options), gf.Data(y=np.tile(forcing(rows, 1), 2), u=forcing(rows), dt=DT)
+    )
 
 
-@pytest.mark.parametrize(("make", "rows"), [(relaxing_problem, 60), (even_problem, 1100)])
+def kick(x, u, p):
+    return [0.9 * x[0], x[1] + 0.3 * u[0] * x[0]]
+
+
+def kicked_problem(rows):
+    return even_problem(rows, jump=kick)
+
+
+@pytest.mark.parametrize(
+    ("make", "rows"), [(relaxing_problem, 60), (even_problem, 1100), (kicked_problem, 1100)]
+)
 def test_a_member_depends_on_no_other_and_on_no_thread_count(backend, make, rows):
     problem, batch = make(rows), members(37)
     alone = [problem.value_and_grad(v, "forward") for v in batch]
@@ -233,12 +248,26 @@ def test_a_member_depends_on_no_other_and_on_no_thread_count(backend, make, rows
             assert_close(found, expected, 1e-9)
 
 
-def test_a_batch_of_trajectories_is_each_members_own():
-    model = gf.Model.from_ode(relaxing, params={"k": 3.0, "c": 0.5}, x0=[0.3, 0], hold="linear")
+@pytest.mark.parametrize("jump", [None, kick])
+def test_a_batch_of_trajectories_is_each_members_own(jump):
     data, rates = gf.Data(u=forcing(1100), dt=DT), members(19)[:, 0]
-    for k, x in zip(rates, model.simulate(data, params={"k": rates}).x, strict=True):
-        alone = gf.Model.from_ode(relaxing, params={"k": k, "c": 0.5}, x0=[0.3, 0], hold="linear")
-        np.testing.assert_array_equal(x, alone.simulate(data).x)
+    batch = even_model(x0=[0.3, 0], jump=jump).simulate(data, params={"k": rates})
+    for k, x, y in zip(rates, batch.x, batch.y, strict=True):
+        alone = even_model(k, [0.3, 0], jump=jump).simulate(data)
+        np.testing.assert_array_equal([x, y], [alone.x, alone.y])
+
+
+@pytest.mark.parametrize(("k", "is_cheap"), [(0.5, True), (3.0, False)])
+def test_rows_that_move_the_state_run_in_streaks_and_each_moves_it_once(backend, k, is_cheap):
+    problem, exact = (even_problem(700, k=k, jump=kick, **how) for how in ({}, {"substeps": 64}))
+    v = problem.start
+    assert_close(problem.residuals(v), exact.residuals(v), 10 * RTOL)
+    assert_close(problem.jacobian(v), exact.jacobian(v), 100 * RTOL)
+    for mode in ("forward", "adjoint"):
+        gradient = problem.value_and_grad(v, mode)[1]
+        assert_close(gradient, 2 * problem.residuals(v) @ problem.jacobian(v), 1e-9)
+    counts = step_counts(even_model(k, jump=kick), gf.Data(u=forcing(700), dt=DT))
+    assert counts.refused and (counts.whole > counts.explicit) == is_cheap
 
 
 def test_all_back_ends_take_the_same_steps(monkeypatch):

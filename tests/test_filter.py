@@ -13,7 +13,7 @@ from experiments import by_name, gauge, schedule, timed_mixer
 from greyfit._engine import kalman
 from greyfit._trace import Graph, as_nodes, new_inputs
 from greyfit._trace.evaluate import evaluate
-from kalman import lag_data, lag_model, textbook
+from kalman import kicked, lag_data, lag_model, textbook
 from models import duffing_data, duffing_model
 from reference import assert_close, central_differences
 
@@ -221,6 +221,18 @@ def test_a_filter_that_does_not_forget_takes_the_record_in_one_piece(backend, a,
     )
     np.testing.assert_allclose(found[1], serial[1], rtol=1e-9)
     assert found[0] == serial[0] and np.isinf(found[0]) == (a > 1)
+
+
+def test_a_filter_under_error_control_does_not_depend_on_its_company(backend):
+    def wells(x, u, p):
+        return p.a * x - x**3 + u
+
+    t, u = 0.5 * np.arange(300), np.repeat(np.random.default_rng(0).normal(size=30), 10)
+    data = kicked(wells, {"a": 2.0}, [1.0], t, [0.3], 0.1, u)
+    model = gf.Model.from_ode(wells, params={"a": 2.0}, x0=[1.0])
+    problem = gf.Problem(model, data, process_noise="auto")
+    batch = [2.0, 0.3, 0.1, 1.0] * np.random.default_rng(1).lognormal(0, 0.5, (40, 4))
+    assert problem.value(batch).tolist() == [problem.value(v) for v in batch]
 
 
 def test_eulers_steps_give_the_filter_of_their_map():

@@ -66,6 +66,8 @@ pub(super) struct Kernels<'a> {
     active: u64,
     notes: Aligned,
     reports_at: usize,
+    /// Room for one row's outputs, when a row runs again only to move the state.
+    unseen: [Vec<f64>; 2],
     /// The number of the piece's first row, in each lane.
     first_rows: Vec<f64>,
     pub journal: Option<Journal>,
@@ -76,6 +78,9 @@ impl<'a> Kernels<'a> {
         let (width, mut slots, mut parts) =
             (family.engine.width(family.lanes), Vec::with_capacity(4), Vec::with_capacity(4));
         let notes = Aligned::zeros(home.program.notes.len.max(256));
+        let room = |stream| home.program.kernel.written(stream);
+        let unseen =
+            [0, 1].map(|i| vec![0.0; usize::from(family.engine.row_moves_state) * room(i)]);
         slots.push(home);
         parts.push(Part::Row);
         Self {
@@ -90,6 +95,7 @@ impl<'a> Kernels<'a> {
             active: 0,
             notes,
             reports_at: 0,
+            unseen,
             first_rows: Vec::new(),
             journal: None,
         }
@@ -237,7 +243,8 @@ impl<'a> Kernels<'a> {
             reads[stream] = data.get(row.offset * strides[stream]..).unwrap_or_default();
         }
         reads[CONTROL_STREAM] = &self.controls;
-        let mut writes: [&mut [f64]; 3] = [&mut [], &mut [], &mut self.notes];
+        let [first, second] = &mut self.unseen;
+        let mut writes: [&mut [f64]; 3] = [first, second, &mut self.notes];
         for ((write, output), stride) in
             writes.iter_mut().zip(outputs).zip(&strides[READ_STREAMS..])
         {

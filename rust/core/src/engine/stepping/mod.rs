@@ -18,7 +18,6 @@ mod switching;
 pub use failure::{Cause, Failure, Tally};
 pub(super) use journal::{Entry, Journal};
 
-use super::MAX_UNROLLED_STEPS;
 use super::program::{Family, Program};
 use super::record::Piece;
 use super::stage::Ports;
@@ -32,7 +31,7 @@ use kernels::{HOME, Kernels, Row, Slot};
 use review::STEP_BUDGET;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use streak::MAX_STREAK_STEPS;
+use streak::most_streak_steps;
 
 /// The lanes in a set that has a bit for each.
 #[inline]
@@ -105,12 +104,7 @@ impl<'a> Simulator<'a> {
                 progress: Progress::default(),
                 budget: STEP_BUDGET,
                 allowance: watch.allowance,
-                streak_steps: match engine.row_moves_state {
-                    true => 0,
-                    false => {
-                        (MAX_UNROLLED_STEPS / engine.effort.operations).clamp(1, MAX_STREAK_STEPS)
-                    }
-                },
+                streak_steps: most_streak_steps(engine, dynamics),
                 plain_slots: [None; 2],
             })),
         };

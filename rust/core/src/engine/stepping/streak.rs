@@ -5,11 +5,12 @@ use super::failure::Tally;
 use super::interval::{Controller, Member, REVIEW_ROWS};
 use super::kernels::{HOME, Row};
 use super::{lanes_of, lanes_where};
+use crate::engine::{Engine, MAX_UNROLLED_STEPS};
 use crate::error::Result;
-use crate::integrate::{Control, Method, Part, Report};
+use crate::integrate::{Control, Dynamics, Method, Part, Report};
 
 /// The most steps in a row of a streak.
-pub(super) const MAX_STREAK_STEPS: usize = 4;
+const MAX_STREAK_STEPS: usize = 4;
 /// The cheapest streak, of one step a row, needs the fastest mode to move by no more than this.
 const CHEAP_STIFFNESS: f64 = 0.5;
 /// The error ratios below which a streak is tried. The method of order 4 errs about 50 times as
@@ -26,6 +27,15 @@ const OUT_OF_REACH: usize = 16;
 /// It cannot tell when fewer steps would do, so this often it leaves a few rows to the driver.
 const PAUSE_EVERY: usize = 16 * REVIEW_ROWS;
 const PAUSE_ROWS: u32 = 3;
+
+/// Zero if there are to be no streaks. A row that moves the state may put it right on a jump, which
+/// a streak would not notice. And a forgiving run needs the state as each row has left it.
+pub(super) fn most_streak_steps(engine: &Engine, dynamics: &Dynamics) -> usize {
+    if engine.row_moves_state && (dynamics.switches.has_jumps() || dynamics.scheme.is_forgiving) {
+        return 0;
+    }
+    (MAX_UNROLLED_STEPS / engine.effort.operations).clamp(1, MAX_STREAK_STEPS)
+}
 
 /// The method, and the steps in a row.
 type Gait = (Method, usize);
@@ -224,11 +234,13 @@ impl Controller<'_> {
         self.kernels.undo(slow);
         lanes_of(slow & self.progress.in_streak).for_each(|lane| self.end_streak(lane, true));
         lanes_of(slow).for_each(|lane| self.begin_interval(lane));
-        // The way back takes these lanes through the row's own kernel. Its sums here are dropped.
-        if self.kernels.journal.is_some() {
-            self.kernels.show(HOME);
+        // The row's own kernel moves the state of these lanes, and the way back takes them through
+        // it. Its sums and outputs here are dropped.
+        if self.kernels.family.engine.row_moves_state || self.kernels.journal.is_some() {
+            self.kernels.enter(HOME);
             self.kernels.run(HOME, 1, *row, &mut [])?;
             self.kernels.record(HOME, 1, *row, slow);
+            self.kernels.adopt(slot, live & !slow);
         }
         Ok(slow)
     }

@@ -16,7 +16,7 @@ const GRADED_TO: f64 = 1e-5;
 const SINGULAR_RATIO: f64 = 8.0;
 
 impl Builder<'_> {
-    fn extremes(&mut self) -> Vec<Id> {
+    pub(super) fn extremes(&mut self) -> Vec<Id> {
         let (x, graph) = (self.x(), &mut self.graph);
         let (lowest, highest) = self.memory.split_at(x.len());
         let mut next = Vec::from_iter(x.iter().zip(lowest).map(|(&x, &low)| graph.smaller(x, low)));
@@ -35,6 +35,23 @@ impl Builder<'_> {
         let (one, rtol) = (self.graph.constant(1.0), self.rtol());
         let inverse = self.graph.div(one, rtol);
         self.graph.mul(inverse, error_factor)
+    }
+
+    /// For each covariance between two states, its place and those of their variances. It counts
+    /// against the two deviations, however small the correlation is.
+    fn covariances(&self) -> Vec<[usize; 3]> {
+        let (order, n) = (self.dynamics.scheme.covariance_order, self.dynamics.n_blocks);
+        let place = |i: usize, j: usize| n - order * (order + 1) / 2 + i * (i + 1) / 2 + j;
+        let pairs = (0..order).flat_map(|i| (0..i).map(move |j| (i, j)));
+        pairs.map(|(i, j)| [place(i, j), place(i, i), place(j, j)]).collect()
+    }
+
+    /// The `values` at the state that the row leaves, and the row's other outputs.
+    fn after_row(&mut self, row: &Function, values: &[Id]) -> [Vec<Id>; 2] {
+        let (function, [mut state, memory]) = (self.graph.finish(values), self.through_row(row));
+        let rest = state.split_off(self.dynamics.n_blocks);
+        let inputs = [&state[..], &self.row[state.len()..], &memory, &self.controls].concat();
+        [self.graph.inline(&function, &inputs), rest]
     }
 
     pub(super) fn whole_row(
@@ -72,13 +89,23 @@ impl Builder<'_> {
 
         // The sum of min(0, size² - error²) takes fewer operations than the largest ratio would.
         let [floors, ceilings] = [Bank::SquaredFloors, Bank::SquaredCeilings].map(|b| self.bank(b));
-        let graph = &mut self.graph;
+        let (covariances, graph) = (self.covariances(), &mut self.graph);
         let zero = graph.constant(0.0);
+        let squared_size = |i: usize| {
+            let size = graph.fma(ends[i], ends[i], floors[i % x.len()]);
+            graph.smaller(ceilings[i % x.len()], size)
+        };
+        let mut sizes = Vec::from_iter((0..ends.len()).map(squared_size));
+        for (sizes, ends) in sizes.chunks_mut(x.len()).zip(ends.chunks(x.len())) {
+            for &[place, first, second] in &covariances {
+                let product = graph.mul(ends[first], ends[second]);
+                sizes[place] = graph.larger(product, sizes[place]);
+            }
+        }
         let shortfall = |i: usize| {
-            let (error, state) = (graph.mul(factor[0], error[i]), i % x.len());
-            let (size, minus) = (graph.fma(ends[i], ends[i], floors[state]), graph.neg(error));
-            let size = graph.smaller(ceilings[state], size);
-            let margin = graph.fma(minus, error, size);
+            let error = graph.mul(factor[0], error[i]);
+            let minus = graph.neg(error);
+            let margin = graph.fma(minus, error, sizes[i]);
             let shortfall = graph.smaller(zero, margin);
             graph.total(shortfall)
         };
@@ -106,9 +133,12 @@ impl Builder<'_> {
             refusals.push(self.graph.lt(self.controls[Control::LONGEST], interval));
         }
         let refused = self.graph.reduce_all(refusals, Graph::or).unwrap_or(zero);
-        let rest = self.row_outputs(row).split_off(x.len());
-        let next = ends.split_off(ends.len() - x.len());
-        Ok(([next, rest, self.extremes()].concat(), vec![self.interval(), refused]))
+        let values =
+            [ends.split_off(ends.len() - x.len()), self.extremes(), vec![refused]].concat();
+        let [values, rest] = self.after_row(row, &values);
+        let (next, (extremes, refused)) =
+            (&values[..x.len()], values[x.len()..].split_at(self.memory.len()));
+        Ok(([next, &rest, extremes].concat(), vec![self.interval(), refused[0]]))
     }
 
     /// The sides to which a step locks its kinks. They replace the values among its first `guards`,
@@ -194,13 +224,10 @@ impl Builder<'_> {
             graph.larger(size, floor)
         };
         let mut sizes = Vec::from_iter((0..x.len()).map(size));
-        // A covariance counts against the two deviations, however small the correlation is.
-        let order = self.dynamics.scheme.covariance_order;
-        let place = |i: usize, j: usize| x.len() - order * (order + 1) / 2 + i * (i + 1) / 2 + j;
-        for (i, j) in (0..order).flat_map(|i| (0..i).map(move |j| (i, j))) {
-            let [first, second] = [i, j].map(|k| graph.apply(Op::Sqrt, &[sizes[place(k, k)]]));
-            let product = graph.mul(first, second);
-            sizes[place(i, j)] = graph.larger(product, sizes[place(i, j)]);
+        for [place, first, second] in self.covariances() {
+            let [first, second] = [first, second].map(|i| self.graph.apply(Op::Sqrt, &[sizes[i]]));
+            let product = self.graph.mul(first, second);
+            sizes[place] = self.graph.larger(product, sizes[place]);
         }
         sizes
     }

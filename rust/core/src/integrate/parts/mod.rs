@@ -233,13 +233,19 @@ impl<'a> Builder<'a> {
         Site { graph: &mut self.graph, context, cells, sides, rates, points: Vec::new() }
     }
 
-    /// A row is simplified alone, so that it rounds alike in every part that has it.
-    fn row_outputs(&mut self, row: &Function) -> Vec<Id> {
-        self.graph.inline(&simplify(row, &self.dynamics.paces), &self.row)
+    /// Its outputs, and the memory after it. A row is simplified alone, so that it rounds alike in
+    /// every part that has it.
+    fn through_row(&mut self, row: &Function) -> [Vec<Id>; 2] {
+        let outputs = self.graph.inline(&simplify(row, &self.dynamics.paces), &self.row);
+        // No step starts from a state that the row replaces. Yet a lane that waits for others at the
+        // row counts it among its extremes, so every lane must.
+        let is_replaced = !outputs.starts_with(&self.x());
+        let is_controlled = matches!(self.dynamics.scheme.steps, Steps::Controlled(_));
+        [outputs, if is_replaced && is_controlled { self.extremes() } else { self.memory.clone() }]
     }
 
     fn row(&mut self, row: &Function) -> Outputs {
-        ([self.row_outputs(row), self.memory.clone()].concat(), vec![self.interval()])
+        (self.through_row(row).concat(), vec![self.interval()])
     }
 
     /// Simplifies the groups, and puts the points behind the first. They are left as they are, so
