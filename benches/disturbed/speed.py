@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import os
 import time
 import warnings
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -15,6 +17,7 @@ from benches.disturbed.workloads import ROWS, WORKLOADS
 from benches.peers import CONTENDERS, JAX, launch
 from benches.tabulate import number, section
 from benches.trials import seconds_per_call
+from greyfit import _core
 from greyfit._engine.kernels import compile_stage
 
 # A fit starts at this share of the true parameters.
@@ -36,6 +39,7 @@ def model_of(work, share=1.0, **scheme):
 def gradients():
     runners = (replace(CONTENDERS[name], module="benches.disturbed.jax_filter") for name in JAX)
     peers, rows = [json.loads(launch.run(runner)) for runner in runners], []
+    has_avx2 = "avx2" in _core.backends()
     for name, work in WORKLOADS.items():
         (y, u), v = work.record(), work.point
         data = gf.Data(y=y, u=u, dt=work.dt or 1.0)
@@ -43,15 +47,20 @@ def gradients():
             gf.Problem(model_of(work, **scheme), data, process_noise="auto")
             for scheme in ({"substeps": 1}, {})
         )
+        # Most laptops have no wider vectors.
+        with mock.patch.dict(os.environ, {"GREYFIT_BACKEND": "avx2"} if has_avx2 else {}):
+            narrow = gf.Problem(model_of(work, substeps=1), data, process_noise="auto")
         theirs, how, cost, gradient = min(peer[name] for peer in peers)
         np.testing.assert_allclose(np.hstack(fixed.value_and_grad(v)), [cost, *gradient], rtol=1e-8)
-        ours, default = (
-            seconds_per_call(lambda p=p, v=v: p.value_and_grad(v)) for p in (fixed, controlled)
+        ours, by_avx2, default = (
+            seconds_per_call(lambda p=p, v=v: p.value_and_grad(v))
+            for p in (fixed, narrow, controlled)
         )
         figures = [number(1e9 * seconds / ROWS) for seconds in (ours, theirs)]
-        rows.append([name, *figures, number(theirs / ours), how, number(1e9 * default / ROWS)])
-    header = ["workload", "greyfit", "best JAX", "JAX ÷ greyfit", "which", "under error control"]
-    return section("Likelihood and gradient, in ns per row", header, rows)
+        ratios = [number(theirs / ours), number(theirs / by_avx2) if has_avx2 else ""]
+        rows.append([name, *figures, *ratios, how, number(1e9 * default / ROWS)])
+    header = ["workload", "greyfit", "best JAX", "JAX ÷ greyfit", "with AVX2", "which"]
+    return section("Likelihood and gradient, in ns per row", [*header, "under error control"], rows)
 
 
 class Linear(MLEModel):
