@@ -36,21 +36,24 @@ def _of_record(problem: FitProblem, v: Array, record: int) -> tuple[Array, Array
     return np.where(counts, both[0], np.nan), np.where(counts, np.sqrt(2) * both[1], np.nan)
 
 
+def innovations_and_logarithms(problem: FitProblem, v: Array) -> list[tuple[Array, Array]]:
+    return [_of_record(problem, v, record) for record in range(len(problem.records))]
+
+
 def innovations(problem: FitProblem, v: Array) -> list[Array]:
     """Prediction minus measurement, in standard deviations."""
-    return [_of_record(problem, v, record)[0] for record in range(len(problem.records))]
+    return [errors for errors, _ in innovations_and_logarithms(problem, v)]
 
 
 def filter_log_likelihood(problem: FitProblem, v: Array) -> float:
     """Of the data alone, without the penalties."""
-    parts = (_of_record(problem, v, record) for record in range(len(problem.records)))
+    parts = innovations_and_logarithms(problem, v)
     return -sum(float(np.nansum(errors**2 + logarithms)) for errors, logarithms in parts) / 2
 
 
-def typical_squares(problem: FitProblem, v: Array) -> Array:
+def typical_squares(problem: FitProblem, parts: list[tuple[Array, Array]]) -> Array:
     """Each output's sum of squared weighted errors, were all predictions as sure as their geometric
     mean. The error after a long gap then counts like any other."""
-    parts = [_of_record(problem, v, record) for record in range(len(problem.records))]
     errors, logarithms = map(np.concatenate, zip(*parts, strict=True))
     weights = np.concatenate(weighted_errors(problem, [0 * part + 1 for part, _ in parts])) ** 2
     counts = np.maximum(np.sum(errors == errors, axis=0), 1)
@@ -61,7 +64,7 @@ def typical_squares(problem: FitProblem, v: Array) -> Array:
 def rows_to_last_surprise(problem: FitProblem, v: Array) -> Indices:
     """For each record, the rows up to and with the last of its outputs' first values that is far
     off, or 0. An error counts in the output's typical deviation, however unsure the filter was."""
-    parts = [_of_record(problem, v, record) for record in range(len(problem.records))]
+    parts = innovations_and_logarithms(problem, v)
     every = np.concatenate([logarithms for _, logarithms in parts])
     typical = np.nansum(every, axis=0) / np.maximum(np.sum(every == every, axis=0), 1)
     found = []

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from greyfit._assess.innovations import innovations, typical_squares
+from greyfit._assess.innovations import innovations_and_logarithms, typical_squares
 from greyfit._assess.sandwich import loss_derivatives, weighted_errors
 from greyfit._base.arrays import Array, Mask
 from greyfit._base.statistics import are_white, centred, serial_correlation, slow_drift
@@ -160,14 +160,15 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
     errors = point.errors(problem)
     noise = _without_outliers(problem, errors)
     squares, whole = _squares(noise), baseline(problem, None)
+    left = squares
     if problem.is_filtered:
-        noise = innovations(problem, point.v)
+        parts = innovations_and_logarithms(problem, point.v)
+        noise, left = [part for part, _ in parts], typical_squares(problem, parts)
     elif problem.terms.loss.curvature is not None:
         noise = _standardised(problem, point, errors)
     correlations = serial_correlation(noise, problem.unknowns.n_own, point.count_segment_states())
     reference = baseline(problem, point.horizon()) if point.is_segmented() else whole
     is_known = (whole > 0) & predicts_measurements(problem)
-    left = typical_squares(problem, point.v) if problem.is_filtered else squares
     unexplained = np.where(is_known, left / reference, np.nan)
     is_exact = (squares <= NOISELESS**2 * whole) | (squares == 0)
     if problem.is_filtered and is_exact.any():

@@ -55,7 +55,7 @@ def _held_by_bounds(problem: FitProblem, point: Point) -> list[str]:
     return list(itertools.compress(unknowns.names, is_held))
 
 
-def _has_too_many_starts(problem: FitProblem) -> bool:
+def _has_too_many_own_unknowns(problem: FitProblem) -> bool:
     """Of n values, m estimated for single records take a share m / n out of a filter's variances,
     whose relative standard error is √(2 / n)."""
     unknowns = problem.unknowns
@@ -125,7 +125,7 @@ def assess(
         )
     if freedom < 1:
         warnings.append("There are no more measured values than unknowns, so the noise is unknown.")
-    if _has_too_many_starts(problem):
+    if _has_too_many_own_unknowns(problem):
         advice = (
             "Give known initial states, or gf.Steady for a plant that has been at rest under the "
             "same disturbances."

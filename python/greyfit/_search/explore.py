@@ -164,8 +164,10 @@ class _Search:
                 fruitless, mark = [], self.best.score
 
     def _try_filter_starts(self, *starts: FilterStart) -> None:
+        if not self.problem.is_filtered:
+            return
         routes = Routes(self.problem, self.start, self.best.movable, self.monitor)
-        for start_from in starts if self.problem.is_filtered else ():
+        for start_from in starts:
             with allowing(GENEROUS):
                 if not self.limit and (start := start_from(routes, self.best.point)):
                     self._try(Attempt(iter([fit_briefly(self.problem, start, self.monitor)])))
