@@ -7,6 +7,7 @@ pub mod counters;
 mod engine;
 mod error;
 mod evaluator;
+mod gram;
 mod graph;
 mod integrate;
 mod kernel;

@@ -49,13 +49,24 @@ pub(crate) fn add_product_ahead(
     width: usize,
     upcoming: &[usize],
 ) {
+    counters::OPERATIONS.add(left.rows * left.columns * width);
+    add_product_uncounted(sum, left, right, width, upcoming);
+}
+
+/// For a caller who counts many small products at once, since all threads share the counter.
+pub(crate) fn add_product_uncounted(
+    sum: &mut [f64],
+    left: Strided,
+    right: &[f64],
+    width: usize,
+    upcoming: &[usize],
+) {
     if left.rows == 0 || left.columns == 0 || width == 0 {
         return;
     }
     let last = (left.rows - 1) * left.row_stride + (left.columns - 1) * left.column_stride;
     assert!(width.is_multiple_of(ROW_ALIGN) && last < left.data.len());
     assert!(sum.len() >= left.rows * width && right.len() >= left.columns * width);
-    counters::OPERATIONS.add(left.rows * left.columns * width);
     Arch::new().dispatch(Product { sum, left, right, width, upcoming: upcoming.iter() });
 }
 

@@ -6,15 +6,17 @@
 
 use super::program::Program;
 use super::record::Run;
-use super::stage::{Draft, Lanes};
+use super::slopes::sweep_back;
+use super::span::Walk;
+use super::stage::Lanes;
 use super::stepping::Simulator;
 use super::{Engine, tangent};
 use crate::error::{Result, ensure_fits};
 use crate::graph::Id;
-use crate::graph::derive::{self, Care};
+use crate::graph::derive::Care;
 use crate::kernel::{Aligned, Kernel};
 use crate::stability::{Options, Recursion, Report};
-use crate::tape::plan::{Shape, Source, blocks_of};
+use crate::tape::plan::{Shape, blocks_of};
 use std::sync::Arc;
 
 /// Numbers of the Jacobians that are held at once.
@@ -48,8 +50,7 @@ impl Engine {
         let mut walk = tangent.walk_in(passes, &run);
         for row in 0..rows {
             walk.forget();
-            walk.free((0..nx).map(Some));
-            let span = walk.span(&mut run, row..row + 1, np + nx)?;
+            let span = walk.span(&mut run, row..row + 1)?;
             let is_lost = span.end.states.iter().any(|state| !state.is_finite());
             let slope = |i: usize, j: usize| {
                 let direction = if j < nx { np + j } else { j - nx };
@@ -68,25 +69,12 @@ impl Engine {
 
     fn linearisation(&self) -> Result<Arc<Linearisation>> {
         self.linearisations.get((), || {
-            let (mut draft, care) =
-                (self.draft(&self.row_part(), Lanes::One, false)?, Care::Guarded);
-            let Draft { plan, ports, next, loss, .. } = &mut draft;
-            let end = plan.graph.len();
-            let inputs = blocks_of(&[&ports.states[..], &ports.params].concat());
-            let active = plan.graph.dependents(inputs.iter().copied());
-            let seeds = plan.ports(&[&self.blocks.states[..], &[1]].concat(), Source::Fixed, true);
-            let graph = &mut plan.graph;
-            let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
-            let mut adjoints = vec![None; end];
-            for (&id, &seed) in next.iter().chain([&*loss]).zip(&seeds) {
-                adjoints[id] = Some(derive::accumulate(graph, one, seed, adjoints[id], care));
-            }
-            derive::reverse(graph, (0..end).rev(), &active, &mut adjoints, care);
-            let slope = |&id: &Id| graph.spread(adjoints[id].unwrap_or(zero), graph.size(id));
-            let slopes: Vec<Id> = inputs.iter().map(slope).collect();
-            let (n_inputs, width) = (graph.count(&inputs), self.backend.width());
-            let seeds = plan.elements(&seeds);
-            plan.write(0, &slopes, seeds.len().next_multiple_of(width));
+            let mut draft = self.draft(&self.row_part(), Lanes::One, false)?;
+            let inputs = blocks_of(&[&draft.ports.states[..], &draft.ports.params].concat());
+            let outputs = [&draft.next[..], &[draft.loss]].concat();
+            let (seeds, slopes) = sweep_back(&mut draft, &outputs, &inputs, Care::Guarded);
+            let (n_inputs, width) = (draft.plan.graph.count(&inputs), self.backend.width());
+            draft.plan.write(0, &slopes, seeds.len().next_multiple_of(width));
             let compile =
                 |plan: &_| Kernel::compile(plan, Shape { width, vectors: 1 }, self.backend);
             let program = Arc::new(Program::new(draft, (1, 1), compile)?);

@@ -1,12 +1,15 @@
 //! Runs a model along records: at each row its loss, and then the way to the next row.
 
 mod adjoint;
+mod chain;
+mod columns;
 mod linearise;
 mod problem;
 mod program;
 mod record;
 mod rollout;
 mod segments;
+mod slopes;
 mod source;
 mod span;
 mod stage;

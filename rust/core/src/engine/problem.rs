@@ -3,6 +3,7 @@
 use super::record::{Members, Outcome, Run};
 use super::segments::{Segment, Shooting, Shots};
 use super::source::{Rows, Source};
+use super::span::in_spans;
 use super::stage::{Effort, Lanes};
 use super::{Engine, Failure, Normal, Tally, rollout, tangent};
 use crate::error::{Error, Result, ensure};
@@ -354,6 +355,11 @@ impl Problem {
 
     fn normal(&self, run: Run, output: tangent::Output, care: Care) -> Result<Normal> {
         let rollout = || self.engine.rollout(Lanes::One, rollout::Output::Cost);
+        if output == tangent::Output::Jacobian && self.engine.suits_slopes() {
+            let slopes = self.engine.slopes(care)?;
+            let work = run.record.rows() * slopes.row_work();
+            return in_spans(run, work, |run| slopes.walk(run), rollout);
+        }
         self.engine.tangent(Lanes::One, output, care)?.normal(run, rollout)
     }
 

@@ -16,6 +16,8 @@ use std::sync::Arc;
 pub(super) enum Recipe {
     Rollout(rollout::Output),
     Tangent(tangent::Output, Care),
+    /// Each turn's Jacobians, written out.
+    Slopes(Care),
     /// The first half of the adjoint.
     Store(Care),
 }
@@ -57,6 +59,7 @@ impl Family<'_> {
             Recipe::Tangent(output, care) => {
                 cached(&|| engine.plan_tangent(part, lanes, output, care))
             }
+            Recipe::Slopes(care) => cached(&|| engine.plan_slopes(part, care)),
             Recipe::Store(care) => Ok(engine.adjoint(part, lanes, care)?.forward.clone()),
         }
     }

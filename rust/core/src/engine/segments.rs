@@ -6,7 +6,7 @@
 use super::record::{Members, Piece, Run};
 use super::rollout::Checkpoint;
 use super::source::Rows;
-use super::span::{Normal, Span};
+use super::span::{Normal, Span, Walk};
 use super::stage::{Lanes, Ports};
 use super::{Engine, tangent};
 use crate::error::{Result, ensure, ensure_fits};
@@ -139,8 +139,13 @@ impl Shooting<'_> {
                     (&starts[range.start * nx..range.end * nx], &segments[range]);
                 if in_lanes {
                     self.side_by_side(segments, starts, care, count)
+                } else if self.engine.suits_slopes() {
+                    let slopes = self.engine.slopes(care)?;
+                    self.in_turn(segments, starts, |run| slopes.walk(run), count)
                 } else {
-                    self.in_turn(segments, starts, care, count)
+                    let tangent =
+                        self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
+                    self.in_turn(segments, starts, |run| tangent.walk(run), count)
                 }
             },
         )?;
@@ -159,27 +164,21 @@ impl Shooting<'_> {
     }
 
     /// The segments are some of `count`.
-    fn in_turn(
-        &self,
+    fn in_turn<'a, W: Walk>(
+        &'a self,
         segments: &[Segment],
         starts: &[f64],
-        care: Care,
+        new_walk: impl Fn(&Run<'a>) -> W,
         count: usize,
     ) -> Result<Shots> {
-        let signature = self.engine.signature();
-        let tangent = self.engine.tangent(Lanes::One, tangent::Output::Jacobian, care)?;
-        let (mut shots, mut starts) = (Shots::default(), starts.chunks(signature.n_states));
+        let mut starts = starts.chunks(self.engine.signature().n_states);
+        let mut shots = Shots::default();
         for group in segments.chunk_by(|a, b| a.record == b.record) {
-            let mut walk = tangent.walk(&self.record_run(&group[0]));
-            walk.passes.iter_mut().for_each(|simulator| simulator.share_budget(count));
+            let mut walk = new_walk(&self.record_run(&group[0]));
+            walk.share_budget(count);
             for (segment, start) in group.iter().zip(&mut starts) {
                 walk.restart(&Checkpoint::at(start));
-                walk.free((0..signature.n_states).map(Some));
-                let span = walk.span(
-                    &mut self.record_run(segment),
-                    segment.rows.clone(),
-                    signature.directions(),
-                )?;
+                let span = walk.span(&mut self.record_run(segment), segment.rows.clone())?;
                 shots.push(&span, segment.record, self.is_last(segment));
             }
         }

@@ -1,6 +1,8 @@
-//! What the kernels of a run wrote, in the order in which they ran, for a walk back through it.
+//! What the kernels of a run wrote, in the order in which they ran, for a walk through it.
 
+use crate::engine::chain::Chain;
 use crate::error::{Result, ensure_fits};
+use crate::integrate::Part;
 use crate::kernel::Aligned;
 
 /// Consecutive turns of one kernel.
@@ -23,11 +25,29 @@ pub(in crate::engine) struct Journal {
     budget: usize,
     /// Whether it keeps steps that count for no lane.
     keeps_refused: bool,
+    /// Takes the entries as they come, if they are slopes.
+    chain: Option<Chain>,
 }
 
 impl Journal {
     pub fn new(numbers: Aligned, budget: usize, keeps_refused: bool) -> Self {
-        Self { entries: Vec::new(), numbers, len: 0, budget, keeps_refused }
+        Self { entries: Vec::new(), numbers, len: 0, budget, keeps_refused, chain: None }
+    }
+
+    pub fn feeding(chain: Chain) -> Self {
+        Self { chain: Some(chain), ..Self::new(Aligned::default(), usize::MAX, false) }
+    }
+
+    /// Empties the journal into its chain, if it has one. `parts` go by the entries' slots.
+    pub fn feed(&mut self, parts: &[Part]) -> Option<&mut Chain> {
+        let chain = self.chain.as_mut()?;
+        let ends = self.entries.iter().skip(1).map(|next| next.at).chain([self.len]);
+        for (entry, end) in self.entries.iter().zip(ends) {
+            chain.follow(&mut self.numbers[entry.at..end], parts[entry.slot].is_row());
+        }
+        self.entries.clear();
+        self.len = 0;
+        Some(chain)
     }
 
     pub fn clear(&mut self) {

@@ -252,7 +252,12 @@ impl<'a> Kernels<'a> {
         }
         let Slot { program, frame } = &mut self.slots[slot];
         if let Some(journal) = &mut self.journal {
-            writes[0] = journal.room(turns * program.kernel.written(0))?;
+            let len = turns * program.kernel.written(0);
+            // A kernel that writes nothing may run between a step and its entry.
+            if len > 0 {
+                journal.feed(&self.parts);
+            }
+            writes[0] = journal.room(len)?;
         }
         if program.uses_row {
             let firsts = self.first_rows.iter().cycle();
