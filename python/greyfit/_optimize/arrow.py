@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from greyfit._base.arrays import Array, Indices, Mask
-from greyfit._optimize.quadratic import Dense, Quadratic
+from greyfit._optimize.quadratic import Dense, Quadratic, product
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,9 @@ class ArrowMatrix:
 
     def plus_diagonal(self, shared: Array, own: Array) -> ArrowMatrix:
         blocks = self.blocks + own[..., None] * np.eye(own.shape[1])
-        return ArrowMatrix(self.corner + np.diag(shared), self.border, blocks)
+        corner = self.corner.copy()
+        corner.flat[:: len(corner) + 1] += shared
+        return ArrowMatrix(corner, self.border, blocks)
 
     def identity(self) -> ArrowMatrix:
         """Of the same shape."""
@@ -131,7 +133,7 @@ class Arrow(Quadratic):
     def times(self, step: Array) -> Array:
         (corner, border, blocks), columns = self.hessian.parts(), as_columns(step)
         shared, own = self.places.split(columns)
-        top = corner @ shared + over_records(border, own)
+        top = product(corner, shared) + over_records(border, own)
         return self.places.joined(top, border @ shared + blocks @ own).reshape(step.shape)
 
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:

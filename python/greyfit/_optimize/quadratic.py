@@ -7,7 +7,18 @@ import math
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.arrays import Array, Mask, dot
+
+# With more unknowns, BLAS starts threads, which would fight the engine's for the cores.
+MAX_FOR_BLAS = 48
+
+
+def product(matrix: Array, columns: Array) -> Array:
+    """`columns` is a vector or has columns."""
+    if len(matrix) > MAX_FOR_BLAS and columns.size == len(matrix):
+        return np.asarray(np.einsum("ij,j", matrix, columns.ravel()).reshape(columns.shape))
+    return matrix @ columns
 
 
 class Quadratic(abc.ABC):
@@ -49,11 +60,16 @@ class Dense(Quadratic):
         return self.hessian.diagonal()
 
     def times(self, step: Array) -> Array:
-        return self.hessian @ step
+        return product(self.hessian, step)
 
     def solve(self, rhs: Array, damping: Array, free: Mask) -> Array:
         # With a unit diagonal, the pivots do not depend on the units.
         scale = np.where(free, 1 / np.sqrt(np.maximum(self.diagonal(), 0) + damping), 0.0)
+        if len(scale) > MAX_FOR_BLAS and rhs.size == len(scale):
+            found = core.solve_scaled(self.hessian, scale, scale * rhs.ravel())
+            # Under next to no damping, rounding may leave the matrix indefinite.
+            if found is not None:
+                return (scale * found).reshape(rhs.shape)
         matrix = self.hessian * scale * scale[:, None]
         np.fill_diagonal(matrix, 1.0)
         try:

@@ -12,9 +12,9 @@ use pyo3::prelude::*;
 
 #[pymodule]
 mod _core {
-    use crate::bridge::{ALLOWANCE, DEADLINE, require_c_order};
+    use crate::bridge::{ALLOWANCE, Array, DEADLINE, Shared, released, require_c_order};
     use greyfit_core::{Backend, StepAllowance, counters};
-    use numpy::{PyArrayDyn, PyUntypedArrayMethods};
+    use numpy::{PyArray1, PyArrayDyn, PyUntypedArrayMethods};
     use pyo3::prelude::*;
     use std::time::{Duration, Instant};
 
@@ -40,6 +40,21 @@ mod _core {
     fn is_vector(value: &Bound<PyAny>, len: usize) -> bool {
         let array = value.cast_exact::<PyArrayDyn<f64>>();
         array.is_ok_and(|array| array.shape() == [len] && require_c_order(array).is_ok())
+    }
+
+    /// See `greyfit_core::solve_scaled`.
+    #[pyfunction]
+    fn solve_scaled<'py>(
+        py: Python<'py>,
+        matrix: &Array,
+        scales: &Array,
+        rhs: &Array,
+    ) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+        let (matrix, scales, rhs) = (Shared::new(matrix)?, Shared::new(scales)?, Shared::new(rhs)?);
+        let solution = released(py, |watch| {
+            greyfit_core::solve_scaled(matrix.as_ref(), scales.as_ref(), rhs.as_ref(), watch)
+        })?;
+        Ok(solution.map(|solution| PyArray1::from_vec(py, solution)))
     }
 
     #[pyfunction]

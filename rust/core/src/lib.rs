@@ -3,6 +3,7 @@
 
 mod arrays;
 mod backend;
+mod cholesky;
 pub mod counters;
 mod engine;
 mod error;
@@ -22,6 +23,7 @@ mod tests;
 mod wide;
 
 pub use backend::Backend;
+pub use cholesky::solve_scaled;
 pub use engine::{
     Block, Cause, Delays, Engine, Failure, Mode, Normal, Problem, Record, Segment, Series, Shots,
     Signature, Source, Tally, Timeline, Value,
