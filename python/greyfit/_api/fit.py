@@ -19,7 +19,6 @@ from greyfit._base.executors import ExecutorLike, check_executor
 from greyfit._cost.define import ProblemDefinition, define_problem
 from greyfit._model.record import Record
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
-from greyfit._search.black_box import scaled_by_filter
 from greyfit._search.fit import run_fit
 from greyfit._search.many import run_fits
 from greyfit._search.outcome import FitOutcome
@@ -173,12 +172,11 @@ def _read_arguments(
     # The clock runs while the model is traced.
     monitor = Monitor(Limits(0), progress=progress)
     given = None if is_auto(weights) else weights
-    spec = scaled_by_filter(spec_of(model), records, given, process_noise)
     definition = define_problem(
-        spec, records, as_loss(loss), given, as_penalties(penalties), process_noise
+        spec_of(model), records, as_loss(loss), given, as_penalties(penalties), process_noise
     ).for_fitting()
     method = (
-        default_optimizer(definition.unknowns, definition.terms)
+        default_optimizer(definition)
         if optimizer is None
         else as_optimizer(optimizer)
     )

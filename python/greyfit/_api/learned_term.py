@@ -25,10 +25,11 @@ class LearnedTerm:
     @property
     def terms(self) -> dict[str, dict[str, float]]:
         """For each state, the non-zero coefficients of a dictionary by the names of their terms."""
-        return self._learned.coefficients(self._model.states, self._params)
+        return self._learned.coefficients(self._model.equation_names(), self._params)
 
     def __call__(self, x: ArrayLike, u: ArrayLike = (), t: ArrayLike = 0.0) -> Array:
-        """δ at one state and input, or at rows of them."""
+        """δ at one state and input, or at rows of them. It has a term for each state, and in a
+        model from `Model.state_space` then one for each output."""
         states, inputs, times = as_floats(x, "x"), as_floats(u, "u"), as_floats(t, "t")
         n_states, n_inputs = len(self._model.states), self._learned.n_inputs
         rows = math.prod(states.shape[:-1])
@@ -43,7 +44,8 @@ class LearnedTerm:
             )
         parts: list[Array] = [states.reshape(rows, -1), inputs.reshape(rows, n_inputs)]
         parts += [np.tile(self._params, (rows, 1)), np.resize(times, rows)]
-        return evaluate(self._learned.function, np.column_stack(parts)).reshape(states.shape)
+        terms = evaluate(self._learned.function, np.column_stack(parts))
+        return terms.reshape(*states.shape[:-1], self._learned.function.n_outputs)
 
     def __repr__(self) -> str:
         return learned_equations(self._model)

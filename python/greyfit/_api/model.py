@@ -35,9 +35,11 @@ from greyfit._model.functions import CallbackFunctions, JacobianFunction, Traced
 from greyfit._model.initial_state import read_x0
 from greyfit._model.integrators import DEFAULT_RTOL, Scheme, Tolerance
 from greyfit._model.learned import OMEGA
+from greyfit._model.linear import linear_functions
 from greyfit._model.param import Param, ParamLike, read_params
 from greyfit._model.spec import ModelSpec
 from greyfit._search.simulate import simulate
+from greyfit._search.state_space import MAX_ORDER, state_space
 from greyfit._sweep.batch import simulate_batch
 
 if TYPE_CHECKING:
@@ -219,6 +221,27 @@ class Model:
                 f"x0 has {len(model.states)} values, but the states are {list(numeric.states)}"
             )
         return _changed(model, cls, states=numeric.states)
+
+    @classmethod
+    def state_space(
+        cls, data: Data | Sequence[Data], order: int, *, residual: ResidualLike | None = None
+    ) -> Self:
+        """A linear model in discrete time with `order` states, for when there is no physics.
+
+            x[k+1] = A x[k] + B (u[k] - u_offset)
+            y[k]   = C x[k] + D (u[k] - u_offset) + y_offset
+
+        A subspace method starts it from one record or a list of them, and `fit` refines it. The
+        start is stable, and its states are uncorrelated and of unit size. `u_offset` is fixed at
+        the inputs' mean. A `residual` is added to both equations; a function of your own returns a
+        term for each state, and may go on with one for each output.
+        """
+        black_box, term = as_residual(residual)
+        spec = state_space(as_records(data), as_count(order, "order", 1, MAX_ORDER))
+        if term is not None:
+            spec = replace(spec, functions=linear_functions(term))
+            spec.equations(len(spec.input_names))
+        return _changed(as_model(spec, None), cls, black_box=black_box)
 
     def linearize(self, x: ArrayLike, u: ArrayLike = (), t: float = 0.0) -> Linearization:
         """The exact Jacobians (A, B, C, D) at a state and input, in the model's own kind of

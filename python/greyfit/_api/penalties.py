@@ -47,11 +47,15 @@ class Ridge:
     """weight × Σ value², over the named `params`.
 
     By default that is the black-box term's weights, each in units of the size at which it matters,
-    or every free parameter if the model has no such term.
+    or every free parameter if the model has no such term. With weight="auto", `fit` chooses the
+    weight by cross-validation, and leaves out a black-box term that does not clearly help.
     """
 
-    def __init__(self, weight: float, params: str | Sequence[str] | None = None) -> None:
-        self._spec = RidgeSpec(as_positive(weight, "Ridge's weight", or_zero=True), _names(params))
+    def __init__(
+        self, weight: float | Literal["auto"] = "auto", params: str | Sequence[str] | None = None
+    ) -> None:
+        number = None if is_auto(weight) else as_positive(weight, "Ridge's weight", or_zero=True)
+        self._spec = RidgeSpec(number, _names(params))
 
 
 class Prior:

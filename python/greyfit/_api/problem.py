@@ -64,6 +64,8 @@ class Problem:
         )
         if definition.terms.sparsity is not None and definition.terms.sparsity.spec.weight is None:
             raise InputError("only fit can choose a sparsity weight; give a Problem a number")
+        if definition.terms.has_open_ridge():
+            raise InputError("only fit can choose a ridge's weight; give a Problem a number")
         self._problem = with_guessed_levels(definition.compile())
         # A call on a short record takes microseconds, so a clean vector goes straight to the engine
         # if that computes the whole cost.

@@ -82,7 +82,7 @@ def _with_new_weights(shared: _Resampling, rng: np.random.Generator) -> FitProbl
 
 def _refit_samples(shared: _Resampling, samples: range) -> list[Array]:
     problem, point, found = shared.problem, shared.point, []
-    optimizer = default_optimizer(problem.unknowns, problem.terms)
+    optimizer = default_optimizer(problem)
     is_of_errors = problem.terms.loss.function.n_inputs == problem.records[0].n_outputs
     for sample in samples:
         rng = np.random.default_rng([shared.seed, sample])

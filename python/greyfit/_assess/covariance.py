@@ -163,6 +163,16 @@ def _spread(
     return _Spread(scaled, shares * time * sums.cost_increase(), caveat)
 
 
+def _left_to_the_penalty(problem: FitProblem, whitened: Basis) -> float:
+    """How many of a black box's weights its ridge determines, and not the data: the trace of the
+    penalty's share of the information."""
+    penalty = problem.terms.quadratic
+    if penalty is None or not problem.terms.is_black_box:
+        return 0.0
+    shares = whitened.of_diagonal(penalty.curvature(len(whitened.columns))).diagonal()
+    return float(sum(part.sum() for part in shares))
+
+
 def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Covariance, str, float]:
     """Also why the variances are missing or only upper bounds, if they are; and how many measured
     values the fit has not used up. With `robust`, the errors may be correlated in time."""
@@ -181,6 +191,7 @@ def covariance(problem: FitProblem, point: Point, *, robust: bool) -> tuple[Cova
     found = directions(matrix, diagonal, kept)
     null, undetermined, freedom = found.null, found.undetermined, freedom + found.n_null
     freedom += int(bound.sum()) - freedom_of_segments(problem, point)
+    freedom += _left_to_the_penalty(problem, found.whitened)
     if freedom < 1:
         unknown = ~point.pinned & ~undetermined
         return Covariance(zero, null, undetermined, unknown, increases, freedom), "", freedom

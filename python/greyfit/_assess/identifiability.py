@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from greyfit._assess.covariance import Covariance
+from greyfit._assess.covariance import Covariance, covariance
 from greyfit._assess.information import directions, information, kept_places
 from greyfit._base.arrays import Array
 from greyfit._cost.problem import FitProblem
@@ -92,28 +92,49 @@ def _is_determined_at_the_start(problem: FitProblem, point: Point) -> bool:
     return matrix.is_finite() and not directions(matrix, diagonal, kept).undetermined.any()
 
 
-def undetermined_combinations(
-    problem: FitProblem, point: Point, covariance: Covariance
-) -> list[str]:
-    """A sentence for each. Redundancy within a black-box term is no news, and is left out."""
+def _confounded(names: list[str]) -> str:
+    listed = ", ".join(names[:MAX_NAMED]) + f" and {len(names) - MAX_NAMED} more" * (
+        len(names) > MAX_NAMED
+    )
+    return (
+        f"The black-box term can do the work of {listed}, so the data do not determine "
+        f"{'them' if len(names) > 1 else 'it'}. Add penalties=[gf.penalties.Ridge()], or fix the "
+        "values that you know."
+    )
+
+
+def undetermined_combinations(problem: FitProblem, point: Point, found: Covariance) -> list[str]:
+    """A sentence for each. That weights cannot be told apart is no news, so they are held, and one
+    sentence names the parameters that only they leave open."""
+    n_params, is_weight = problem.unknowns.n_params, np.zeros(len(point.v), dtype=bool)
+    is_weight[:n_params] = np.isfinite(problem.typical_sizes())
+    if problem.model.matrix_sizes or not (found.undetermined & ~is_weight).any():
+        return []
+    if not is_weight.any():
+        return _combinations(problem, point, found)
+    held = replace(point, pinned=point.pinned | is_weight)
+    physical = covariance(problem, held, robust=False)[0]
+    sentences = _combinations(problem, held, physical) if physical.undetermined.any() else []
+    by_weights = found.undetermined & ~is_weight & ~physical.undetermined
+    names = list(itertools.compress(problem.unknowns.names[:n_params], by_weights))
+    return [*sentences, _confounded(names)] if names else sentences
+
+
+def _combinations(problem: FitProblem, point: Point, found: Covariance) -> list[str]:
     # Of the records' own directions, a few will do for the sentences.
-    basis, records = covariance.null, np.flatnonzero(covariance.null.local.any(axis=(1, 2)))
+    basis, records = found.null, np.flatnonzero(found.null.local.any(axis=(1, 2)))
     everything, count = np.arange(len(point.v)), basis.columns.shape[1]
     local = [basis.of_record(record, everything)[:, count:] for record in records[:MAX_NAMED]]
     null = np.hstack([basis.columns, *(part[:, part.any(axis=0)] for part in local)])
-    null, left_out = null * covariance.undetermined[:, None], basis.local[records[MAX_NAMED:]]
-    black_box = np.zeros(len(point.v), dtype=bool)
-    black_box[: problem.unknowns.n_params] = np.isfinite(problem.typical_sizes())
-    if not (covariance.undetermined & ~black_box).any():
-        return []
+    null, left_out = null * found.undetermined[:, None], basis.local[records[MAX_NAMED:]]
     if not point.is_segmented() and _is_determined_at_the_start(problem, point):
-        names = list(itertools.compress(problem.unknowns.names, covariance.undetermined))
+        names = list(itertools.compress(problem.unknowns.names, found.undetermined))
         return [
             f"The fit has ended where the data do not determine {', '.join(names[:MAX_NAMED])}, "
             "though they do at the starting values. Either this is a false minimum, so try other "
             "starting values or bounds, or a simpler model fits as well."
         ]
-    moves = [d for d in _sparse_directions(null) if d[~black_box].any()]
+    moves = [move for move in _sparse_directions(null) if move.any()]
     sentences = [_describe(problem, point, move) for move in moves[:MAX_NAMED]]
     if more := len(moves) - len(sentences) + int(left_out.any(axis=1).sum()):
         sentences.append(f"{more} more combinations are not determined.")

@@ -25,7 +25,8 @@ Places = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class RidgeSpec:
-    weight: float
+    # None if the fit is to choose it.
+    weight: float | None
     params: list[str] | None
 
 
@@ -56,6 +57,18 @@ class QuadraticPenalty:
     places: Places
     sqrt_weights: Array
     means: Array
+    # For the terms whose weight the fit chooses, their `sqrt_weights` at a weight of one. It is
+    # zero for the others.
+    open_scales: Array
+    chosen_weight: float = 0.0
+
+    @property
+    def open_places(self) -> Places:
+        return self.places[self.open_scales > 0]
+
+    def with_weight(self, weight: float) -> QuadraticPenalty:
+        chosen = np.where(self.open_scales > 0, weight**0.5 * self.open_scales, self.sqrt_weights)
+        return replace(self, sqrt_weights=chosen, chosen_weight=weight)
 
     def residuals(self, v: Array) -> Array:
         return self.sqrt_weights * (v[..., self.places] - self.means)
@@ -127,12 +140,13 @@ class _Layout:
             )
         return at
 
-    def quadratic(self, penalty: RidgeSpec | PriorSpec) -> list[tuple[Any, Any, Any]]:
-        """(entries, √weights, means) for each parameter."""
+    def quadratic(self, penalty: RidgeSpec | PriorSpec) -> list[tuple[Any, ...]]:
+        """For each parameter, its entries and the other arrays of a `QuadraticPenalty`."""
         if isinstance(penalty, RidgeSpec):
             default = [OMEGA] if self.model.learned else list(self.model.physical_params)
             chosen = [self.entries(name).ravel() for name in penalty.params or default]
-            return [(at, penalty.weight**0.5 / self.sizes[at], 0.0 * at) for at in chosen]
+            root, is_open = (penalty.weight or 0.0) ** 0.5, penalty.weight is None
+            return [(at, root / self.sizes[at], 0.0 * at, is_open / self.sizes[at]) for at in chosen]
         found = []
         for name, pair in penalty.beliefs.items():
             at = self.entries(name)
@@ -142,7 +156,7 @@ class _Layout:
                 raise InputError(
                     f"the prior of {name!r} does not fit its shape {at.shape}"
                 ) from None
-            found.append((at.ravel(), 1 / deviation, mean))
+            found.append((at.ravel(), 1 / deviation, mean, 0.0 * mean))
         return found
 
     def sparsity(self, penalty: SparsitySpec) -> Sparsity | None:
@@ -197,7 +211,8 @@ def vector_penalties(
         raise InputError("penalties can hold only one of L1 and GroupSparsity")
     joined = None
     if quadratic:
-        at, sqrt_weights, means = map(np.concatenate, zip(*quadratic, strict=True))
-        free = layout.places[at] >= 0
-        joined = QuadraticPenalty(layout.places[at][free], sqrt_weights[free], means[free])
+        at, sqrt_weights, means, scales = map(np.concatenate, zip(*quadratic, strict=True))
+        if (free := layout.places[at] >= 0).any():
+            places = layout.places[at][free]
+            joined = QuadraticPenalty(places, sqrt_weights[free], means[free], scales[free])
     return joined, sparse[0] if sparse else None

@@ -102,6 +102,12 @@ def predicts_measurements(problem: FitProblem) -> bool:
     return not np.isnan(_rises(problem, output_spreads(problem.records))).any()
 
 
+def has_own_scale(problem: FitProblem) -> bool:
+    """Whether the cost is a likelihood, whose zero means nothing. It changes as a sum of squared
+    errors does in units of their variance."""
+    return problem.is_filtered or problem.has_noise_model() or not predicts_measurements(problem)
+
+
 def perfect_cost(problem: FitProblem, v: Array) -> float:
     """The loss of predictions that equal the measurements, or zero if that has no meaning."""
     function, total = problem.terms.loss.function, 0.0

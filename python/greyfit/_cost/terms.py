@@ -19,9 +19,15 @@ class CostTerms:
     # On v, once.
     quadratic: QuadraticPenalty | None = None
     sparsity: Sparsity | None = None
+    # Whether the unknowns hold weights that matter only by what they predict.
+    is_black_box: bool = False
 
     def has_vector_penalties(self) -> bool:
         return self.quadratic is not None or self.sparsity is not None
+
+    def has_open_ridge(self) -> bool:
+        """Whether the fit is to choose a ridge's weight."""
+        return self.quadratic is not None and len(self.quadratic.open_places) > 0
 
     def has_row_weights(self) -> bool:
         return any(part.ndim == 2 for part in self.sqrt_weights or ())

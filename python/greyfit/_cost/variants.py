@@ -47,6 +47,19 @@ def without_quadratic_penalty(problem: FitProblem) -> FitProblem:
     return replace(problem, terms=replace(problem.terms, quadratic=None))
 
 
+def with_ridge_weight(problem: FitProblem, weight: float) -> FitProblem:
+    assert problem.terms.quadratic is not None
+    quadratic = problem.terms.quadratic.with_weight(weight)
+    return replace(problem, terms=replace(problem.terms, quadratic=quadratic))
+
+
+def without_values(problem: FitProblem, hidden: Sequence[Mask]) -> FitProblem:
+    """With nothing measured in the marked rows of each record."""
+    pairs = zip(problem.records, hidden, strict=True)
+    records = [replace(data, y=np.where(rows[:, None], np.nan, data.y)) for data, rows in pairs]
+    return FitProblem.of(problem.model, records, problem.terms, problem.unknowns)
+
+
 def outputs_only(problem: FitProblem) -> FitProblem:
     """A problem whose residuals are the model's outputs."""
     records = [replace(data, y=np.zeros(data.y.shape)) for data in problem.records]

@@ -191,14 +191,14 @@ def _gains_from_loops(function: Function) -> bool:
     return elements >= LEAST_ELEMENTS or terms >= LEAST_TERMS
 
 
-def summed(function: Function, term: Function | None, sizes: Sizes) -> Function:
-    """`function` plus `term`, over the inputs of `sizes`. The last parameters may be new to
-    `function`."""
+def summed(function: Function, term: Function | None, sizes: Sizes, first: int = 0) -> Function:
+    """`function` plus the outputs of `term` from the `first` on, if it has such, over the inputs of
+    `sizes`. The last parameters may be new to `function`."""
     graph = Graph(keep_origins=True)
     inputs = sizes.new_inputs(graph)
     values = call(graph, function, [inputs[: function.n_inputs - 1], inputs[-1]])
-    if term is not None:
-        values = values + call(graph, term, inputs)
+    if term is not None and term.n_outputs > first:
+        values = values + call(graph, term, inputs)[first : first + len(values)]
     return graph.finish(as_nodes(graph, values))
 
 
@@ -213,9 +213,10 @@ class Equations:
     jump: Function | None = field(default=None, repr=False)
 
     def widened(self, sizes: Sizes, term: Function | None = None) -> Equations:
-        """Over more parameters, and with a `term` of them all added to the step."""
+        """Over more parameters, and with a `term` of them all added to the step. If that is longer
+        than the state, the rest is added to the output."""
         step, jump = summed(self.step, term, sizes), self.jump and summed(self.jump, None, sizes)
-        return Equations(sizes, step, summed(self.output, None, sizes), jump)
+        return Equations(sizes, step, summed(self.output, term, sizes, sizes.n_states), jump)
 
 
 def whole_state(x: Any, u: Any, p: Any) -> Any:

@@ -65,6 +65,9 @@ class ModelSpec:
     fitted_records: FittedRecords | None = None
     # Only within a problem whose cost is a filter's likelihood. A `Model` never has it.
     noise: NoiseModel | None = None
+    # Of a model without physics, whose parameters mean nothing one by one: for each entry, the size
+    # at which it matters.
+    matrix_sizes: tuple[float, ...] = ()
 
     @property
     def level_names(self) -> tuple[str, ...]:
@@ -146,6 +149,11 @@ class ModelSpec:
                 return list(names)
         return plain if self.has_output else list(self.states)
 
+    def equation_names(self, record: Record | None = None) -> list[str]:
+        """What a black-box term may be added to: the states, and without physics the outputs."""
+        count = len(record.output_names if record else self.output_names)
+        return [*self.states, *(self.output_labels(count, record) if self.matrix_sizes else ())]
+
     def sizes(self, n_inputs: int) -> Sizes:
         return Sizes(len(self.states), n_inputs, shapes_of(self.params))
 
@@ -222,6 +230,18 @@ class ModelSpec:
             learned=learned,
             learned_equations=learned.added_to(self.equations(learned.n_inputs)),
             params={**self.params, OMEGA: omega},
+        )
+
+    def physics_alone(self) -> ModelSpec:
+        """With ω fixed at zero, and with equations that do not compute δ. The term must be new."""
+        assert self.learned is not None
+        n_inputs, whole = self.learned.n_inputs, self.without_noise()
+        bare = replace(whole, params=self.physical_params, learned=None).equations(n_inputs)
+        return replace(
+            self,
+            params=self.params | {OMEGA: Param(np.zeros(len(self.learned.sizes)), fixed=True)},
+            learned_equations=bare.widened(whole.sizes(n_inputs)),
+            noise=self.noise and replace(self.noise, equations=bare.widened(self.sizes(n_inputs))),
         )
 
     def with_noise(

@@ -18,6 +18,7 @@ from greyfit._base.arrays import Array, Indices, Mask, unknown_name
 from greyfit._base.errors import InputError
 from greyfit._model.equations import Shapes
 from greyfit._model.initial_state import Rule, Start, confined
+from greyfit._model.learned import OMEGA
 from greyfit._model.param import Param, flat_names, joined, stacked, taken, unjoined, with_fields
 from greyfit._model.record import Record
 from greyfit._model.record_values import GivenValues, grouped_rules, params_of_records
@@ -180,7 +181,7 @@ class Unknowns:
         """Of the physical parameters, of each weight of a black-box term, and of the levels."""
         model = self.model
         shapes = [(name, self.named[name].value.shape) for name in model.physical_params]
-        weights = model.learned.entry_names(model.states) if model.learned else []
+        weights = model.learned.entry_names(model.equation_names()) if model.learned else []
         levels = [(name, self.named[name].value.shape) for name in model.level_names]
         return (*shapes, *((name, ()) for name in weights), *levels)
 
@@ -234,11 +235,19 @@ class Unknowns:
         raise InputError(unknown_name(name, kind, dict.fromkeys(known)))
 
     def typical_sizes(self) -> Array:
-        """For each of `params` in ω the size at which it matters; NaN for the others."""
-        sizes = self.model.learned.sizes if self.model.learned else ()
-        after = len(self.level_entries)
-        before = self.params.value.size - len(sizes) - after
-        return np.concatenate([np.full(before, np.nan), sizes, np.full(after, np.nan)])
+        """For each of `params` in ω, or in a model without physics, the size at which it matters.
+        NaN for the others."""
+        sizes, model = np.full(self.params.value.size, np.nan), self.model
+        sizes[: len(model.matrix_sizes)] = model.matrix_sizes
+        if model.learned is not None:
+            sizes[self.entries(OMEGA)] = model.learned.sizes
+        return sizes
+
+    @cached_property
+    def is_omega(self) -> Mask:
+        """Over v."""
+        places = self.all_places[self.entries(OMEGA)] if self.model.learned else ()
+        return np.isin(np.arange(self.size), places)
 
     def all_params(self, v: Array) -> Array:
         """Every entry of `named` at `v`, fixed ones included."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._optimize.protocol import (
+    AT_THE_NOISE,
     DIVERGED,
     NO_GRADIENT,
     Objective,
     Observer,
     Status,
+    has_reached_noise,
     is_stationary,
 )
 
@@ -25,6 +27,8 @@ class LBFGSMethod:
 
     tolerance: float = 1e-10
     memory: int = 20
+    # The iterations over which a black box must gain more than the noise.
+    patience: int = 200
 
     name = "L-BFGS-B"
     default_max_iter = 5000
@@ -40,7 +44,9 @@ class LBFGSMethod:
         # SciPy's test is absolute below a cost of 1, so each run is scaled afresh.
         while True:
             run = _Run(objective, observer, w, cost, gradient)
-            run.minimise(self.tolerance, self.memory)
+            run.minimise(self)
+            if has_reached_noise(objective, run.costs, self.patience):
+                return AT_THE_NOISE
             gain, (w, cost, gradient) = cost - run.accepted[1], run.accepted
             if (
                 gain <= self.tolerance * objective.cost_size(cost)
@@ -66,6 +72,7 @@ class _Run:
         self.objective, self.observer, self.origin = objective, observer, w
         self.scales, self.unit = 0.1 * objective.scales(w), 0.01 * objective.cost_size(cost) or 1.0
         self.accepted = self.latest = (w, cost, gradient)
+        self.costs = [cost]
 
     def evaluate(self, z: Array) -> tuple[float, Array]:
         self.observer.check_limits()
@@ -81,18 +88,24 @@ class _Run:
             gradient = -9 * last_gradient
         return cost / self.unit, gradient * self.scales / self.unit
 
-    def accept(self, _: Any) -> None:
+    def accept(self) -> None:
         if self.latest[1] < self.accepted[1]:
             self.accepted = self.latest
             self.observer.record(*self.accepted)
+            self.costs.append(self.accepted[1])
 
-    def minimise(self, tolerance: float, memory: int) -> None:
+    def minimise(self, method: LBFGSMethod) -> None:
         from scipy.optimize import Bounds, minimize
+
+        def after_step(_: Any) -> None:
+            self.accept()
+            if has_reached_noise(self.objective, self.costs, method.patience):
+                raise StopIteration
 
         lower, upper = (
             (b - self.origin) / self.scales for b in (self.objective.lower, self.objective.upper)
         )
-        options: Any = {"ftol": tolerance, "gtol": 0, "maxcor": memory, "maxls": 40}
+        options: Any = {"ftol": method.tolerance, "gtol": 0, "maxcor": method.memory, "maxls": 40}
         options |= {"maxiter": 2**30, "maxfun": 2**30}
         minimize(  # type: ignore[call-overload]
             self.evaluate,
@@ -100,7 +113,7 @@ class _Run:
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(lower, upper),
-            callback=self.accept,
+            callback=after_step,
             options=options,
         )
-        self.accept(None)
+        self.accept()

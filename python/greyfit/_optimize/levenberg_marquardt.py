@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from greyfit._base.arrays import Array, Mask, dot
 from greyfit._optimize.protocol import (
+    AT_THE_NOISE,
     DIVERGED,
     NO_GRADIENT,
     Objective,
     Observer,
     Status,
+    has_reached_noise,
     is_integration_error,
     roughness,
 )
 from greyfit._optimize.quadratic import Quadratic
-from greyfit._optimize.sparse import sparse_step
+from greyfit._optimize.sparse import group_step, in_one_orthant, is_lasso
 
 # Damping, relative to the diagonal of JᵀJ. Below the least, JᵀJ itself is rounding error.
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-13, 1e16
@@ -33,12 +37,13 @@ STEP_TOLERANCE = 1e-13
 SLIGHT_STEP = 0.1
 
 
-def _boxed_step(model: Quadratic, damping: Array, low: Array, high: Array) -> tuple[Array, Mask]:
+def _boxed_step(
+    model: Quadratic, gradient: Array, damping: Array, low: Array, high: Array
+) -> tuple[Array, Mask]:
     """The damped step within low ≤ s ≤ high, and the entries that the box holds back.
 
     Entries that leave the box are fixed on it, and the rest is solved again.
     """
-    gradient = model.gradient
     held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
     step = np.where(low == high, low, 0.0)
     for _ in range(10):
@@ -57,16 +62,40 @@ def _step(
     objective: Objective, w: Array, model: Quadratic, damping: Array, low: Array, high: Array
 ) -> tuple[Array, Mask, float]:
     """The step, the entries that the box holds back, and the decrease that the model expects."""
-    step, held = _boxed_step(model, damping, low, high)
-    sparsity = objective.sparsity
+    sparsity, gradient = objective.sparsity, model.gradient
     if sparsity is None:
+        step, held = _boxed_step(model, gradient, damping, low, high)
         return step, held, model.decrease(step)
-    low, high = low.copy(), high.copy()
-    low[sparsity.places] = high[sparsity.places] = sparse_step(
-        model, damping, ~held, low == high, w, sparsity
-    )
-    step, held = _boxed_step(model, damping, low, high)
+    if is_lasso(sparsity):
+        gradient, low, high = in_one_orthant(gradient, w, low, high, sparsity)
+    else:
+        held = _boxed_step(model, gradient, damping, low, high)[1]
+        found = group_step(model, damping, ~held, low == high, w, sparsity)
+        low, high = low.copy(), high.copy()
+        low[sparsity.places] = high[sparsity.places] = found
+    step, held = _boxed_step(model, gradient, damping, low, high)
     return step, held, model.decrease(step) + sparsity.value(w) - sparsity.value(w + step)
+
+
+class _Gains(NamedTuple):
+    """Decreases of the cost that are not worth a step, by the reason for that."""
+
+    relative: float
+    rounding: float
+    noise: float
+    integration: float
+
+    @classmethod
+    def of(
+        cls, objective: Objective, w: Array, cost: float, metric: Array, tolerance: float
+    ) -> _Gains:
+        size = objective.cost_size(cost)
+        return cls(
+            tolerance * size,
+            STEP_TOLERANCE**2 * dot(metric, np.where(objective.log, 1.0, w) ** 2),
+            SLIGHT_STEP**2 * objective.noise_gain(cost),
+            min(SLIGHT_STEP**2 * size / max(objective.n_measured, 1), objective.tolerated_cost),
+        )
 
 
 @dataclass(frozen=True)
@@ -74,6 +103,8 @@ class MarquardtMethod:
     """See `greyfit.optimizers.LevenbergMarquardt` for the setting."""
 
     tolerance: float = 1e-12
+    # The iterations over which a black box must gain more than the noise.
+    patience: int = 10
 
     name = "Levenberg-Marquardt"
     default_max_iter = 1000
@@ -88,31 +119,30 @@ class MarquardtMethod:
         damping, metric = FIRST_DAMPING, np.zeros(len(w))
         missed = np.zeros(len(w))
         was_held = np.zeros(len(w), dtype=bool)
-        while True:
+        costs = [model.cost]
+        while not has_reached_noise(objective, costs, self.patience):
             size = objective.cost_size(model.cost)
             # The memory keeps a parameter that is losing its effect from running off.
             metric = np.maximum(0.1 * metric, objective.metric(model.diagonal()))
             weights = np.where(metric > 0, metric, 1.0)
-            low, high = objective.lower - w, objective.upper - w
-            full_decrease = abs(
-                _step(objective, w, model, LEAST_DAMPING * weights + missed, low, high)[2]
-            )
-            negligible = STEP_TOLERANCE**2 * dot(metric, np.where(objective.log, 1.0, w) ** 2)
-            if full_decrease <= self.tolerance * size or full_decrease <= negligible:
-                return _converged(model.cost, size, full_decrease, self.tolerance)
-            slight = SLIGHT_STEP**2 * size / objective.n_measured
-            if full_decrease <= slight and full_decrease <= objective.tolerated_cost:
-                return _within_tolerance(model.cost)
+            least = _Gains.of(objective, w, model.cost, metric, self.tolerance)
+            bounds = objective.lower - w, objective.upper - w
+            full_step = partial(_step, objective, w, model, LEAST_DAMPING * weights + missed)
+            full_decrease = cache(lambda step=full_step, box=bounds: abs(step(*box)[2]))
 
             share = np.where(was_held, 1.0, APPROACH)
             longest = np.where(objective.log, LOG_STEP, np.inf)
-            low, high = np.maximum(share * low, -longest), np.minimum(share * high, longest)
-            growth = 2.0
+            low = np.maximum(share * bounds[0], -longest)
+            high = np.minimum(share * bounds[1], longest)
+            growth, rough = 2.0, roughness(objective, model.cost)
             while True:
-                observer.check_limits()
                 step, held, expected = _step(
                     objective, w, model, damping * weights + missed, low, high
                 )
+                # A full step gains at least as much, and takes as long to solve for.
+                if not expected > max(least) and (status := self._verdict(least, model.cost, size, full_decrease())):
+                    return status
+                observer.check_limits()
                 trial = np.clip(w + step, objective.lower, objective.upper)
                 better = _tried(objective, trial, model.cost) if expected > 0 else None
                 if better is not None:
@@ -120,13 +150,13 @@ class MarquardtMethod:
                     missed = objective.missed_curvature(missed, model, better, trial - w)
                     if better.cost < model.cost:
                         break
-                if full_decrease <= roughness(objective, model.cost):
+                if max(expected, 0) <= rough and full_decrease() <= rough:
                     return _within_tolerance(model.cost)
                 if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * size:
                     if is_integration_error(objective, model.cost):
                         return _within_tolerance(model.cost)
                     return _stalled(
-                        model.cost, size, full_decrease, 1e6 * negligible, objective.n_measured
+                        model.cost, size, full_decrease(), 1e6 * least.rounding, objective.n_measured
                     )
                 damping, growth = damping * growth, 2 * growth
             # Nielsen's rule: the better the model predicted the gain, the less damping.
@@ -134,6 +164,16 @@ class MarquardtMethod:
             damping = max(damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
             w, model, was_held = trial, better, held
             observer.record(w, model.cost, model.gradient)
+            costs.append(model.cost)
+        return AT_THE_NOISE
+
+    def _verdict(self, least: _Gains, cost: float, size: float, decrease: float) -> Status | None:
+        """None if a full step, which would gain that `decrease`, is worth taking."""
+        if decrease <= max(least.relative, least.rounding):
+            return _converged(cost, size, decrease, self.tolerance)
+        if decrease <= least.noise:
+            return AT_THE_NOISE
+        return _within_tolerance(cost) if decrease <= least.integration else None
 
 
 def _tried(objective: Objective, trial: Array, cost: float) -> Quadratic | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -28,6 +29,8 @@ class Status:
 
 DIVERGED = Status(False, "The simulation diverges at the starting values.")
 NO_GRADIENT = Status(False, "The cost is finite, but its gradient is not.")
+
+AT_THE_NOISE = Status(True, "Converged: further gains are below the noise.")
 
 
 class GroupPenalty(Protocol):
@@ -68,6 +71,10 @@ class Objective(Protocol):
 
     def cost_size(self, cost: float) -> float:
         """That of which a change of this cost counts as a share. Mostly it is |cost|."""
+
+    def noise_gain(self, cost: float) -> float:
+        """For a black box, a gain that is lost in the noise of this cost. Zero for a fit whose
+        values matter, which must go on to its minimum."""
 
     def value(self, w: Array) -> float: ...
 
@@ -128,6 +135,13 @@ class Optimizer(Protocol):
 
     def minimise(self, objective: Objective, observer: Observer) -> Status:
         """Iterate from `objective.start`."""
+
+
+def has_reached_noise(objective: Objective, costs: Sequence[float], patience: int) -> bool:
+    """Whether the last so many iterations have together gained next to nothing."""
+    if len(costs) <= patience:
+        return False
+    return costs[-1 - patience] - costs[-1] < objective.noise_gain(costs[-1])
 
 
 def roughness(objective: Objective, cost: float) -> float:

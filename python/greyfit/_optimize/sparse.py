@@ -1,4 +1,4 @@
-"""The proximal step: minimise a quadratic model plus a sum of group norms."""
+"""Steps on a quadratic model plus a sum of absolute values, or of group norms."""
 
 from __future__ import annotations
 
@@ -13,7 +13,26 @@ from greyfit._optimize.quadratic import Quadratic
 MAX_SWEEPS = 200
 
 
-def sparse_step(
+def is_lasso(sparsity: GroupPenalty) -> bool:
+    """Whether each entry is a group of its own."""
+    return bool(sparsity.groups[-1] == len(sparsity.groups) - 1)
+
+
+def in_one_orthant(
+    gradient: Array, w: Array, low: Array, high: Array, sparsity: GroupPenalty
+) -> tuple[Array, Array, Array]:
+    """While no entry changes its sign, the lasso is linear. Returns the gradient with its slope,
+    and the box of such steps. An entry at zero may go the way in which the cost falls."""
+    places, gradient, low, high = sparsity.places, gradient.copy(), low.copy(), high.copy()
+    values = w[places]
+    is_positive = np.where(values == 0, gradient[places] < 0, values > 0)
+    gradient[places] += np.where(is_positive, 1, -1) * sparsity.weight / sparsity.sizes
+    low[places] = np.where(is_positive, np.maximum(low[places], -values), low[places])
+    high[places] = np.where(is_positive, high[places], np.minimum(high[places], -values))
+    return gradient, low, high
+
+
+def group_step(
     model: Quadratic, damping: Array, free: Mask, pinned: Mask, w: Array, sparsity: GroupPenalty
 ) -> Array:
     """The step of the penalised entries, given that the `free` others follow optimally.

@@ -1,4 +1,4 @@
-"""Scale a black-box term by what a filter makes of the hidden states."""
+"""Scale the black-box term of a `Problem` by what a filter makes of the hidden states."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from greyfit._base.arrays import CHUNK_ROWS
 from greyfit._cost.black_box import bind_black_box
 from greyfit._cost.define import define_problem
 from greyfit._cost.variants import head_of
+from greyfit._cost.visits import Visits
 from greyfit._model.record import Record
 from greyfit._model.spec import ModelSpec
 from greyfit._search.levels import Levels
@@ -29,4 +30,4 @@ def scaled_by_filter(
     with np.errstate(all="ignore"):
         v = Levels(head).guessed(head.start)
     estimates = [head.engine.trajectory(v, record)[0] for record in range(len(records))]
-    return bind_black_box(model, records, estimates)
+    return bind_black_box(model, records, Visits.of(model, records, estimates))

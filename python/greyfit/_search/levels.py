@@ -130,4 +130,5 @@ def with_guessed_levels(problem: FitProblem) -> FitProblem:
 
 def guess_noise_levels(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
     problem = with_guessed_levels(state.problem)
-    return replace(state, problem=problem, point=Point.at(problem.start))
+    point = Point.at(problem.start) if state.physics is None else state.point
+    return replace(state, problem=problem, point=point)

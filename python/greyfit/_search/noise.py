@@ -32,7 +32,7 @@ def fit_with_noise_model(
     if is_as_asked or not problem.has_noise_model():
         return fit_with_delays(problem, start, options, monitor)
     squares = least_squares_of(problem)
-    method = default_optimizer(squares.unknowns, squares.terms)
+    method = default_optimizer(squares)
     point = fit_with_delays(squares, start, replace(options, optimizer=method), monitor.quiet())
     if point.segments is not None and point.is_segmented():
         # Twice a negative log-likelihood is the squares in units of their variance.

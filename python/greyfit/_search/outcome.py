@@ -22,7 +22,10 @@ from greyfit._cost.problem import FitProblem
 from greyfit._model.fitted import fitted_model
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
-from greyfit._search.state import FitOptions, FitState
+from greyfit._search.overfit import overfit_warning
+from greyfit._search.physics import PhysicsSummary, sign_warning, summary_of
+from greyfit._search.ridge import ridge_note
+from greyfit._search.state import FitOptions, FitState, Physics
 from greyfit._solve.monitor import Iteration, Monitor
 from greyfit._solve.point import Point
 
@@ -57,6 +60,8 @@ class FitSummary:
     weights: list[float] | None
     # Of every parameter and initial state, fixed or not.
     start: list[float]
+    # If the physics was fitted first.
+    physics: PhysicsSummary | None = None
 
 
 class FilterSetting(NamedTuple):
@@ -76,6 +81,9 @@ class Solution:
     point: Point
     # Whether the fit has estimated each output's weight.
     auto_weights: bool = False
+    physics: Physics | None = None
+    # The iterations that it took from there.
+    iterations: int = 0
 
     @cached_property
     def likelihood(self) -> Likelihood | None:
@@ -104,6 +112,15 @@ class Solution:
     def misfit(self) -> list[str]:
         with np.errstate(all="ignore"):
             return misfit_warnings(self.problem, self.point, self.quality)
+
+    @cached_property
+    def learning(self) -> list[str]:
+        """The warnings about a black-box term. They need no covariance."""
+        if self.physics is None or not math.isfinite(self.point.cost):
+            return []
+        with np.errstate(all="ignore"):
+            overfit = overfit_warning(self.problem, self.point, self.physics, self.iterations)
+            return list(filter(None, [overfit, sign_warning(self.problem, self.point, self.physics)]))
 
     @cached_property
     def fit_percent(self) -> Array:
@@ -164,7 +181,8 @@ class FitOutcome:
 
     def warnings(self) -> list[str]:
         """A saved uncertainty holds them all."""
-        return [*(self.solution.misfit if self.solution else ()), *self.uncertainty().warnings]
+        own = [*self.solution.misfit, *self.solution.learning] if self.solution else []
+        return [*own, *self.uncertainty().warnings]
 
     def fit_percent(self) -> Array | None:
         """None for a file of format 1."""
@@ -230,7 +248,7 @@ def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutc
     summary = FitSummary(
         cost=float(point.cost),
         success=point.status.success and math.isfinite(point.cost),
-        message=" ".join([point.status.message, *state.notes]),
+        message=" ".join(filter(None, [point.status.message, *state.notes, ridge_note(problem)])),
         horizon=point.horizon() or problem.n_steps,
         steps=problem.n_steps,
         n_measured=problem.count_measured(),
@@ -240,6 +258,7 @@ def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutc
         zero_gradients=state.zero_gradients,
         weights=(first**2).tolist() if first is not None and first.ndim == 1 else None,
         start=first_values.tolist(),
+        physics=state.physics and summary_of(state.physics),
     )
     found = list(state.minima) or [(point, 1)] * math.isfinite(point.cost)
     # The best one has been polished since it was ranked.
@@ -255,5 +274,5 @@ def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutc
     ]
     fitted = problem.unknowns_at(point.v)
     model = fitted_model(problem.model, fitted, lambda: [r.fingerprint for r in problem.records])
-    solution = Solution(problem, point, options.auto_weights)
+    solution = Solution(problem, point, options.auto_weights, state.physics, len(monitor.history))
     return FitOutcome(model, fitted, summary, monitor.history, minima, solution)

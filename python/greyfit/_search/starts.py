@@ -5,26 +5,31 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from greyfit._assess.quality import is_poor
 from greyfit._base.arrays import Array
 from greyfit._base.errors import OutOfTime
 from greyfit._base.executors import run_tasks
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_sparsity
+from greyfit._model.learned import drawn_weights
+from greyfit._optimize.first_order import FirstOrderMethod
 from greyfit._search.horizon import at_horizon
 from greyfit._search.noise import fit_with_noise_model
+from greyfit._search.physics import no_worse_than_physics, with_black_box
 from greyfit._search.ranking import is_level_with, score
 from greyfit._search.selection import choose_weight, without_zeros
+from greyfit._search.smooth_start import smooth_start
 from greyfit._search.state import FitOptions, FitState
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
-from greyfit._solve.point import Point
+from greyfit._solve.point import NOT_STARTED, Point
 
 # Without two bounds, a parameter starts within this factor of its value; a log one, its square.
 SPREAD = 3.0
@@ -43,8 +48,13 @@ class _StartOutcome:
 
 def search_from_starts(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
     problem = state.problem
+    if state.point.status is not NOT_STARTED:
+        return state
     if options.starts == 1:
         best = _search_from(problem, state.point, options, monitor)
+        if state.physics is not None and _is_in_vain(problem, best, monitor):
+            own = _search_from(problem, Point.at(problem.start), options, monitor)
+            best = min(best, own, key=lambda each: score(problem, each.point))
     else:
         found = _search_in_parallel(state, options, monitor)
         groups = rank(problem, [each.point for each in found])
@@ -55,7 +65,12 @@ def search_from_starts(state: FitState, options: FitOptions, monitor: Monitor) -
             f"Of {len(found)} starts, {reached} reached this minimum and {diverged} diverged."
         )
     state = replace(state, problem=with_sparsity(problem, best.sparsity), point=best.point)
-    return state.with_notes(best.note)
+    return no_worse_than_physics(state.with_notes(best.note))
+
+
+def _is_in_vain(problem: FitProblem, found: _StartOutcome, monitor: Monitor) -> bool:
+    """Physics that lacks much may have gone where no black-box term can bring it back from."""
+    return monitor.limit_reached() is None and is_poor(problem, found.point)
 
 
 def _search_from(
@@ -63,6 +78,8 @@ def _search_from(
 ) -> _StartOutcome:
     optimizer, sparsity, note = options.optimizer, problem.terms.sparsity, ""
     if sparsity is None or sparsity.spec.weight is not None:
+        if not isinstance(optimizer, FirstOrderMethod):
+            start = smooth_start(problem, start, monitor)
         point = fit_with_noise_model(problem, start, options, monitor)
     else:
         choice = choose_weight(problem, start, sparsity, monitor, options)
@@ -100,7 +117,7 @@ def _search_in_parallel(
 ) -> list[_StartOutcome]:
     """In the order of the starts."""
     problem, best, finished = state.problem, state.point, {}
-    starts = map(Point.at, starting_points(problem, options.starts, options.seed))
+    starts = itertools.chain([best], map(Point.at, _further_starts(state, options)))
     shared = (problem, replace(options, executor=None), monitor)
     # Past the deadline no further start is begun.
     items = itertools.takewhile(lambda item: not (item[0] and monitor.is_late()), enumerate(starts))
@@ -117,6 +134,19 @@ def _search_in_parallel(
     return [finished[index] for index in sorted(finished)]
 
 
+def _further_starts(state: FitState, options: FitOptions) -> Iterator[Array]:
+    """A network gets new weights. The physics stays where it has been fitted, since that was from
+    as many starts."""
+    problem, learned = state.problem, state.problem.model.learned
+    for number, v in enumerate(starting_points(problem, options.starts, options.seed)[1:], 1):
+        if learned is not None and learned.layers:
+            if state.physics is not None:
+                v = with_black_box(problem, state.physics.point).v
+            rng = np.random.default_rng([options.seed, number])
+            v[problem.unknowns.is_omega] = drawn_weights(learned.layers, rng)
+        yield v
+
+
 def _shares(count: int, width: int, seed: int) -> Array:
     """Latin hypercubes of 1, 2, 4 … points, so that a higher count only adds points."""
     rng, blocks = np.random.default_rng(seed), [np.empty((0, width))]
@@ -127,8 +157,8 @@ def _shares(count: int, width: int, seed: int) -> Array:
 
 
 def starting_points(problem: FitProblem, count: int, seed: int) -> Array:
-    """The model's own start, then seeded ones. A black-box term always starts at zero, and an
-    initial state moves only if it has both bounds."""
+    """The model's own start, then seeded ones. Weights stay as they are, and an initial state
+    moves only if it has both bounds."""
     vector, n = problem.unknowns.vector, problem.unknowns.n_params
     value, shares = vector.value, _shares(count - 1, len(vector.value), seed)
     factor = np.where(vector.log, SPREAD**2, SPREAD)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from greyfit._base.executors import ExecutorLike
 from greyfit._cost.problem import FitProblem
@@ -30,6 +30,13 @@ class FitOptions:
     may_draw: bool = True
 
 
+class Physics(NamedTuple):
+    """The fit without the black-box term. Its v lacks ω."""
+
+    problem: FitProblem
+    point: Point
+
+
 @dataclass(frozen=True, eq=False)
 class FitState:
     problem: FitProblem
@@ -40,6 +47,7 @@ class FitState:
     notes: tuple[str, ...] = ()
     # After several starts, each distinct minimum and how many ended in it.
     minima: tuple[tuple[Point, int], ...] = ()
+    physics: Physics | None = None
 
     def can_continue(self) -> bool:
         return math.isfinite(self.point.cost) and not self.point.status.hit_limit

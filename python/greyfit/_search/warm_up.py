@@ -149,7 +149,7 @@ def warmed_up(model: ModelSpec, record: Record, warmup: int, weights: list[float
     head, read = _head_problem(model, record, warmup, weights)
     task, optimizer = (
         _WarmUp(model, record, warmup, head),
-        default_optimizer(head.unknowns, head.terms),
+        default_optimizer(head),
     )
     monitor = Monitor(Limits(optimizer.default_max_iter, is_per_run=True))
     hidden, others = np.flatnonzero(np.isnan(read) & (head.unknowns.x0_places[0] >= 0)), []

@@ -10,7 +10,7 @@ from greyfit._assess.uncertainty import root_mean_squares
 from greyfit._base.arrays import Array
 from greyfit._base.statistics import MEDIAN_SIZE
 from greyfit._cost.scales import NOISELESS, output_spreads, typical_value_cost
-from greyfit._cost.variants import with_noise
+from greyfit._cost.variants import with_noise, with_ridge_weight
 from greyfit._search.state import FitOptions, FitState, refit
 from greyfit._solve.monitor import Monitor
 
@@ -29,15 +29,18 @@ def _noise(state: FitState) -> Array:
 def weigh_outputs_by_noise(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
     if not options.auto_weights:
         return state
-    previous = output_spreads(state.problem.records)
-    floor = NOISELESS * previous
+    floor = NOISELESS * output_spreads(state.problem.records)
     for _ in range(MAX_REWEIGHTS):
         if not state.can_continue():
             break
-        noise = np.fmax(_noise(state), floor)
-        if np.allclose(noise, previous, rtol=SETTLED_WEIGHTS, atol=0):
+        problem = with_noise(state.problem, np.fmax(_noise(state), floor))
+        new, old = ((each.terms.sqrt_weights or [])[0] for each in (problem, state.problem))
+        if np.allclose(old / new, 1, rtol=SETTLED_WEIGHTS, atol=0):
             break
-        problem, previous = with_noise(state.problem, noise), noise
+        if (penalty := problem.terms.quadratic) is not None and penalty.chosen_weight:
+            # It was chosen against errors of the old size.
+            growth = np.exp(np.mean(np.log(new / old))) ** 2
+            problem = with_ridge_weight(problem, growth * penalty.chosen_weight)
         if state.point.segments is not None:
             segments = replace(state.point.segments, value_cost=typical_value_cost(problem))
             state = replace(state, point=replace(state.point, segments=segments))

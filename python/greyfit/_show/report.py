@@ -11,10 +11,13 @@ import numpy as np
 
 from greyfit._assess.misfit import POOR_FIT, percent
 from greyfit._assess.stability import Stability, zero_gradient_note
+from greyfit._base.arrays import Array
+from greyfit._model.learned import OMEGA
 from greyfit._model.param import Param, bound_sides
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.outcome import FitOutcome
+from greyfit._search.physics import PhysicsSummary
 from greyfit._solve.objective import MAX_GAUSS_NEWTON
 
 MAX_ROWS = 60
@@ -22,6 +25,12 @@ MAX_ROWS = 60
 MAX_RECORDS = 12
 WIDTH = 88
 _GIVEN = "given by each record"
+# A gain of this share of the cost is the optimizer's tolerance.
+SAME_COST = 1e-6
+_ANY_BASIS = (
+    "any basis of the states fits as well, so A, B, C and x0 have no standard errors. They are in "
+    "result.params and result.x0"
+)
 _X0_IS_ESTIMATED = (
     "estimated, with the given numbers as a guess. To hold a known initial state, write "
     "x0=gf.Param([...], fixed=True)"
@@ -36,6 +45,24 @@ def _shows_errors(result: FitOutcome) -> bool:
 def _by_output(result: FitOutcome, words: list[str]) -> str:
     pairs = zip(result.model.output_labels(len(words)), words[:MAX_ROWS], strict=False)
     return ", ".join(f"{name} {word}" for name, word in pairs)
+
+
+def _percentages(result: FitOutcome, values: Array) -> str:
+    return _by_output(result, ["undefined" if math.isnan(x) else percent(x) for x in values])
+
+
+def _gain(result: FitOutcome, physics: PhysicsSummary) -> str:
+    """What the black-box term has gained."""
+    rival = "the linear model alone" if result.model.matrix_sizes else "the physics alone"
+    gain = physics.cost - result.summary.cost
+    if not gain > SAME_COST * abs(physics.cost):
+        return f"δ gained nothing over {rival}"
+    is_share = result.summary.cost >= 0 and result.unknowns.model.noise is None
+    amount = percent(100 * gain / physics.cost) if is_share else f"{gain:.4g}"
+    text = f"δ gained {amount} of the cost of {rival}, which is {physics.cost:.6g}"
+    if np.isnan(physics.percent).all():
+        return text
+    return f"{text}, with a fit of {_percentages(result, physics.percent)}"
 
 
 def summary(result: FitOutcome) -> list[tuple[str, str]]:
@@ -60,16 +87,21 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
         ("search", search),
         ("model", result.model.describe(fit.inexact)),
     ]
-    if result.unknowns.free_states:
+    if result.model.matrix_sizes:
+        lines.append(("basis", _ANY_BASIS))
+    elif result.unknowns.free_states:
         lines.append(("x0", _X0_IS_ESTIMATED))
     if not math.isfinite(fit.cost):
         return lines
     percentages = result.fit_percent()
     if percentages is not None and not np.isnan(percentages).all():
-        words = ["undefined" if math.isnan(value) else percent(value) for value in percentages]
         reach = " one step ahead" if is_filtered else " on segments" * (fit.horizon < fit.steps)
-        lines.insert(3, ("fit", _by_output(result, words) + reach))
-    if _shows_errors(result):
+        lines.insert(3, ("fit", _percentages(result, percentages) + reach))
+    if fit.physics is not None:
+        lines.append(("learned", _gain(result, fit.physics)))
+    if not _shows_errors(result) and result.solution is not None:
+        lines += [("warning", warning) for warning in result.solution.learning]
+    elif _shows_errors(result):
         found = result.uncertainty()
         noise = _by_output(result, [f"{level:.3g}" for level in found.noise])
         lines.append(("noise", noise + "; errors allow for autocorrelation" * found.robust))
@@ -91,6 +123,9 @@ def _digits(value: float, error: float) -> str:
 def _shown(unknowns: Unknowns) -> list[int]:
     """Of `all_names`. A black-box term's weights are shown as an equation instead."""
     shown: list[int] = []
+    if unknowns.model.matrix_sizes:
+        names = [name for name in unknowns.named if name not in ("A", "B", "C", OMEGA)]
+        return [entry for name in names for entry in unknowns.entries(name).ravel()][:MAX_ROWS]
     for name in (*unknowns.model.physical_params, *unknowns.model.level_names):
         entries, is_own = unknowns.entries(name), unknowns.model.params[name].per_record
         shown += (entries[:MAX_RECORDS] if is_own else entries).ravel().tolist()
@@ -115,12 +150,21 @@ def _why_fixed(unknowns: Unknowns) -> list[str]:
     return list(notes)
 
 
+def _move(before: float, after: float) -> tuple[str, str]:
+    """In percent of the size before, unless that is too small to measure the change by."""
+    change = after - before
+    is_share = abs(change) < 10 * abs(before)
+    return f"{before:.4g}", f"{change / abs(before):+.1%}" if is_share else f"{change:+.3g}"
+
+
 def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
     """The header, and a row for each parameter and initial state."""
     unknowns, fit = result.unknowns, result.summary
     end, shown, why_fixed = unknowns.everything, _shown(unknowns), _why_fixed(unknowns)
     errors = result.standard_errors() if _shows_errors(result) else np.full(len(fit.start), np.nan)
-    rows: list[tuple[str, ...]] = [("", "estimate", "std error", "start", "")]
+    alone = None if fit.physics is None or result.model.matrix_sizes else fit.physics.values
+    moves = () if alone is None else ("physics alone", "moved by δ")
+    rows: list[tuple[str, ...]] = [("", "estimate", "std error", "start", *moves, "")]
     sides, vanished = bound_sides(end), unknowns.vanished_levels()
     for i in shown:
         name, value, error = unknowns.all_names[i], end.value[i], errors[i]
@@ -140,9 +184,12 @@ def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
             f"{error:.2g}" * bool(0 < error < math.inf),
             f"{fit.start[i]:.6g}",
         )
-        rows.append((name, *(("", "", "") if note == _GIVEN else numbers), note))
-    if left := int(np.isnan(unknowns.typical_sizes()).sum()) + unknowns.x0.value.size - len(shown):
-        rows.append((f"… and {left:,} more", "", "", "", ""))
+        if alone is not None:
+            moves = _move(alone[i], value) if i < len(alone) and not end.fixed[i] else ("", "")
+        rows.append((name, *(("", "", "") if note == _GIVEN else numbers), *moves, note))
+    left = int(np.isnan(unknowns.typical_sizes()).sum()) + unknowns.x0.value.size - len(shown)
+    if left and not result.model.matrix_sizes:
+        rows.append((f"… and {left:,} more", *[""] * (len(rows[0]) - 1)))
     return rows
 
 
@@ -155,10 +202,15 @@ def learned_equations(model: ModelSpec) -> str:
     """What the black-box term adds to each equation; empty if there is none."""
     if (learned := model.learned) is None:
         return ""
-    coefficients, lines = learned.coefficients(model.states, model.flat_params().value), []
-    for name in (model.states[state] for state in learned.equations):
-        text = _sum_of(coefficients[name]) if name in coefficients else learned.description
-        lines.append(f"{f'd({name})/dt' if model.scheme else f'next {name}'} += {text}")
+    names, lines = model.equation_names(), []
+    values = model.flat_params().value
+    coefficients, is_zero = learned.coefficients(names, values), learned.is_zero(values)
+    for equation in learned.equations:
+        name = names[equation]
+        text = "0" if is_zero else learned.description
+        if equation < len(model.states):
+            name = f"d({name})/dt" if model.scheme else f"next {name}"
+        lines.append(f"{name} += {_sum_of(coefficients[names[equation]]) if coefficients else text}")
     return "\n".join(lines)
 
 

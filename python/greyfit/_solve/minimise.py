@@ -25,10 +25,14 @@ from greyfit._solve.shooting import MultipleShooting
 StopRule: TypeAlias = Callable[[int, Iteration, SingleShooting, Array, Array], Status | None]
 
 
-def default_optimizer(unknowns: Unknowns, terms: CostTerms) -> Optimizer:
-    small = len(unknowns.varied) <= MAX_GAUSS_NEWTON
-    suits = small and terms.loss.suits_gauss_newton()
+def default_optimizer(problem: FitProblem) -> MarquardtMethod | LBFGSMethod:
+    terms = problem.terms
+    suits = terms.loss.suits_gauss_newton() and is_gauss_newton_faster(problem)
     return MarquardtMethod() if suits or terms.sparsity else LBFGSMethod()
+
+
+def is_gauss_newton_faster(problem):
+    return len(problem.unknowns.varied) < 1500
 
 
 class _Run:

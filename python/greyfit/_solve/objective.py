@@ -10,7 +10,7 @@ import numpy as np
 from greyfit._base.arrays import Array, Indices
 from greyfit._base.wide import WideVector
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.scales import tolerated_cost
+from greyfit._cost.scales import has_own_scale, perfect_cost, tolerated_cost, typical_cost
 from greyfit._model.param import Param
 from greyfit._model.unknowns import Unknowns
 from greyfit._optimize.arrow import ArrowMatrix, Places, arrow_model
@@ -18,6 +18,10 @@ from greyfit._optimize.quadratic import Quadratic
 
 # Beyond this many parameters of a record, JᵀJ costs far more than a gradient.
 MAX_GAUSS_NEWTON = 300
+# A gain of this share of the cost's standard error counts as none.
+NOISE_SHARE = 0.25
+# Data without noise count as having this share of their spread, since a black box is never exact.
+EXACT = 1e-3
 LOG10_LARGEST_GRADIENT = 100.0
 _LOG_RANGE = 700.0
 
@@ -100,6 +104,21 @@ class SingleShooting(Coordinates):
 
     def cost_size(self, cost: float) -> float:
         return self.problem.cost_size(cost)
+
+    @cached_property
+    def _least_cost(self) -> float | None:
+        problem = self.problem
+        if has_own_scale(problem):
+            return None
+        return perfect_cost(problem, self.unknowns(self.start)) - EXACT**2 * typical_cost(problem)
+
+    def noise_gain(self, cost: float) -> float:
+        """A sum of n squared errors has a relative standard error of √(2 / n)."""
+        if not self.problem.terms.is_black_box:
+            return 0.0
+        count = max(self.n_measured, 1)
+        size = count if self._least_cost is None else abs(cost - self._least_cost)
+        return NOISE_SHARE * math.sqrt(2 / count) * size
 
     def value(self, w: Array) -> float:
         return float(self.problem.value(self.decode(w)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import asdict, replace
 from typing import Any
@@ -87,6 +88,7 @@ def write_model(model: ModelSpec) -> dict[str, Any]:
         "output": equations and write_function(equations.output),
         "jump": equations and equations.jump and write_function(equations.jump),
         "scheme": scheme and _write_scheme(scheme, model.saved_steps),
+        "matrix_sizes": np.array(model.matrix_sizes) if model.matrix_sizes else None,
         "learned": learned
         and {
             "function": write_function(learned.function),
@@ -95,33 +97,41 @@ def write_model(model: ModelSpec) -> dict[str, Any]:
             "description": learned.description,
             "sizes": np.array(learned.sizes),
             "groups": learned.groups,
+            "layers": learned.layers,
         },
     }
 
 
+def _read_sizes(archive: Archive, reference: Any, count: int) -> tuple[float, ...]:
+    sizes = archive.array(reference, count)
+    if not ((sizes > 0) & (sizes < math.inf)).all():
+        raise ValueError("one of its weights has a size that is not positive")
+    return tuple(sizes.tolist())
+
+
 def _read_learned(archive: Archive, fields: Any, model: ModelSpec, n_inputs: int) -> Learned:
     name, omega = list(model.params.items())[-1]
-    count, nx = omega.value.size, len(model.states)
-    equations = tuple(index(state, nx) for state in fields["equations"])
+    count, n_terms = omega.value.size, len(model.equation_names())
+    equations = tuple(index(equation, n_terms) for equation in fields["equations"])
     terms = tuple(listed(fields["terms"], str))
+    layers = tuple(1 + index(width - 1, count) for width in listed(fields.get("layers", []), int))
     if (
         name != OMEGA
         or omega.value.shape != (count,)
         or count == 0
         or len(equations) * len(terms) not in (0, count)
+        or (layers and sum((a + 1) * b for a, b in itertools.pairwise(layers)) != count)
     ):
         raise ValueError("its learned term does not match its weights")
-    sizes = archive.array(fields["sizes"], count)
-    if not ((sizes > 0) & (sizes < math.inf)).all():
-        raise ValueError("its learned term has a size that is not positive")
     return Learned(
-        read_function(archive, fields["function"], model.sizes(n_inputs).time + 1, nx),
+        read_function(archive, fields["function"], model.sizes(n_inputs).time + 1, n_terms),
         n_inputs,
         equations,
         terms,
         typed(fields["description"], str),
-        tuple(sizes.tolist()),
+        _read_sizes(archive, fields["sizes"], count),
         tuple(tuple(index(entry, count) for entry in group) for group in fields["groups"]),
+        layers,
     )
 
 
@@ -165,6 +175,9 @@ def _with_equations(archive: Archive, fields: Any, model: ModelSpec) -> ModelSpe
         model = _with_scheme(model, _migrated_scheme(scheme) if archive.version == 1 else scheme)
     elif jump is not None:
         raise ValueError("it has a jump in discrete time")
+    if fields.get("matrix_sizes") is not None:
+        count = sum(param.value.size for name, param in model.params.items() if name != OMEGA)
+        model = replace(model, matrix_sizes=_read_sizes(archive, fields["matrix_sizes"], count))
     if fields["learned"] is not None:
         learned = _read_learned(archive, fields["learned"], model, n_inputs)
         model = replace(model, learned=learned, learned_equations=model.equations(n_inputs))

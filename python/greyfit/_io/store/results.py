@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from greyfit._model.record_values import GivenValues
 from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.outcome import FilterSetting, FitOutcome, FitSummary, Minimum
+from greyfit._search.physics import PhysicsSummary
 from greyfit._solve.monitor import Iteration
 
 # The fields of the summary that JSON can hold as they are.
@@ -68,7 +69,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
     ]
     covariance, unknowns = uncertainty.covariance, result.unknowns
     own = [name for name, param in result.model.params.items() if param.per_record]
-    likelihood = result.likelihood()
+    likelihood, physics = result.likelihood(), summary.physics
     document = {
         "written_by": core.VERSION,
         "model": write_model(result.model),
@@ -90,6 +91,7 @@ def write_result(result: FitOutcome, path: Path) -> None:
             "weights": None if summary.weights is None else np.array(summary.weights),
             "start": np.array(summary.start),
             "percent": result.fit_percent(),
+            "physics": physics and asdict(physics) | {"cost": np.array([physics.cost])},
             "likelihood": likelihood and np.array(likelihood),
             "history": np.reshape(history, (len(history), 5 + n)),
             "minima": minima,
@@ -207,7 +209,12 @@ def _read_outcome(archive: Archive) -> FitOutcome:
     unknowns, n_outputs = _read_unknowns(archive, model), len(model.output_names)
     fingerprints = tuple(typed(each["fingerprint"], str) for each in document["records"])
     model = replace(model, fitted_records=fitted_records(unknowns, lambda: fingerprints))
+    physical = sum(unknowns.named[name].value.size for name in model.physical_params)
+    if (physics := fit.get("physics")) is not None:
+        parts = array(physics["percent"], n_outputs), array(physics["values"], physical)
+        physics = PhysicsSummary(float(array(physics["cost"], 1)[0]), *parts)
     summary = FitSummary(
+        physics=physics,
         cost=float(array(fit["cost"], 1)[0]),
         zero_gradients={typed(name, str): typed(why, str) for name, why in fit["silent"].items()},
         weights=None if fit["weights"] is None else array(fit["weights"], n_outputs).tolist(),
@@ -215,7 +222,6 @@ def _read_outcome(archive: Archive) -> FitOutcome:
         **{name: typed(fit[name], kind) for name, kind in _PLAIN_FIELDS.items()},
     )
     index(summary.horizon, summary.steps + 1)
-    physical = sum(unknowns.named[name].value.size for name in model.physical_params)
     minima = [
         Minimum(float(row[2]), unknowns.by_name(row[3:]), int(row[1]), int(row[0]))
         for row in (array(reference, 3 + physical) for reference in fit["minima"])

@@ -1,0 +1,153 @@
+"""The stage of `Ridge()`: choose its weight by cross-validation, or leave the black-box term out.
+
+A term that predicts hidden stretches better on average may still be far worse on the next record,
+which goes where the data have not been. So it has to earn trust: it must gain on every stretch, and
+by more than any stronger ridge has lost on one. Such a loss shows how much the records leave open.
+`benches/held_out.py` is the test of that rule.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from greyfit._base.arrays import Array
+from greyfit._base.errors import InputError
+from greyfit._cost.problem import FitProblem
+from greyfit._cost.scales import excess_cost
+from greyfit._cost.variants import with_ridge_weight, with_sparsity
+from greyfit._search.folds import Fold, fit_to_compare, folds_of
+from greyfit._search.noise import fit_with_noise_model
+from greyfit._search.physics import at_the_physics, with_black_box
+from greyfit._search.smooth_start import smooth_start
+from greyfit._search.state import FitOptions, FitState
+from greyfit._solve.minimise import default_optimizer
+from greyfit._solve.monitor import Monitor
+from greyfit._solve.point import Point
+
+# Mean squared errors whose logarithms are within this are as good as each other.
+AS_GOOD = 0.05
+# The weight falls by this factor from one candidate to the next, or by its square where the fit is
+# far from the noise or hardly feels the ridge.
+STEP, MAX_CANDIDATES = 10**0.5, 24
+# The search ends after so many candidates that fit more closely, but predict no better.
+PATIENCE = 2
+
+_LEFT_OUT = (
+    "The black-box term did not reliably predict held-out stretches of the data better than the "
+    "physics alone, so it is zero. More data may change that, and a number for Ridge overrules it."
+)
+_CUT_SHORT = "The search for the ridge's weight was cut short."
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    weight: float
+    # For each fold, its fit and its `Errors`.
+    points: list[Point]
+    fitted: Array
+    hidden: Array
+
+
+def _is_a_network(problem: FitProblem) -> bool:
+    return problem.model.learned is not None and not problem.model.learned.terms
+
+
+def _first_weight(problem: FitProblem, start: Point) -> float:
+    """One that leaves next to nothing of the values. A network's hidden weights cannot be small, so
+    for those that is about the cost. Otherwise it is the largest curvature."""
+    penalty = problem.terms.quadratic
+    assert penalty is not None
+    objective = start.objective(problem)
+    if _is_a_network(problem) and problem.unknowns.is_omega[penalty.open_places].all():
+        return excess_cost(problem, start.v, objective.value(objective.start))
+    slopes = objective.slopes(objective.decode(objective.start))
+    curvatures = (objective.quadratic(objective.start).diagonal() / slopes**2)[objective.v_places]
+    scales = penalty.open_scales[penalty.open_scales > 0]
+    return float(np.max(curvatures[penalty.open_places] / scales**2))
+
+
+def _least_weight(problem: FitProblem, point: Point) -> float:
+    """A weight is the noise's variance over that of the values, which are at least of unit size."""
+    penalty = problem.terms.quadratic
+    assert penalty is not None
+    squares = np.sum((penalty.open_scales * point.v[penalty.places]) ** 2)
+    variance = excess_cost(problem, point.v, point.cost) / problem.count_measured()
+    return float(variance / max(squares / len(penalty.open_places), 1.0) / STEP)
+
+
+def _candidates(folds: list[Fold], starts: list[Point], monitor: Monitor) -> Iterator[_Candidate]:
+    """Each from the same starts, since a unit that a strong ridge has removed never comes back."""
+    weight, before = _first_weight(folds[0].training, starts[0]), math.nan
+    for _ in range(MAX_CANDIDATES if 0 < weight < math.inf else 0):
+        pairs = zip(folds, starts, strict=True)
+        points = [fit_to_compare(with_ridge_weight(f.training, weight), s, monitor) for f, s in pairs]
+        if monitor.is_late():
+            return
+        errors = [fold.errors(point, monitor) for fold, point in zip(folds, points, strict=True)]
+        yield (candidate := _Candidate(weight, points, *np.transpose(errors)))
+        if not weight > _least_weight(folds[0].training, points[0]):
+            return
+        gain, before = before - candidate.fitted.mean(), candidate.fitted.mean()
+        weight /= STEP**2 if gain > 1 or gain < AS_GOOD / 5 else STEP
+
+
+def _best(candidates: Iterator[_Candidate], physics: Array | None) -> _Candidate | None:
+    """The strongest that predicts as well as any that can be trusted. `physics` has the hidden
+    errors of the physics alone."""
+    trusted: list[_Candidate] = []
+    worst, best, idle = 0.0, None, 0
+    for candidate in candidates:
+        loss = -math.inf if physics is None else float(np.max(candidate.hidden - physics))
+        if loss < -max(worst, AS_GOOD) and np.isfinite(candidate.hidden).all():
+            trusted.append(candidate)
+        worst = max(worst, loss)
+        if best is None or candidate.hidden.mean() < best.hidden.mean() - AS_GOOD:
+            best, idle = candidate, 0
+        elif trusted and (idle := idle + (candidate.fitted.mean() < best.fitted.mean())) >= PATIENCE:
+            break
+    lowest = min((each.hidden.mean() for each in trusted), default=math.inf)
+    return next((each for each in trusted if each.hidden.mean() <= lowest + AS_GOOD / 5), None)
+
+
+def choose_ridge_weight(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
+    """The state then stands at the best of the folds' fits, or has ended at the physics."""
+    if not state.problem.terms.has_open_ridge() or monitor.limits.max_iter == 0:
+        return state
+    problem, start, physics = with_sparsity(state.problem, None), state.point, state.physics
+    if physics is None and not problem.terms.is_black_box:
+        method = replace(options, optimizer=default_optimizer(problem))
+        start = fit_with_noise_model(problem, start, method, monitor.quiet())
+    if not (folds := folds_of(problem, start)):
+        raise InputError("Ridge() needs a record of at least two measured rows; give it a number")
+    reference = None
+    if physics is None:
+        starts = [smooth_start(fold.training, start, monitor) for fold in folds]
+    else:
+        alone = [fold.with_physics(physics, monitor) for fold in folds]
+        starts = [with_black_box(problem, point) for point, _ in alone]
+        if not physics.problem.terms.has_open_ridge():
+            reference = np.array([errors.hidden for _, errors in alone])
+    best = _best(_candidates(folds, starts, monitor), reference)
+    state = state.with_notes(_CUT_SHORT if monitor.is_late() else "")
+    if best is None and physics is not None:
+        point = at_the_physics(state.problem, physics)
+        if monitor.is_late():
+            return replace(state, point=replace(point, status=monitor.limit_reached() or point.status))
+        return replace(state, point=point).with_notes(_LEFT_OUT)
+    if best is None:
+        return state
+    problem = with_ridge_weight(state.problem, best.weight)
+    if not start.is_segmented():
+        start = Point.at(min((point.v for point in best.points), key=problem.value))
+    return replace(state, problem=problem, point=start)
+
+
+def ridge_note(problem: FitProblem) -> str:
+    penalty = problem.terms.quadratic
+    if penalty is None or not penalty.chosen_weight:
+        return ""
+    return f"The ridge's weight {penalty.chosen_weight:.3g} was chosen on held-out data."
