@@ -175,11 +175,7 @@ def _read_arguments(
     definition = define_problem(
         spec_of(model), records, as_loss(loss), given, as_penalties(penalties), process_noise
     ).for_fitting()
-    method = (
-        default_optimizer(definition)
-        if optimizer is None
-        else as_optimizer(optimizer)
-    )
+    method = default_optimizer(definition) if optimizer is None else as_optimizer(optimizer)
     if definition.terms.sparsity and not isinstance(method, MarquardtMethod):
         raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
     options = FitOptions(

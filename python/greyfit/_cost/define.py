@@ -13,7 +13,13 @@ from greyfit._cost.checks import check_inputs, check_measured, check_outputs, hi
 from greyfit._cost.curvature import with_curvature
 from greyfit._cost.losses import SQUARED, LeastSquaresLoss, LossFunction, check_gaps, trace_loss
 from greyfit._cost.noise_levels import with_noise_levels
-from greyfit._cost.penalties import PenaltySpec, RidgeSpec, VectorPenalty, row_penalties, vector_penalties
+from greyfit._cost.penalties import (
+    PenaltySpec,
+    RidgeSpec,
+    VectorPenalty,
+    row_penalties,
+    vector_penalties,
+)
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.terms import CostTerms
 from greyfit._cost.visits import Visits

@@ -146,7 +146,9 @@ class _Layout:
             default = [OMEGA] if self.model.learned else list(self.model.physical_params)
             chosen = [self.entries(name).ravel() for name in penalty.params or default]
             root, is_open = (penalty.weight or 0.0) ** 0.5, penalty.weight is None
-            return [(at, root / self.sizes[at], 0.0 * at, is_open / self.sizes[at]) for at in chosen]
+            return [
+                (at, root / self.sizes[at], 0.0 * at, is_open / self.sizes[at]) for at in chosen
+            ]
         found = []
         for name, pair in penalty.beliefs.items():
             at = self.entries(name)

@@ -140,7 +140,9 @@ class MarquardtMethod:
                     objective, w, model, damping * weights + missed, low, high
                 )
                 # A full step gains at least as much, and takes as long to solve for.
-                if not expected > max(least) and (status := self._verdict(least, model.cost, size, full_decrease())):
+                if not expected > max(least) and (
+                    status := self._verdict(least, model.cost, size, full_decrease())
+                ):
                     return status
                 observer.check_limits()
                 trial = np.clip(w + step, objective.lower, objective.upper)
@@ -156,7 +158,11 @@ class MarquardtMethod:
                     if is_integration_error(objective, model.cost):
                         return _within_tolerance(model.cost)
                     return _stalled(
-                        model.cost, size, full_decrease(), 1e6 * least.rounding, objective.n_measured
+                        model.cost,
+                        size,
+                        full_decrease(),
+                        1e6 * least.rounding,
+                        objective.n_measured,
                     )
                 damping, growth = damping * growth, 2 * growth
             # Nielsen's rule: the better the model predicted the gain, the less damping.

@@ -22,7 +22,6 @@ from greyfit._search.physics import PhysicsFit
 from greyfit._search.state import FitOptions
 from greyfit._solve.monitor import Monitor
 
-
 _Shared: TypeAlias = tuple[ModelSpec, CostTerms, Sequence[VectorPenalty], FitOptions, Monitor]
 
 

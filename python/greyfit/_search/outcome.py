@@ -120,7 +120,9 @@ class Solution:
             return []
         with np.errstate(all="ignore"):
             overfit = overfit_warning(self.problem, self.point, self.physics, self.iterations)
-            return list(filter(None, [overfit, sign_warning(self.problem, self.point, self.physics)]))
+            return list(
+                filter(None, [overfit, sign_warning(self.problem, self.point, self.physics)])
+            )
 
     @cached_property
     def fit_percent(self) -> Array:

@@ -51,7 +51,9 @@ def hand_on(state: FitState) -> PhysicsFit | None:
     if point.is_segmented():
         states = problem.engine.nudged_states(point.v, states) or states
     records = [fitted_record(problem.records[number], fitted, number) for number in numbers]
-    shared = {name: fitted.named[name] for name, p in problem.model.params.items() if not p.per_record}
+    shared = {
+        name: fitted.named[name] for name, p in problem.model.params.items() if not p.per_record
+    }
     model = replace(problem.model, params=problem.model.params | shared).without_noise()
     return PhysicsFit(point, problem.terms.sqrt_weights, Visits.of(model, records, states))
 

@@ -84,7 +84,9 @@ def _candidates(folds: list[Fold], starts: list[Point], monitor: Monitor) -> Ite
     weight, before = _first_weight(folds[0].training, starts[0]), math.nan
     for _ in range(MAX_CANDIDATES if 0 < weight < math.inf else 0):
         pairs = zip(folds, starts, strict=True)
-        points = [fit_to_compare(with_ridge_weight(f.training, weight), s, monitor) for f, s in pairs]
+        points = [
+            fit_to_compare(with_ridge_weight(f.training, weight), s, monitor) for f, s in pairs
+        ]
         if monitor.is_late():
             return
         errors = [fold.errors(point, monitor) for fold, point in zip(folds, points, strict=True)]
@@ -107,7 +109,9 @@ def _best(candidates: Iterator[_Candidate], physics: Array | None) -> _Candidate
         worst = max(worst, loss)
         if best is None or candidate.hidden.mean() < best.hidden.mean() - AS_GOOD:
             best, idle = candidate, 0
-        elif trusted and (idle := idle + (candidate.fitted.mean() < best.fitted.mean())) >= PATIENCE:
+        elif (
+            trusted and (idle := idle + (candidate.fitted.mean() < best.fitted.mean())) >= PATIENCE
+        ):
             break
     lowest = min((each.hidden.mean() for each in trusted), default=math.inf)
     return next((each for each in trusted if each.hidden.mean() <= lowest + AS_GOOD / 5), None)
@@ -136,7 +140,9 @@ def choose_ridge_weight(state: FitState, options: FitOptions, monitor: Monitor) 
     if best is None and physics is not None:
         point = at_the_physics(state.problem, physics)
         if monitor.is_late():
-            return replace(state, point=replace(point, status=monitor.limit_reached() or point.status))
+            return replace(
+                state, point=replace(point, status=monitor.limit_reached() or point.status)
+            )
         return replace(state, point=point).with_notes(_LEFT_OUT)
     if best is None:
         return state

@@ -97,7 +97,9 @@ def _completed(problem: FitProblem, transition: Array, sensing: Array) -> tuple[
 
 def _whitening(problem: FitProblem, v: Array) -> tuple[Array, Array]:
     """T and its inverse, such that the entries of T x are uncorrelated and of unit size."""
-    states = np.concatenate([problem.engine.trajectory(v, i)[0] for i in range(len(problem.records))])
+    states = np.concatenate(
+        [problem.engine.trajectory(v, i)[0] for i in range(len(problem.records))]
+    )
     squares, axes = np.linalg.eigh(states.T @ states / len(states))
     sizes = root_or_one(np.maximum(squares, LEAST_MOTION**2 * squares.max()))[::-1]
     return (axes[:, ::-1] / sizes).T, axes[:, ::-1] * sizes

@@ -68,7 +68,9 @@ def stabilised(transition: Array, radius: float) -> Array:
     moved = poles / sizes * np.minimum(np.minimum(sizes, 1 / sizes), radius)
     transition = (modes * moved @ np.linalg.pinv(modes)).real
     # Nearly parallel modes leave errors in that.
-    return np.asarray(transition * radius / max(np.abs(np.linalg.eigvals(transition)).max(), radius))
+    return np.asarray(
+        transition * radius / max(np.abs(np.linalg.eigvals(transition)).max(), radius)
+    )
 
 
 def dynamics(signals: Sequence[Array], n_inputs: int, order: int) -> Iterator[tuple[Array, Array]]:

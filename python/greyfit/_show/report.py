@@ -210,7 +210,9 @@ def learned_equations(model: ModelSpec) -> str:
         text = "0" if is_zero else learned.description
         if equation < len(model.states):
             name = f"d({name})/dt" if model.scheme else f"next {name}"
-        lines.append(f"{name} += {_sum_of(coefficients[names[equation]]) if coefficients else text}")
+        lines.append(
+            f"{name} += {_sum_of(coefficients[names[equation]]) if coefficients else text}"
+        )
     return "\n".join(lines)
 
 

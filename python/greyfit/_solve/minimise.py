@@ -10,13 +10,11 @@ from typing import TypeAlias
 from greyfit._base.arrays import Array
 from greyfit._base.wide import log10_norm
 from greyfit._cost.problem import FitProblem
-from greyfit._cost.terms import CostTerms
-from greyfit._model.unknowns import Unknowns
 from greyfit._optimize.lbfgs import LBFGSMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
 from greyfit._solve.monitor import Iteration, Monitor, Stop
-from greyfit._solve.objective import MAX_GAUSS_NEWTON, SingleShooting
+from greyfit._solve.objective import SingleShooting
 from greyfit._solve.point import NOT_STARTED, Point
 from greyfit._solve.shooting import MultipleShooting
 
