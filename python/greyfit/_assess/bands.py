@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._assess.covariance import Covariance
-from greyfit._assess.information import NULL_EIGENVALUE
+from greyfit._assess.information import NULL_EIGENVALUE, separated
 from greyfit._assess.simulation import Simulation
 from greyfit._assess.uncertainty import Uncertainty
 from greyfit._base.arrays import Array, Indices
@@ -107,7 +107,7 @@ def undetermined_moves(
     """Changes of a run's vector along what the fit could not determine, by its own size."""
     places, value = _carried_over(unknowns, fitted, number), unknowns.vector.value
     null = np.where(places[:, None] >= 0, _null_directions(covariance, number, places), 0.0)
-    for direction in null.T[null.any(axis=0)]:
+    for direction in separated(null * covariance.undetermined[places, None]):
         move = _as_move(unknowns, direction)
         yield move / np.abs(move / np.where(value != 0, value, 1.0)).max()
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._assess.covariance import Covariance, covariance
-from greyfit._assess.information import directions, information, kept_places
+from greyfit._assess.information import directions, information, kept_places, separated
 from greyfit._base.arrays import Array
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import rounding_cost
@@ -17,18 +17,6 @@ from greyfit._solve.point import Point
 MAX_NAMED = 6
 # A smaller power belongs to a value that has run off, or that is added and not multiplied.
 LEAST_EXPONENT = 0.02
-
-
-def _sparse_directions(null: Array) -> list[Array]:
-    """A basis of the same span in which each direction moves few unknowns (reduced echelon
-    form)."""
-    sizes = np.linalg.norm(null, axis=1)
-    rows = (null / np.where(sizes > 0, sizes, 1.0)[:, None]).T
-    for i in range(len(rows)):
-        pivot = int(np.argmax(np.abs(rows[i])))
-        rows[i] /= rows[i, pivot]
-        rows -= np.outer(np.where(np.arange(len(rows)) == i, 0.0, rows[:, pivot]), rows[i])
-    return [np.where(np.abs(row) > 1e-4, row * sizes, 0.0) for row in rows]
 
 
 def _power(name: str, exponent: float) -> str:
@@ -134,7 +122,7 @@ def _combinations(problem: FitProblem, point: Point, found: Covariance) -> list[
             "though they do at the starting values. Either this is a false minimum, so try other "
             "starting values or bounds, or a simpler model fits as well."
         ]
-    moves = [move for move in _sparse_directions(null) if move.any()]
+    moves = separated(null, 1e-4)
     sentences = [_describe(problem, point, move) for move in moves[:MAX_NAMED]]
     if more := len(moves) - len(sentences) + int(left_out.any(axis=1).sum()):
         sentences.append(f"{more} more combinations are not determined.")

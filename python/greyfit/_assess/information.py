@@ -134,3 +134,16 @@ def directions(matrix: ArrowMatrix, diagonal: Array, kept: Places) -> Directions
         Basis(columns[:, is_null], own_scale[..., None] * local_null, kept.own),
         shares > NULL_SHARE**2,
     )
+
+
+def separated(null: Array, negligible: float = 0.0) -> list[Array]:
+    """A basis of the columns' span in which each direction moves few unknowns (reduced echelon
+    form). An eigenvector of a repeated eigenvalue mixes those as rounding has it."""
+    sizes = np.linalg.norm(null, axis=1)
+    rows = (null / np.where(sizes > 0, sizes, 1.0)[:, None]).T
+    for i in range(len(rows)):
+        pivot = int(np.argmax(np.abs(rows[i])))
+        # What is left of a column that the others span is rounding error.
+        rows[i] *= 1 / rows[i, pivot] if abs(rows[i, pivot]) > NULL_EIGENVALUE else 0.0
+        rows -= np.outer(np.where(np.arange(len(rows)) == i, 0.0, rows[:, pivot]), rows[i])
+    return [np.where(np.abs(row) > negligible, row * sizes, 0.0) for row in rows if row.any()]
