@@ -1,4 +1,4 @@
-"""JᵀJ and the gradient of models with many parameters, which take Jacobians that are written out."""
+"""JᵀJ and the gradient of models with many parameters, whose Jacobians are written out."""
 
 import numpy as np
 import pytest
@@ -96,3 +96,28 @@ def test_the_work_is_little_more_than_half_of_the_product():
     before = _core.work_counters()[1]
     problem.engine.normals(v)
     assert _core.work_counters()[1] - before < 0.75 * 1000 * len(v) ** 2
+
+
+@pytest.mark.parametrize("case", ["map", "error control", "switch", "jump", "start at rest"])
+def test_the_recursion_in_wide_numbers_gives_the_adjoints_gradient(case):
+    problem, v = problem_and_point(case, 200)
+    wide = problem.wide_gradient(v)
+    assert_close(wide.capped(100), problem.value_and_grad(v, "adjoint")[1], 1e-9)
+
+
+def test_a_large_network_that_is_cut_short_keeps_its_result():
+    data = gf.Data(y=np.sin(np.arange(20.0)), u=np.ones(20), dt=0.2)
+    result = gf.fit(flow(hidden=(70, 70)), data, max_iter=1)
+    assert not result.success and "max_iter" in result.message and np.isfinite(result.cost)
+
+
+@pytest.mark.parametrize("size", [1, 7, 49, 130, 301])
+def test_the_cholesky_solver_agrees_with_numpy(size):
+    rng = np.random.default_rng(size)
+    factor = rng.normal(size=(size, size + 5))
+    matrix = factor @ factor.T
+    scale = 1 / np.sqrt(matrix.diagonal() + 0.1) * (np.arange(size) % 5 != 3)
+    scaled, rhs = matrix * np.outer(scale, scale), scale * rng.normal(size=size)
+    np.fill_diagonal(scaled, 1.0)
+    assert_close(_core.solve_scaled(matrix, scale, rhs), np.linalg.solve(scaled, rhs), 1e-9)
+    assert size == 1 or _core.solve_scaled(matrix, 100 * scale, rhs) is None

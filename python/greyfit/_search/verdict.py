@@ -8,7 +8,7 @@ from dataclasses import replace
 from greyfit._assess.misfit import POOR_FIT
 from greyfit._assess.quality import is_poor
 from greyfit._assess.stability import assess_stability
-from greyfit._base.errors import OutOfTime
+from greyfit._base.errors import InputError, OutOfTime
 from greyfit._engine.modes import aliasing_advice
 from greyfit._model.fitted import fitted_model, fitted_record
 from greyfit._optimize.protocol import Status
@@ -24,10 +24,11 @@ _KINKS = (
 
 
 def give_verdict(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
-    """Past the deadline the optimizer's own words stand, and the warnings tell the rest."""
+    """Past the deadline the optimizer's own words stand, and the warnings tell the rest. So they
+    do if the model is too large to be diagnosed."""
     try:
         return state if monitor.is_late() else _verdict(state, options)
-    except OutOfTime:
+    except (OutOfTime, InputError):
         return state
 
 

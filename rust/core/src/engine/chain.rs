@@ -21,14 +21,20 @@ pub(super) struct Chain {
 }
 
 impl Chain {
-    pub fn new(directions: usize, n_states: usize, n_residuals: usize, pitch: usize) -> Self {
+    /// Without `n_residuals`, JᵀJ stays empty.
+    pub fn new(
+        directions: usize,
+        n_states: usize,
+        n_residuals: Option<usize>,
+        pitch: usize,
+    ) -> Self {
         Self {
             n_states,
-            n_residuals,
+            n_residuals: n_residuals.unwrap_or(0),
             pitch,
             lambda: Aligned::zeros(directions * pitch),
             gradient: vec![0.0; directions],
-            gram: Gram::new(directions),
+            gram: Gram::new(n_residuals.map_or(0, |_| directions)),
         }
     }
 

@@ -90,16 +90,6 @@ impl Tangent<'_> {
 }
 
 impl ColumnsWalk<'_> {
-    /// Sets Λ and the gradient to zero.
-    pub fn forget(&mut self) {
-        for (frame, ports) in self.passes.iter_mut().map(Simulator::home_mut) {
-            let column = &ports.columns[0];
-            for &port in column.sensitivities.iter().chain([&column.gradient]) {
-                frame.port_mut(port).fill(0.0);
-            }
-        }
-    }
-
     /// Gives the directions after the parameters to these states. `None` leaves one at zero.
     fn free(&mut self, states: impl Iterator<Item = Option<usize>>) {
         let Program { kernel, ports, .. } = &*self.tangent.program;
@@ -167,6 +157,15 @@ impl ColumnsWalk<'_> {
 }
 
 impl Walk for ColumnsWalk<'_> {
+    fn forget(&mut self) {
+        for (frame, ports) in self.passes.iter_mut().map(Simulator::home_mut) {
+            let column = &ports.columns[0];
+            for &port in column.sensitivities.iter().chain([&column.gradient]) {
+                frame.port_mut(port).fill(0.0);
+            }
+        }
+    }
+
     fn restart(&mut self, start: &Checkpoint) {
         self.passes.iter_mut().for_each(|simulator| start.restore(simulator));
         self.forget();

@@ -1,8 +1,7 @@
 //! Each row's Jacobians as numbers, for the recursion in wide numbers.
 //!
 //! They come from one reverse sweep whose lanes are the outputs: the next states, then the cost.
-//! Where a driver takes the steps, they come from the forward recursion, started afresh at each
-//! row.
+//! Where a driver takes the steps, they come from a walk that starts afresh at each row.
 
 use super::program::Program;
 use super::record::Run;
@@ -31,23 +30,29 @@ impl Engine {
     pub(super) fn stability(&self, run: Run, options: Options) -> Result<Report> {
         let mut recursion = Recursion::new(run.signature.n_states, run.signature.n_params, options);
         run.x0_slopes(0).for_each(|(state, param, slope)| recursion.seed(state, param, slope));
-        if self.is_stepped {
-            self.stability_by_rows(run, recursion)
-        } else {
-            self.linearisation()?.stability(run, recursion)
+        if !self.is_stepped {
+            return self.linearisation()?.stability(run, recursion);
         }
+        if self.suits_slopes() {
+            return Self::stability_by_rows(
+                self.slopes(Care::Guarded, false)?.walk(&run),
+                run,
+                recursion,
+            );
+        }
+        let tangent = self.tangent(Lanes::One, tangent::Output::Gradient, Care::Guarded)?;
+        let directions = run.signature.n_params + run.signature.n_states;
+        let passes = directions.div_ceil(tangent.program.kernel.shape.lanes());
+        ensure_fits(&[passes, 64, self.effort.operations], "the recursion in wide numbers")?;
+        Self::stability_by_rows(tangent.walk_in(passes, &run), run, recursion)
     }
 
-    fn stability_by_rows<'a>(
-        &'a self,
-        mut run: Run<'a>,
+    fn stability_by_rows(
+        mut walk: impl Walk,
+        mut run: Run,
         mut recursion: Recursion,
     ) -> Result<Report> {
         let (nx, np, rows) = (run.signature.n_states, run.signature.n_params, run.record.rows());
-        let tangent = self.tangent(Lanes::One, tangent::Output::Gradient, Care::Guarded)?;
-        let passes = (np + nx).div_ceil(tangent.program.kernel.shape.lanes());
-        ensure_fits(&[passes, 64, self.effort.operations], "the recursion in wide numbers")?;
-        let mut walk = tangent.walk_in(passes, &run);
         for row in 0..rows {
             walk.forget();
             let span = walk.span(&mut run, row..row + 1)?;

@@ -356,7 +356,7 @@ impl Problem {
     fn normal(&self, run: Run, output: tangent::Output, care: Care) -> Result<Normal> {
         let rollout = || self.engine.rollout(Lanes::One, rollout::Output::Cost);
         if output == tangent::Output::Jacobian && self.engine.suits_slopes() {
-            let slopes = self.engine.slopes(care)?;
+            let slopes = self.engine.slopes(care, true)?;
             let work = run.record.rows() * slopes.row_work();
             return in_spans(run, work, |run| slopes.walk(run), rollout);
         }

@@ -140,7 +140,7 @@ impl Shooting<'_> {
                 if in_lanes {
                     self.side_by_side(segments, starts, care, count)
                 } else if self.engine.suits_slopes() {
-                    let slopes = self.engine.slopes(care)?;
+                    let slopes = self.engine.slopes(care, true)?;
                     self.in_turn(segments, starts, |run| slopes.walk(run), count)
                 } else {
                     let tangent =

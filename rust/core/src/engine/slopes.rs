@@ -91,17 +91,18 @@ impl Engine {
         Program::new(draft, (1, shape.lanes()), compile)
     }
 
-    pub(super) fn slopes(&self, care: Care) -> Result<Slopes<'_>> {
+    pub(super) fn slopes(&self, care: Care, with_gram: bool) -> Result<Slopes<'_>> {
         let n = self.signature.n_params + self.signature.n_states;
-        ensure_fits(&[4, n, n], "JᵀJ")?;
+        ensure_fits(&[4, n, n, with_gram.into()], "JᵀJ")?;
         let family = Family { engine: self, lanes: Lanes::One, recipe: Recipe::Slopes(care) };
-        Ok(Slopes { family, program: family.program(&self.row_part())? })
+        Ok(Slopes { family, program: family.program(&self.row_part())?, with_gram })
     }
 }
 
 pub(super) struct Slopes<'a> {
     family: Family<'a>,
     program: Arc<Program>,
+    with_gram: bool,
 }
 
 /// Its directions are the parameters and all the states.
@@ -129,7 +130,8 @@ impl<'a> Slopes<'a> {
         let (frame, ports) = simulator.home_mut();
         ports.seeds.iter().enumerate().for_each(|(lane, &seed)| frame.port_mut(seed)[lane] = 1.0);
         run.start(&mut simulator);
-        let mut chain = Chain::new(n_params + nx, nx, signature.n_residuals, pitch);
+        let n_residuals = self.with_gram.then_some(signature.n_residuals);
+        let mut chain = Chain::new(n_params + nx, nx, n_residuals, pitch);
         for (state, param, slope) in run.x0_slopes(0) {
             chain.lambda[param * pitch + state] = slope;
         }
@@ -153,11 +155,15 @@ impl SlopesWalk<'_> {
 }
 
 impl Walk for SlopesWalk<'_> {
-    fn restart(&mut self, start: &Checkpoint) {
-        start.restore(&mut self.simulator);
+    fn forget(&mut self) {
         let chain = self.chain();
         chain.lambda.fill(0.0);
         chain.gradient.fill(0.0);
+    }
+
+    fn restart(&mut self, start: &Checkpoint) {
+        start.restore(&mut self.simulator);
+        self.forget();
     }
 
     fn share_budget(&mut self, segments: usize) {

@@ -41,6 +41,9 @@ pub(super) struct Span {
 
 /// A way to run the forward recursion for one member. It begins at the record's initial state.
 pub(super) trait Walk {
+    /// Sets Λ and the gradient to zero.
+    fn forget(&mut self);
+
     /// Goes on from `start`, with Λ and the gradient zero.
     fn restart(&mut self, start: &Checkpoint);
 
