@@ -14,7 +14,7 @@ from greyfit._search.allowance import FRUGAL, allowed, allowing
 from greyfit._search.horizon import fit_at_horizon
 from greyfit._search.ranking import score
 from greyfit._search.starts import starting_points
-from greyfit._solve.minimise import default_optimizer
+from greyfit._solve.method_choice import default_optimizer
 from greyfit._solve.monitor import Limits, Monitor
 from greyfit._solve.objective import Coordinates
 from greyfit._solve.point import Point
@@ -147,7 +147,7 @@ def test_the_seed_decides_the_draws():
 
 def fitted(model, data, horizon):
     problem = gf.Problem(model, data)._problem
-    optimizer = default_optimizer(problem.unknowns, problem.terms)
+    optimizer = default_optimizer(problem)
     point = fit_at_horizon(
         problem, Point.at(problem.start), optimizer, Monitor(Limits(50)), horizon
     )

@@ -1,7 +1,9 @@
 """Each fit runs in a fresh process, and is timed from the model's definition on.
 
 jax-sysid goes first, and its final training loss is the goal. greyfit then runs once until it has
-reached that, and once until it converges. Its loss includes its penalties.
+reached that, and once until it converges. The loss is the mean squared error of the training
+record. For the recurrent network, whose weights are the same on both sides, it includes the
+penalties.
 """
 
 import argparse

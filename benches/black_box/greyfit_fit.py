@@ -13,6 +13,7 @@ from benches.black_box.problems import LASSO, ORDER, RIDGE, ROWS, UNITS
 from greyfit.penalties import L1, Ridge
 
 Setup = tuple[gf.Model, list[Any]]
+N_WEIGHTS = (2 * (ORDER + 1) + 1) * UNITS + ORDER + 1
 
 
 def linear(data: gf.Data, seed: int) -> Setup:
@@ -44,10 +45,22 @@ def main(name: str, seed: int, goal: float) -> None:
     started = time.perf_counter()
     data = gf.Data(u=records.u, y=records.y)
     model, penalties = make(data, seed)
-    result = gf.fit(model, data, penalties=penalties, callback=lambda at: at.cost <= goal * ROWS)
+
+    def loss(cost: float, v: Any) -> float:
+        """As the peer's: beside a linear model, without the ridge. The weights come last but x0."""
+        weights = v[-ORDER - N_WEIGHTS : -ORDER] if make is with_a_network else np.zeros(0)
+        return float(cost / ROWS - RIDGE * weights @ weights)
+
+    result = gf.fit(
+        model, data, penalties=penalties, callback=lambda at: loss(at.cost, at.v) <= goal
+    )
     seconds = time.perf_counter() - started
     run = result.simulate(gf.Data(u=records.test_u, x0=np.zeros(len(model.states))))
-    found = {"seconds": seconds, "loss": result.cost / ROWS, "test": records.test_error(run.y)}
+    found = {
+        "seconds": seconds,
+        "loss": loss(result.cost, result.history[-1].v),
+        "test": records.test_error(run.y),
+    }
     print(json.dumps(found))
 
 

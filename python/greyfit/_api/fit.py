@@ -23,7 +23,6 @@ from greyfit._search.fit import run_fit
 from greyfit._search.many import run_fits
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.state import FitOptions, Horizon
-from greyfit._solve.minimise import default_optimizer
 from greyfit._solve.monitor import Iteration, Limits, Monitor
 
 MAX_STARTS = 1_000_000
@@ -175,11 +174,12 @@ def _read_arguments(
     definition = define_problem(
         spec_of(model), records, as_loss(loss), given, as_penalties(penalties), process_noise
     ).for_fitting()
-    method = default_optimizer(definition) if optimizer is None else as_optimizer(optimizer)
+    method = MarquardtMethod() if optimizer is None else as_optimizer(optimizer)
     if definition.terms.sparsity and not isinstance(method, MarquardtMethod):
         raise InputError("a sparsity penalty needs proximal steps, which only optimizer='lm' takes")
     options = FitOptions(
         optimizer=method,
+        picks_optimizer=optimizer is None,
         starts=as_count(1 if starts is None else starts, "starts", 1, MAX_STARTS),
         horizon=_as_horizon(horizon),
         auto_weights=is_auto(weights) and process_noise is None,

@@ -19,7 +19,8 @@ from greyfit._base.executors import ExecutorLike, run_in_order
 from greyfit._base.progress import Progress
 from greyfit._base.statistics import centred, look_white
 from greyfit._cost.problem import FitProblem
-from greyfit._solve.minimise import default_optimizer, minimise
+from greyfit._solve.method_choice import default_optimizer
+from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Limits, Monitor
 from greyfit._solve.point import Point
 

@@ -20,7 +20,7 @@ from greyfit._model.integrators import HOLDS
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Limits, Monitor
-from greyfit._solve.objective import MAX_GAUSS_NEWTON
+from greyfit._solve.objective import FEW_PARAMS
 from greyfit._solve.point import Point
 
 POOR_FIT = "The fit is poor"
@@ -116,7 +116,7 @@ def _best_explanation(problem: FitProblem, point: Point) -> str:
     problem = problem if point.is_segmented() else head_of(problem, ROWS)
     directions = problem.unknowns.places.shape[1] + len(problem.model.states) * point.is_segmented()
     operations = directions * (problem.engine.work(1) + directions * problem.count_measured())
-    if directions > MAX_GAUSS_NEWTON or operations > MAX_OPERATIONS:
+    if directions > FEW_PARAMS or operations > MAX_OPERATIONS:
         return ""
     if not problem.terms.loss.squared:
         problem = least_squares_of(problem)

@@ -83,9 +83,9 @@ def bind_black_box(
         fixed = np.tile(
             np.append(model.record_values(records[0]), np.zeros(omega.size)), (len(rows), 1)
         )
-        values = evaluate(basis, np.column_stack([rows[:, :-1], fixed, rows[:, -1]]))
+        sampled = evaluate(basis, np.column_stack([rows[:, :-1], fixed, rows[:, -1]]))
         with np.errstate(all="ignore"):
-            typical = root_or_one(np.mean(values**2, axis=0))
+            typical = root_or_one(np.mean(sampled**2, axis=0))
         added = omega @ as_vector(graph, features)
         start, scales = np.zeros(omega.size), np.outer(rates[equations], 1 / typical).ravel()
         groups = np.arange(omega.size).reshape(omega.shape).T

@@ -17,7 +17,7 @@ SAMPLES = 2000
 
 
 def _thinned(table: Array) -> Array:
-    return table[np.linspace(0, len(table) - 1, min(len(table), SAMPLES)).astype(int)]
+    return table.take(np.linspace(0, len(table) - 1, min(len(table), SAMPLES)).astype(int), axis=0)
 
 
 def root_or_one(mean_squares: Array) -> Array:

@@ -77,6 +77,12 @@ def _step(
     return step, held, model.decrease(step) + sparsity.value(w) - sparsity.value(w + step)
 
 
+def _decrease(
+    objective: Objective, w: Array, model: Quadratic, damping: Array, low: Array, high: Array
+) -> float:
+    return abs(_step(objective, w, model, damping, low, high)[2])
+
+
 class _Gains(NamedTuple):
     """Decreases of the cost that are not worth a step, by the reason for that."""
 
@@ -127,8 +133,8 @@ class MarquardtMethod:
             weights = np.where(metric > 0, metric, 1.0)
             least = _Gains.of(objective, w, model.cost, metric, self.tolerance)
             bounds = objective.lower - w, objective.upper - w
-            full_step = partial(_step, objective, w, model, LEAST_DAMPING * weights + missed)
-            full_decrease = cache(lambda step=full_step, box=bounds: abs(step(*box)[2]))
+            undamped = LEAST_DAMPING * weights + missed
+            full_decrease = cache(partial(_decrease, objective, w, model, undamped, *bounds))
 
             share = np.where(was_held, 1.0, APPROACH)
             longest = np.where(objective.log, LOG_STEP, np.inf)

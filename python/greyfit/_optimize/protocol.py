@@ -147,8 +147,8 @@ def has_reached_noise(objective: Objective, costs: Sequence[float], patience: in
 def roughness(objective: Objective, cost: float) -> float:
     """How far the cost may jump where error control changes its steps. The errors change by the
     tolerance, in a way that has nothing to do with the residuals."""
-    tolerated = objective.tolerated_cost
-    return tolerated + 2 * math.sqrt(objective.cost_size(cost) * tolerated / objective.n_measured)
+    tolerated, count = objective.tolerated_cost, max(objective.n_measured, 1)
+    return tolerated + 2 * math.sqrt(objective.cost_size(cost) * tolerated / count)
 
 
 def is_integration_error(objective: Objective, cost: float) -> bool:

@@ -40,7 +40,7 @@ from greyfit._search.routes import ROUTES, Attempt, Routes, attempts_on_heads
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import StopRule, minimise
 from greyfit._solve.monitor import Iteration, Monitor
-from greyfit._solve.objective import MAX_GAUSS_NEWTON, SingleShooting
+from greyfit._solve.objective import FEW_PARAMS, SingleShooting
 from greyfit._solve.point import Point
 
 # A search gives up after so many attempts, or so many reckoned seconds, without a clear gain.
@@ -215,7 +215,7 @@ def search_minimum(
         return minimise(problem, start, optimizer, monitor)
     search = _Search(problem, start, options, monitor)
     # An update that the user chose starts where they put it, and a large network is too dear.
-    is_large = len(problem.unknowns.varied) > MAX_GAUSS_NEWTON
+    is_large = len(problem.unknowns.varied) > FEW_PARAMS
     try:
         search.locally() if isinstance(optimizer, FirstOrderMethod) or is_large else search.widely()
     except (KeyboardInterrupt, OutOfTime) as error:

@@ -25,7 +25,7 @@ from greyfit._search.state import FitOptions, FitState, Physics
 from greyfit._search.tolerance import tighten_tolerance
 from greyfit._search.verdict import give_verdict
 from greyfit._search.weighting import weigh_outputs_by_noise
-from greyfit._solve.minimise import default_optimizer
+from greyfit._solve.method_choice import default_optimizer
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
 
@@ -52,6 +52,8 @@ def run_fit(
             if physics is not None:
                 definition = definition.rescaled(physics.visits).for_fitting()
         state = first_state(definition, options, physics)
+        if options.picks_optimizer:
+            options = _with_default_optimizer(state, options, monitor)
         if interrupt is None:
             state, interrupt = _run_stages((*ESTIMATION, *CONCLUSION), state, options, monitor)
         else:
@@ -76,11 +78,19 @@ def fit_physics(
     definition: ProblemDefinition, options: FitOptions, monitor: Monitor
 ) -> tuple[PhysicsFit | None, KeyboardInterrupt | None]:
     """As a fit of the model without its black-box term would. None if that diverges."""
-    alone = definition.physics_alone()
-    options = replace(options, optimizer=default_optimizer(alone))
-    state, interrupt = _run_stages(ESTIMATION, first_state(alone, options), options, monitor)
+    state = first_state(definition.physics_alone(), options)
+    options = _with_default_optimizer(state, options, monitor)
+    state, interrupt = _run_stages(ESTIMATION, state, options, monitor)
     with np.errstate(all="ignore"):
         return hand_on(state), interrupt
+
+
+def _with_default_optimizer(state: FitState, options: FitOptions, monitor: Monitor) -> FitOptions:
+    """Its limit of iterations comes with it, unless the user has set one."""
+    method = default_optimizer(state.problem)
+    if monitor.limits.is_per_run:
+        monitor.limits = replace(monitor.limits, max_iter=method.default_max_iter)
+    return replace(options, optimizer=method)
 
 
 def first_state(

@@ -20,7 +20,8 @@ from greyfit._cost.scales import has_own_scale, output_spreads, perfect_cost, ro
 from greyfit._cost.variants import on_rows, without_values
 from greyfit._search.horizon import fit_briefly
 from greyfit._search.state import Physics
-from greyfit._solve.minimise import default_optimizer, minimise
+from greyfit._solve.method_choice import default_optimizer
+from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
 

@@ -15,7 +15,7 @@ from greyfit._solve.point import Point
 
 # It overfits if its errors on hidden rows are so many times those on the others, or those of the
 # physics alone. The former is no news if they are still a slight share of the latter.
-GAP, WORSE, SLIGHT = 1.5, 1.1, 0.1
+GAP, WORSE, SLIGHT = 2.0, 1.1, 0.1
 
 
 def _is_held_back(problem: FitProblem) -> bool:

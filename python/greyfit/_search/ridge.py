@@ -24,7 +24,7 @@ from greyfit._search.noise import fit_with_noise_model
 from greyfit._search.physics import at_the_physics, with_black_box
 from greyfit._search.smooth_start import smooth_start
 from greyfit._search.state import FitOptions, FitState
-from greyfit._solve.minimise import default_optimizer
+from greyfit._solve.method_choice import default_optimizer
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
 

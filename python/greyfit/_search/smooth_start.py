@@ -14,7 +14,8 @@ from greyfit._cost.scales import excess_cost
 from greyfit._cost.variants import with_sparsity, without_quadratic_penalty
 from greyfit._optimize.protocol import Status
 from greyfit._search.horizon import BRIEF_TOLERANCE, PAUSED
-from greyfit._solve.minimise import default_optimizer, minimise
+from greyfit._solve.method_choice import default_optimizer
+from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
 from greyfit._solve.point import Point
 

@@ -21,6 +21,8 @@ Horizon: TypeAlias = int | Literal["auto"] | None
 @dataclass(frozen=True)
 class FitOptions:
     optimizer: Optimizer
+    # Whether the user left the optimizer open. It is then replaced once the problem is compiled.
+    picks_optimizer: bool = False
     horizon: Horizon = "auto"
     auto_weights: bool = False
     starts: int = 1

@@ -53,8 +53,8 @@ def _check(records: Sequence[Record]) -> None:
         if len(odd := np.flatnonzero(~(np.abs(own - usual) < JITTER * usual))):
             raise InputError(
                 f"a model in discrete time needs evenly spaced rows, but record {index} has a step "
-                f"of {own[odd[0]]:g} after row {odd[0]}, where most are {usual:g}. Split the record "
-                "there, resample it, or fill the gap with rows whose y is NaN"
+                f"of {own[odd[0]]:g} after row {odd[0]}, where most are {usual:g}. Split the "
+                "record there, resample it, or fill the gap with rows whose y is NaN"
             )
 
 
@@ -140,5 +140,5 @@ def state_space(given: Sequence[Record], order: int) -> ModelSpec:
     forth, back = _whitening(problem, v)
     values |= {"A": forth @ values["A"] @ back, "B": forth @ values["B"], "C": values["C"] @ back}
     model = _model(values, sizes, forth @ v[problem.unknowns.x0_places[0]])
-    names = {"input_names": records[0].input_names, "output_names": records[0].output_names}
-    return replace(model, functions=blank.functions, **names)
+    inputs, outputs = records[0].input_names, records[0].output_names
+    return replace(model, functions=blank.functions, input_names=inputs, output_names=outputs)

@@ -15,7 +15,7 @@ from greyfit._cost.variants import with_tolerance
 from greyfit._model.integrators import Tolerance
 from greyfit._search.state import FitOptions, FitState, refit
 from greyfit._solve.monitor import Monitor
-from greyfit._solve.objective import MAX_GAUSS_NEWTON
+from greyfit._solve.objective import FEW_PARAMS
 
 # The check takes a looser tolerance, which costs less than an iteration. Its derivatives err
 # several times as much as the fit's, so this mismatch leaves the fit's within about 1%.
@@ -33,7 +33,7 @@ def _derivatives_agree(problem: FitProblem, v: Array, tolerance: Tolerance) -> b
 
 def tighten_tolerance(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
     asked, n_params = state.problem.model.tolerance, len(state.problem.unknowns.varied)
-    if asked is None or not 0 < n_params <= MAX_GAUSS_NEWTON:
+    if asked is None or not 0 < n_params <= FEW_PARAMS:
         return state
     tolerance = asked
     while (

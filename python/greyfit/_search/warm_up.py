@@ -29,7 +29,8 @@ from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import BRIEF_ITERATIONS, fit_briefly
 from greyfit._search.ranking import SAME_MINIMUM, is_lower, score
 from greyfit._search.state import FitOptions
-from greyfit._solve.minimise import default_optimizer, minimise
+from greyfit._solve.method_choice import default_optimizer
+from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Limits, Monitor
 from greyfit._solve.point import Point
 

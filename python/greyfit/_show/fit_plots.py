@@ -15,7 +15,7 @@ from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._show.axes import envelope, given_or_new, label, new_axes, thinned
 from greyfit._solve.monitor import Iteration
-from greyfit._solve.objective import MAX_GAUSS_NEWTON
+from greyfit._solve.objective import FEW_PARAMS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def _draw_measured(ax: Any, t: Array, values: Array, **style: Any) -> None:
 def _band(run: Simulation) -> tuple[Array, Array] | None:
     model = run.model
     unknowns = model.flat_params().value.size + len(model.states)
-    affordable = unknowns <= MAX_GAUSS_NEWTON and unknowns * run.outputs.size <= MOST_BAND_NUMBERS
+    affordable = unknowns <= FEW_PARAMS and unknowns * run.outputs.size <= MOST_BAND_NUMBERS
     return run.band(0.95, True) if run.half_widths and affordable else None
 
 

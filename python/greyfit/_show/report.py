@@ -18,7 +18,7 @@ from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.physics import PhysicsSummary
-from greyfit._solve.objective import MAX_GAUSS_NEWTON
+from greyfit._solve.objective import FEW_PARAMS
 
 MAX_ROWS = 60
 # Of what each record has for itself, only so many records are listed.
@@ -39,7 +39,7 @@ _X0_IS_ESTIMATED = (
 
 def _shows_errors(result: FitOutcome) -> bool:
     """The covariance of a large network takes too long for printing to bring it on."""
-    return result.is_assessed() or len(result.unknowns.varied) <= MAX_GAUSS_NEWTON
+    return result.is_assessed() or len(result.unknowns.varied) <= FEW_PARAMS
 
 
 def _by_output(result: FitOutcome, words: list[str]) -> str:
@@ -125,7 +125,7 @@ def _shown(unknowns: Unknowns) -> list[int]:
     shown: list[int] = []
     if unknowns.model.matrix_sizes:
         names = [name for name in unknowns.named if name not in ("A", "B", "C", OMEGA)]
-        return [entry for name in names for entry in unknowns.entries(name).ravel()][:MAX_ROWS]
+        return [int(entry) for name in names for entry in unknowns.entries(name).flat][:MAX_ROWS]
     for name in (*unknowns.model.physical_params, *unknowns.model.level_names):
         entries, is_own = unknowns.entries(name), unknowns.model.params[name].per_record
         shown += (entries[:MAX_RECORDS] if is_own else entries).ravel().tolist()

@@ -10,8 +10,6 @@ from typing import TypeAlias
 from greyfit._base.arrays import Array
 from greyfit._base.wide import log10_norm
 from greyfit._cost.problem import FitProblem
-from greyfit._optimize.lbfgs import LBFGSMethod
-from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import Optimizer, Status
 from greyfit._solve.monitor import Iteration, Monitor, Stop
 from greyfit._solve.objective import SingleShooting
@@ -21,16 +19,6 @@ from greyfit._solve.shooting import MultipleShooting
 # Sees the run's count of iterations, the entry, the objective, w and the gradient.
 # A status ends the run.
 StopRule: TypeAlias = Callable[[int, Iteration, SingleShooting, Array, Array], Status | None]
-
-
-def default_optimizer(problem: FitProblem) -> MarquardtMethod | LBFGSMethod:
-    terms = problem.terms
-    suits = terms.loss.suits_gauss_newton() and is_gauss_newton_faster(problem)
-    return MarquardtMethod() if suits or terms.sparsity else LBFGSMethod()
-
-
-def is_gauss_newton_faster(problem):
-    return len(problem.unknowns.varied) < 1500
 
 
 class _Run:

@@ -16,8 +16,8 @@ from greyfit._model.unknowns import Unknowns
 from greyfit._optimize.arrow import ArrowMatrix, Places, arrow_model
 from greyfit._optimize.quadratic import Quadratic
 
-# Beyond this many parameters of a record, JᵀJ costs far more than a gradient.
-MAX_GAUSS_NEWTON = 300
+# Up to so many parameters of a record, JᵀJ is cheap enough for checks that nobody has asked for.
+FEW_PARAMS = 300
 # A gain of this share of the cost's standard error counts as none.
 NOISE_SHARE = 0.25
 # Data without noise count as having this share of their spread, since a black box is never exact.
@@ -172,7 +172,7 @@ class SingleShooting(Coordinates):
     def _curvature_scales(self, w: Array) -> Array:
         """For each unknown, the change that alone would alter the cost by its own size.
         It is NaN where that is too costly to tell."""
-        if len(self.problem.unknowns.varied) > MAX_GAUSS_NEWTON:
+        if len(self.problem.unknowns.varied) > FEW_PARAMS:
             return np.full(len(w), np.nan)
         quadratic = self.quadratic(w)
         return np.sqrt(2 * self.cost_size(quadratic.cost) / self.metric(quadratic.diagonal()))

@@ -1,0 +1,49 @@
+"""Gauss-Newton or L-BFGS, whichever is reckoned to be through sooner.
+
+The rates are those that `benches/training.py` has measured. The clock is not asked, so that a fit
+gives the same answer on every machine.
+"""
+
+from __future__ import annotations
+
+from greyfit._cost.problem import FitProblem
+from greyfit._optimize.lbfgs import LBFGSMethod
+from greyfit._optimize.levenberg_marquardt import MarquardtMethod
+from greyfit._solve.objective import FEW_PARAMS
+
+# L-BFGS takes so many steps for each of Gauss-Newton.
+STEP_RATIO = 80
+# Seconds for a step of L-BFGS outside the engine, for its gradient per operation of the model, and
+# for a multiply-add in a matrix.
+STEP_SECONDS, OPERATION_SECONDS, PRODUCT_SECONDS = 7e-4, 3e-10, 1e-10
+# Error control takes about so many steps in a row. Each entry of a JᵀJ is also copied and scaled,
+# which takes as long as so many products.
+STEPS_PER_ROW, COPY_PRODUCTS = 3, 30
+# The core writes out the Jacobians of a step with up to so many outputs. Otherwise the columns of Λ
+# go through the step, and so many of them take as long as a gradient.
+FEW_OUTPUTS, COLUMNS = 16, 4
+# The most numbers in the records' JᵀJ, or in one Λ.
+MAX_NUMBERS = 1 << 25
+
+
+def _is_gauss_newton_sooner(problem: FitProblem) -> bool:
+    if len(problem.unknowns.varied) <= FEW_PARAMS:
+        return True
+    n, n_states = int(problem.unknowns.places.shape[1]), len(problem.model.states)
+    entries = len(problem.records) * n**2
+    if max(entries, n * n_states) > MAX_NUMBERS:
+        return False
+    steps = 1 if problem.model.tolerance is None else STEPS_PER_ROW
+    gradient = OPERATION_SECONDS * problem.engine.work(steps)
+    n_outputs = n_states + 1 + problem.engine.n_residuals
+    passes = n_outputs if n_outputs <= FEW_OUTPUTS else n / COLUMNS
+    products = problem.count_measured() * n**2 / 2 + n**3 / 6 + COPY_PRODUCTS * entries
+    return passes * gradient + PRODUCT_SECONDS * products < STEP_RATIO * (STEP_SECONDS + gradient)
+
+
+def default_optimizer(problem: FitProblem) -> MarquardtMethod | LBFGSMethod:
+    """Only Gauss-Newton takes the proximal steps that sparsity needs."""
+    terms = problem.terms
+    if terms.sparsity or (terms.loss.suits_gauss_newton() and _is_gauss_newton_sooner(problem)):
+        return MarquardtMethod()
+    return LBFGSMethod()
