@@ -1,9 +1,9 @@
 """The stage of `Ridge()`: choose its weight by cross-validation, or leave the black-box term out.
 
 A term that predicts hidden stretches better on average may still be far worse on the next record,
-which goes where the data have not been. So it has to earn trust: it must gain on every stretch, and
-by more than any stronger ridge has lost on one. Such a loss shows how much the records leave open.
-`benches/held_out.py` is the test of that rule.
+which goes where the data have not been. So it must gain on every stretch. And if even the physics
+does much worse on hidden rows than on fitted ones, the records seldom repeat a situation, and vouch
+for little: the gain must then outweigh that gap. `benches/held_out.py` is the test of this rule.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from greyfit._base.errors import InputError
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import excess_cost
 from greyfit._cost.variants import with_ridge_weight, with_sparsity
-from greyfit._search.folds import Fold, fit_to_compare, folds_of
+from greyfit._search.folds import Errors, Fold, fit_to_compare, folds_of
 from greyfit._search.noise import fit_with_noise_model
 from greyfit._search.physics import at_the_physics, with_black_box
 from greyfit._search.smooth_start import smooth_start
@@ -33,13 +33,12 @@ AS_GOOD = 0.05
 # The weight falls by this factor from one candidate to the next, or by its square where the fit is
 # far from the noise or hardly feels the ridge.
 STEP, MAX_CANDIDATES = 10**0.5, 24
-# The search ends after so many candidates that fit more closely, but predict no better.
+# The search ends after so many candidates that fit more closely, but predict no better. One more is
+# tried as long as none is trusted.
 PATIENCE = 2
+# The mean gain over the physics must be so many times the physics' own gap, both in logarithms.
+GAP_FACTOR = 2.0
 
-_LEFT_OUT = (
-    "The black-box term did not reliably predict held-out stretches of the data better than the "
-    "physics alone, so it is zero. More data may change that, and a number for Ridge overrules it."
-)
 _CUT_SHORT = "The search for the ridge's weight was cut short."
 
 
@@ -97,24 +96,50 @@ def _candidates(folds: list[Fold], starts: list[Point], monitor: Monitor) -> Ite
         weight /= STEP**2 if gain > 1 or gain < AS_GOOD / 5 else STEP
 
 
-def _best(candidates: Iterator[_Candidate], physics: Array | None) -> _Candidate | None:
-    """The strongest that predicts as well as any that can be trusted. `physics` has the hidden
-    errors of the physics alone."""
-    trusted: list[_Candidate] = []
-    worst, best, idle = 0.0, None, 0
+def _is_trusted(candidate: _Candidate, physics: list[Errors]) -> bool:
+    """`physics` has its errors in each fold, and is empty if there is nothing to fall back on."""
+    is_finite = bool(np.isfinite(candidate.hidden).all())
+    if not (physics and is_finite):
+        return is_finite
+    fitted, hidden = np.transpose(physics)
+    gains, gaps = hidden - candidate.hidden, hidden - fitted
+    gap = np.mean(gaps, where=np.isfinite(gaps)) if np.isfinite(gaps).any() else 0.0
+    return bool(gains.min() > AS_GOOD and gains.mean() > GAP_FACTOR * gap)
+
+
+def _until_no_gain(candidates: Iterator[_Candidate], physics: list[Errors]) -> list[_Candidate]:
+    tried: list[_Candidate] = []
+    best, idle = None, 0
     for candidate in candidates:
-        loss = -math.inf if physics is None else float(np.max(candidate.hidden - physics))
-        if loss < -max(worst, AS_GOOD) and np.isfinite(candidate.hidden).all():
-            trusted.append(candidate)
-        worst = max(worst, loss)
+        tried.append(candidate)
+        is_open = not any(_is_trusted(each, physics) for each in tried)
         if best is None or candidate.hidden.mean() < best.hidden.mean() - AS_GOOD:
             best, idle = candidate, 0
-        elif (
-            trusted and (idle := idle + (candidate.fitted.mean() < best.fitted.mean())) >= PATIENCE
-        ):
+        idle += candidate.fitted.mean() < best.fitted.mean() - AS_GOOD * is_open
+        if idle >= PATIENCE + is_open:
             break
-    lowest = min((each.hidden.mean() for each in trusted), default=math.inf)
-    return next((each for each in trusted if each.hidden.mean() <= lowest + AS_GOOD / 5), None)
+    return tried
+
+
+def _best(candidates: list[_Candidate]) -> _Candidate | None:
+    """The strongest that predicts as well as any."""
+    lowest = min((each.hidden.mean() for each in candidates), default=math.inf)
+    return next((each for each in candidates if each.hidden.mean() <= lowest + AS_GOOD / 5), None)
+
+
+def _left_out_note(best: _Candidate | None, physics: list[Errors]) -> str:
+    gain = np.mean([each.hidden for each in physics] - best.hidden) if best and physics else 0.0
+    if best is None or not AS_GOOD < gain < math.inf:
+        return (
+            "The black-box term did not predict held-out stretches of the data better than the "
+            "physics alone, so it is zero."
+        )
+    return (
+        "The black-box term did not reliably predict held-out stretches of the data better than "
+        f"the physics alone, so it is zero. Under Ridge({best.weight:.2g}) it had "
+        f"{math.exp(-gain / 2):.2g} times the error on average, but these data are too few to "
+        "vouch for other conditions. Give that number to use it all the same."
+    )
 
 
 def choose_ridge_weight(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:
@@ -127,15 +152,16 @@ def choose_ridge_weight(state: FitState, options: FitOptions, monitor: Monitor) 
         start = fit_with_noise_model(problem, start, method, monitor.quiet())
     if not (folds := folds_of(problem, start)):
         raise InputError("Ridge() needs a record of at least two measured rows; give it a number")
-    reference = None
+    reference: list[Errors] = []
     if physics is None:
         starts = [smooth_start(fold.training, start, monitor) for fold in folds]
     else:
         alone = [fold.with_physics(physics, monitor) for fold in folds]
         starts = [with_black_box(problem, point) for point, _ in alone]
         if not physics.problem.terms.has_open_ridge():
-            reference = np.array([errors.hidden for _, errors in alone])
-    best = _best(_candidates(folds, starts, monitor), reference)
+            reference = [errors for _, errors in alone]
+    tried = _until_no_gain(_candidates(folds, starts, monitor), reference)
+    best = _best([each for each in tried if _is_trusted(each, reference)])
     state = state.with_notes(_CUT_SHORT if monitor.is_late() else "")
     if best is None and physics is not None:
         point = at_the_physics(state.problem, physics)
@@ -143,7 +169,7 @@ def choose_ridge_weight(state: FitState, options: FitOptions, monitor: Monitor) 
             return replace(
                 state, point=replace(point, status=monitor.limit_reached() or point.status)
             )
-        return replace(state, point=point).with_notes(_LEFT_OUT)
+        return replace(state, point=point).with_notes(_left_out_note(_best(tried), reference))
     if best is None:
         return state
     problem = with_ridge_weight(state.problem, best.weight)
