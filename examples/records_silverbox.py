@@ -1,11 +1,11 @@
 """The Silverbox (Wigren and Schoukens, 2013) against the best published scores.
 
-The model was chosen on two held-out parts of the training record: its last quarter, and its largest
-swings, which test extrapolation. Neighbouring input samples refine the band-limited input and bring
-the error on the last quarter from 0.389 to 0.294 mV, and a δ of degree three at most to 0.215 mV.
-Polynomials up to degree seven did no better.
+The model is causal, as the published ones are: an output depends on no later input. So the input is
+held linearly, and its past samples stand in for the shape that it has between two rows.
 
-The model reads the input a few samples ahead, so it simulates records but cannot run in real time.
+It was chosen on two held-out parts of the training record: its last quarter, and its largest
+swings, which test extrapolation. Eight samples of the input in the force leave 0.342 mV on the last
+quarter, and the same samples in the output too leave 0.213 mV. More samples did no better.
 """
 
 import time
@@ -16,7 +16,7 @@ from scipy.io import loadmat
 
 import greyfit as gf
 
-SHIFTS = np.arange(-3, 4)
+LAGS = np.arange(8)
 # Rows, and the best published RMSE in mV; second-hand, see the benchmark's leaderboard.
 TESTS = {
     "multisine": ((105712, 127400), 0.289),
@@ -45,18 +45,19 @@ signals = loadmat(locate("silverbox/SNLS80mV.mat"), squeeze_me=True)
 
 
 def record(start, stop):
-    """One input column per shift, from the record's own rows. The unit of time is one sample."""
-    rows = np.clip(np.arange(start, stop)[:, None] + SHIFTS, start, stop - 1)
+    """One input column per lag, from the record's own rows. The unit of time is one sample."""
+    rows = np.clip(np.arange(start, stop)[:, None] - LAGS, start, None)
     return gf.Data(u=signals["V1"][rows], y=signals["V2"][start:stop], dt=1.0)
 
 
 model = gf.Model.from_ode(
     duffing,
-    output=lambda x, u, p: x[0],
-    params={"b": 0.5 * (SHIFTS == 0), "c": 0.07, "k": 0.5, "k2": 0.0, "k3": 1.9, "offset": 0.0},
+    output=lambda x, u, p: x[0] + p.d @ u,
+    params={"b": 0.5 * (LAGS == 0), "d": 0.0 * LAGS}
+    | {"c": 0.07, "k": 0.5, "k2": 0.0, "k3": 1.9, "offset": 0.0},
     x0={"y": 0.0, "rate": 0.0},
     residual=gf.residuals.Dictionary(TERMS, states="rate"),
-    hold="cubic",
+    hold="linear",
     substeps=3,
 )
 train = record(40650, 105712)

@@ -1,8 +1,8 @@
 """Cascaded Tanks (Schoukens, Mattsson, Wigren and Noël, 2016) against the best published score.
 
 The model was chosen by leaving out each eighth of the training record in turn. Overflow of both
-tanks and a curved sensor bring the held-out error to 0.158 V, and a linear δ under a ridge to
-0.150 V. Higher degrees and small networks did no better.
+tanks and a curved sensor bring the held-out error to 0.156 V, and twelve radial terms under a ridge
+to 0.146 V. Polynomials, small networks, a lag of the pump and other laws of outflow did no better.
 """
 
 import time
@@ -43,7 +43,7 @@ model = gf.Model.from_ode(
         "s3": 0.0,
     },
     x0={"upper": gf.Param(5.0, min=0), "lower": gf.Param(5.0, min=0)},
-    residual=gf.residuals.Polynomial(1),
+    residual=gf.residuals.Radial(12),
     substeps=2,
 )
 table = np.genfromtxt(locate("cascaded_tanks/dataBenchmark.csv"), delimiter=",", names=True)
