@@ -28,10 +28,19 @@ def test_cascaded_tanks(measured_data):
 
 @pytest.mark.parametrize(
     ("name", "scores"),
-    [("tanks", [0.230]), ("silverbox", [0.225e-3, 0.292e-3, 0.217e-3]), ("emps", [9.52e-3])],
+    [("tanks", [0.210]), ("silverbox", [0.224e-3, 0.303e-3, 0.217e-3]), ("emps", [9.53e-3])],
 )
 def test_the_documented_scores(measured_data, name, scores):
     assert run(f"records_{name}")["scores"] == pytest.approx(scores, rel=0.01)
+
+
+def test_the_silverbox_model_is_causal(measured_data):
+    example = run("records_silverbox")
+    model, record, cut = example["result"].model, example["record"], 41000
+    before = model.simulate(record(cut - 100, cut + 20)).y
+    example["signals"]["V1"][cut:] += 1.0
+    after = model.simulate(record(cut - 100, cut + 20)).y
+    assert np.array_equal(before[:100], after[:100]) and (before[100:] != after[100:]).all()
 
 
 def test_heater(measured_data):

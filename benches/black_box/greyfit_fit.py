@@ -51,9 +51,11 @@ def main(name: str, seed: int, goal: float) -> None:
         weights = v[-ORDER - N_WEIGHTS : -ORDER] if make is with_a_network else np.zeros(0)
         return float(cost / ROWS - RIDGE * weights @ weights)
 
-    result = gf.fit(
-        model, data, penalties=penalties, callback=lambda at: loss(at.cost, at.v) <= goal
-    )
+    def is_at_goal(entry: Any) -> bool:
+        """The cost on shorter segments does not count."""
+        return entry.horizon == ROWS - 1 and loss(entry.cost, entry.v) <= goal
+
+    result = gf.fit(model, data, penalties=penalties, callback=is_at_goal)
     seconds = time.perf_counter() - started
     run = result.simulate(gf.Data(u=records.test_u, x0=np.zeros(len(model.states))))
     found = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices
 from greyfit._cost.penalties import QuadraticPenalty, Sparsity
 from greyfit._engine.row_cost import Terms
 
@@ -21,6 +21,8 @@ class CostTerms:
     sparsity: Sparsity | None = None
     # Whether the unknowns hold weights that matter only by what they predict.
     is_black_box: bool = False
+    # Places in v of a network that the user wrote, if its weights are to take steps of one size.
+    own_weights: Indices | None = None
 
     def has_vector_penalties(self) -> bool:
         return self.quadratic is not None or self.sparsity is not None

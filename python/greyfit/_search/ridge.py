@@ -33,8 +33,8 @@ AS_GOOD = 0.05
 # The weight falls by this factor from one candidate to the next, or by its square where the fit is
 # far from the noise or hardly feels the ridge.
 STEP, MAX_CANDIDATES = 10**0.5, 24
-# The search ends after so many candidates that fit more closely, but predict no better. One more is
-# tried as long as none is trusted.
+# The search ends after so many candidates that fit more closely, but predict no better. As long as
+# none is trusted or beats the first, one more is tried, and each must fit clearly more closely.
 PATIENCE = 2
 # The mean gain over the physics must be so many times the physics' own gap, both in logarithms.
 GAP_FACTOR = 2.0
@@ -112,9 +112,9 @@ def _until_no_gain(candidates: Iterator[_Candidate], physics: list[Errors]) -> l
     best, idle = None, 0
     for candidate in candidates:
         tried.append(candidate)
-        is_open = not any(_is_trusted(each, physics) for each in tried)
         if best is None or candidate.hidden.mean() < best.hidden.mean() - AS_GOOD:
             best, idle = candidate, 0
+        is_open = best is tried[0] or not any(_is_trusted(each, physics) for each in tried)
         idle += candidate.fitted.mean() < best.fitted.mean() - AS_GOOD * is_open
         if idle >= PATIENCE + is_open:
             break

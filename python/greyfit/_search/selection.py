@@ -21,6 +21,7 @@ from greyfit._model.param import Param
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._search.delay import fit_with_delays
 from greyfit._search.horizon import at_horizon
+from greyfit._search.smooth_start import smooth_start
 from greyfit._search.state import FitOptions
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Monitor
@@ -124,12 +125,12 @@ class _RegularisationPath:
         cost = self.fit(held_out, start).cost
         return cost + self.floor, held_out
 
+    def refitted(self, point: Point) -> Point:
+        return self.fit(self.training, without_zeros(point, self.sparsity))
+
     def pruned(self, point: Point) -> Point:
         """Refit what survived, dropping the weakest groups that the noise could explain (BIC)."""
-        sparsity, point = (
-            self.sparsity,
-            self.fit(self.training, without_zeros(point, self.sparsity)),
-        )
+        sparsity, point = self.sparsity, self.refitted(point)
         objective = point.objective(self.training)
         quadratic = objective.quadratic(objective.start)
         if not quadratic.is_finite():
@@ -159,7 +160,7 @@ class _RegularisationPath:
             return point
         v = point.v.copy()
         v[sparsity.places] *= values != 0
-        return self.fit(self.training, without_zeros(replace(point, v=v), sparsity))
+        return self.refitted(replace(point, v=v))
 
     def is_complete(self, candidate: Point, start: Point) -> bool:
         """Whether all the terms left out could together gain no more than noise would let them."""
@@ -174,6 +175,18 @@ class _RegularisationPath:
         return quadratic.decrease(step) <= self.noise(candidate) * (
             left_out + 2 * math.sqrt(2 * left_out)
         )
+
+    def smooth_fit(self, start: Point, zero: Point, curvatures: Array) -> Point | None:
+        """One without the penalty, if some weights have no effect while the others are zero, as in
+        a network. No path from zero would reach those."""
+        places, v = self.sparsity.places, zero.v.copy()
+        v[places] = start.v[places]
+        if not v[places][curvatures[places] == 0].any():
+            return None
+        free = with_sparsity(self.training, self.sparsity.with_weight(0.0))
+        warm = smooth_start(free, replace(zero, v=v, pinned=start.pinned), self.monitor)
+        smooth = self.fit(self.training, warm)
+        return smooth if smooth.cost < zero.cost else None
 
     def choose(self, start: Point, options: FitOptions) -> Choice:
         sparsity = self.sparsity
@@ -198,15 +211,21 @@ class _RegularisationPath:
         self.floor = 1e-14 * abs(point.cost)
         # From this weight up, every group stays at zero.
         objective = point.objective(self.training)
-        gradient = objective.quadratic(objective.start).gradient
-        weight = float(sparsity.norms(gradient[sparsity.places] * sparsity.sizes).max())
+        at_zero = objective.quadratic(objective.start)
+        weight = float(sparsity.norms(at_zero.gradient[sparsity.places] * sparsity.sizes).max())
+        smooth = self.smooth_fit(start, point, at_zero.diagonal())
+        if smooth is not None:
+            # At this weight it costs as much as zero does.
+            weight = (point.cost - smooth.cost) / sparsity.with_weight(1.0).value(smooth.v)
         score, held_out = self.score(point)
         choices[point.pinned.tobytes()], idle = Choice(weight, point, score), 0
         point = replace(point, pinned=start.pinned)
         for _ in range(MAX_WEIGHTS if math.isfinite(weight) else 0):
             weight *= DECAY
-            point = self.fit(with_sparsity(self.training, sparsity.with_weight(weight)), point)
-            candidate = self.pruned(point)
+            problem = with_sparsity(self.training, sparsity.with_weight(weight))
+            point = self.fit(problem, smooth or point)
+            # A network's weights stand in for each other, so the criterion would drop them all.
+            candidate = self.pruned(point) if smooth is None else self.refitted(point)
             if candidate.pinned.tobytes() not in choices:
                 best, score = (
                     min(choice.score for choice in choices.values()),
@@ -214,7 +233,9 @@ class _RegularisationPath:
                 )
                 choices[candidate.pinned.tobytes()] = Choice(weight, candidate, score)
                 idle = 0 if score < best - _margin(held_out, best) else idle + 1
-            if idle >= PATIENCE or self.monitor.is_late() or self.is_complete(candidate, start):
+            if idle >= PATIENCE or self.monitor.is_late():
+                break
+            if smooth is None and self.is_complete(candidate, start):
                 break
         best = min(choice.score for choice in choices.values())
         good = [each for each in choices.values() if each.score <= best + _margin(held_out, best)]

@@ -9,11 +9,13 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from greyfit._base.arrays import Indices
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import excess_cost
-from greyfit._cost.variants import with_sparsity, without_quadratic_penalty
 from greyfit._optimize.protocol import Status
-from greyfit._search.horizon import BRIEF_TOLERANCE, PAUSED
+from greyfit._search.horizon import PAUSED
 from greyfit._solve.method_choice import default_optimizer
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
@@ -21,20 +23,28 @@ from greyfit._solve.point import Point
 
 # The smooth fit ends once it has gained this share of the cost of zero, with the penalties paid, or
 # after so many times the optimizer's patience.
-CLEAR_GAIN, MAX_PATIENCES = 0.5, 3
+CLEAR_GAIN, MAX_PATIENCES = 0.9, 4
+
+
+def _without_penalties(problem: FitProblem, places: Indices, keeps_ridge: bool) -> FitProblem:
+    """The way out of zero begins flat, so a small gain must not end the run."""
+    terms = replace(problem.terms, sparsity=None, is_black_box=False, own_weights=places)
+    return replace(problem, terms=terms if keeps_ridge else replace(terms, quadratic=None))
 
 
 def smooth_start(problem: FitProblem, start: Point, monitor: Monitor) -> Point:
     """After a fit without the sparsity, and without the ridge on a network that the user wrote."""
     terms, model, v = problem.terms, problem.model, start.v.copy()
     is_users = terms.is_black_box and model.learned is None and not model.matrix_sizes
-    smooth = with_sparsity(problem, None)
+    places = np.empty(0, dtype=np.intp)
     if terms.sparsity is not None:
-        v[terms.sparsity.places] = 0.0
+        v[places := terms.sparsity.places] = 0.0
     elif not is_users:
         return start
     if is_users and terms.quadratic is not None:
-        smooth, v[terms.quadratic.places] = without_quadratic_penalty(smooth), terms.quadratic.means
+        v[terms.quadratic.places] = terms.quadratic.means
+        places = np.append(places, terms.quadratic.places)
+    smooth = _without_penalties(problem, places if is_users else places[:0], not is_users)
     zero = problem.value(v)
     goal = zero - CLEAR_GAIN * excess_cost(problem, v, zero) if zero < math.inf else zero
     if start.is_segmented() or problem.value(start.v) < goal:
@@ -44,6 +54,6 @@ def smooth_start(problem: FitProblem, start: Point, monitor: Monitor) -> Point:
         added = problem.penalised(entry.v, 0.0) - smooth.penalised(entry.v, 0.0)
         return PAUSED if entry.cost + added < goal else None
 
-    method = replace(default_optimizer(smooth), tolerance=BRIEF_TOLERANCE)
+    method = default_optimizer(smooth)
     most = min(MAX_PATIENCES * method.patience, monitor.limits.max_iter)
     return replace(start, v=minimise(smooth, start, method, monitor.quiet(most), stop_rule).v)

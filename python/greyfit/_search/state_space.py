@@ -48,7 +48,8 @@ def _check(records: Sequence[Record]) -> None:
     if not is_measured.all():
         raise InputError(f"the output {first.output_names[is_measured.argmin()]} is all NaN")
     steps = [np.diff(data.t) for data in records]
-    usual = np.median(np.concatenate(steps)) if any(map(len, steps)) else 1.0
+    in_order = np.sort(np.concatenate(steps))
+    usual = in_order[(len(in_order) - 1) // 2] if len(in_order) else 1.0
     for index, own in enumerate(steps):
         if len(odd := np.flatnonzero(~(np.abs(own - usual) < JITTER * usual))):
             raise InputError(

@@ -76,6 +76,8 @@ class SingleShooting(Coordinates):
         # The sizes at which the weights of a black-box term matter; NaN for other unknowns.
         self.typical = np.full(len(self.start), np.nan)
         self.typical[: problem.unknowns.n_params] = problem.typical_sizes()
+        if problem.terms.own_weights is not None:
+            self.typical[problem.terms.own_weights] = 1.0
         self.horizon = 1 if problem.is_one_step else problem.n_steps
         self.n_measured = problem.count_measured()
         self.cheap_quadratic = problem.engine.cheap_normals
