@@ -263,3 +263,28 @@ def regression(params):
         x0=gf.Param([0], fixed=True),
     )
     return model, gf.Data(y=u @ [3.0, -0.2, 0.3, -0.4], u=u)
+
+
+PENDULUM_NOISE = 0.02
+
+
+def _swing_and_drag(x, u, p):
+    return [0, p.k * (x[0] - np.sin(x[0])) - 0.3 * x[1] * abs(x[1])]
+
+
+def pendulum_model(residual=None, **options):
+    """A pendulum taken for a linear spring, of which the angle is measured."""
+    given = {"params": {"k": 1.5, "c": 0.3}, "x0": [0.0, 0.0], "substeps": 1} | options
+    return gf.Model.from_ode(
+        lambda x, u, p: [x[1], u[0] - p.k * x[0] - p.c * x[1]],
+        output=lambda x, u, p: x[0],
+        residual=residual,
+        **given,
+    )
+
+
+def pendulum_data(rows, seed=0, missing=_swing_and_drag):
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.uniform(-1, 1, rows // 5), 5)
+    y = pendulum_model(missing).simulate(gf.Data(u=u, dt=0.3)).y
+    return gf.Data(y=y + rng.normal(0, PENDULUM_NOISE, y.shape), u=u, dt=0.3)

@@ -143,7 +143,7 @@ def _further_starts(state: FitState, options: FitOptions) -> Iterator[Array]:
     as many starts."""
     problem, learned = state.problem, state.problem.model.learned
     for number, v in enumerate(starting_points(problem, options.starts, options.seed)[1:], 1):
-        if learned is not None and learned.layers:
+        if learned is not None and learned.layers and problem.unknowns.is_omega.any():
             if state.physics is not None:
                 v = with_black_box(problem, state.physics.point).v
             rng = np.random.default_rng([options.seed, number])
