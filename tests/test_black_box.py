@@ -162,7 +162,7 @@ def test_a_penalty_that_leaves_nothing_says_so():
     [
         ((24, 24), 1000, {}, "Levenberg-Marquardt"),
         ((44, 44), 1000, {"substeps": "auto"}, "Levenberg-Marquardt"),
-        ((44, 44), 10_000, {}, "L-BFGS-B"),
+        ((64, 64), 1000, {}, "L-BFGS-B"),
         ((98, 98), 100, {"substeps": "auto"}, "L-BFGS-B"),
     ],
 )

@@ -56,6 +56,8 @@ def fit(
     `max_time` (seconds) all of them; the result is then the best point so far. `callback` gets each
     entry of the history, and stops the fit by returning True.
 
+    With a black-box term, the physics is fitted first, and the result is never worse than that.
+
     `process_noise` names the states that unmeasured disturbances act on, as for `Problem`. The fit
     then maximises the likelihood by an extended Kalman filter, and estimates all noise levels.
 
