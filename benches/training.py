@@ -5,7 +5,6 @@ the lower of their two ends. The constants in `greyfit/_solve/method_choice.py` 
 """
 
 import argparse
-import math
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ def _row(kind: str, data: gf.Data, layers: tuple[int, ...], seconds: float) -> l
     for run in runs:
         steps = np.diff([entry.seconds for entry in run.history])
         reached = next((entry for entry in run.history if entry.cost <= goal), None)
-        cells.append(tabulate.number(1000 * np.median(steps) if len(steps) else math.nan))
+        cells.append(tabulate.number(1000 * np.median(steps)) if len(steps) else "none finished")
         cells.append(
             f"{tabulate.number(reached.seconds)} ({reached.iteration:,})"
             if reached

@@ -13,12 +13,12 @@ from greyfit._solve.objective import FEW_PARAMS
 
 # L-BFGS takes so many steps for each of Gauss-Newton.
 STEP_RATIO = 80
-# Seconds for a step of L-BFGS outside the engine, for its gradient per operation of the model, and
-# for a multiply-add in a matrix.
-STEP_SECONDS, OPERATION_SECONDS, PRODUCT_SECONDS = 7e-4, 3e-10, 1e-10
-# Error control takes about so many steps in a row. Each entry of a JᵀJ is also copied and scaled,
-# which takes as long as so many products.
-STEPS_PER_ROW, COPY_PRODUCTS = 3, 30
+# Seconds for a step of L-BFGS outside the engine, and for its gradient per operation of the model.
+STEP_SECONDS, OPERATION_SECONDS = 7e-4, 3e-10
+# Seconds for a multiply-add in JᵀJ, for one in Cholesky's factor, and for all copies of an entry.
+GRAM_SECONDS, FACTOR_SECONDS, ENTRY_SECONDS = 7e-11, 2e-10, 3e-9
+# Error control takes about so many steps in a row.
+STEPS_PER_ROW = 3
 # The core writes out the Jacobians of a step with up to so many outputs. Otherwise the columns of Λ
 # go through the step, and so many of them take as long as a gradient.
 FEW_OUTPUTS, COLUMNS = 16, 4
@@ -37,8 +37,9 @@ def _is_gauss_newton_sooner(problem: FitProblem) -> bool:
     gradient = OPERATION_SECONDS * problem.engine.work(steps)
     n_outputs = n_states + 1 + problem.engine.n_residuals
     passes = n_outputs if n_outputs <= FEW_OUTPUTS else n / COLUMNS
-    products = problem.count_measured() * n**2 / 2 + n**3 / 6 + COPY_PRODUCTS * entries
-    return passes * gradient + PRODUCT_SECONDS * products < STEP_RATIO * (STEP_SECONDS + gradient)
+    algebra = GRAM_SECONDS * problem.count_measured() * n**2 / 2 + FACTOR_SECONDS * n**3 / 6
+    step = passes * gradient + algebra + ENTRY_SECONDS * entries
+    return step < STEP_RATIO * (STEP_SECONDS + gradient)
 
 
 def default_optimizer(problem: FitProblem) -> MarquardtMethod | LBFGSMethod:
