@@ -91,7 +91,7 @@ def test_a_problem_needs_a_number():
 
 
 def test_a_record_that_repeats_nothing_does_not_vouch_for_a_network(measured_data):
-    """Under the weight that did best, the rest of this record has twice the physics' error."""
+    """It gains on every hidden stretch here, but so much is new in each that this proves little."""
     split = list(held_out.tclab())[-1]
     model = split.model(residual=Network(6), substeps=1)
     result = gf.fit(model, split.training, penalties=[Ridge()])
