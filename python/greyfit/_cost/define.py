@@ -62,8 +62,8 @@ class ProblemDefinition:
 
 def _is_black_box(unknowns: Unknowns, terms: CostTerms, on_vector: Sequence[VectorPenalty]) -> bool:
     """A network that the user wrote shows only in that many parameters are shrunk."""
-    learned, count = unknowns.model.learned, int(unknowns.is_omega.sum())
-    if unknowns.model.matrix_sizes or (learned is not None and not learned.terms and count):
+    model, count = unknowns.model, int(unknowns.is_omega.sum())
+    if model.matrix_sizes or (model.has_network and count):
         return unknowns.n_params > 0
     if terms.quadratic and any(isinstance(penalty, RidgeSpec) for penalty in on_vector):
         count = max(count, len(terms.quadratic.places))

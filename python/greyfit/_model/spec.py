@@ -70,6 +70,11 @@ class ModelSpec:
     matrix_sizes: tuple[float, ...] = ()
 
     @property
+    def has_network(self) -> bool:
+        """Whether its learned term is one, and not a dictionary."""
+        return self.learned is not None and not self.learned.terms
+
+    @property
     def level_names(self) -> tuple[str, ...]:
         return () if self.noise is None else self.noise.names
 

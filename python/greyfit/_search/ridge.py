@@ -51,17 +51,13 @@ class _Candidate:
     hidden: Array
 
 
-def _is_a_network(problem: FitProblem) -> bool:
-    return problem.model.learned is not None and not problem.model.learned.terms
-
-
 def _first_weight(problem: FitProblem, start: Point) -> float:
     """One that leaves next to nothing of the values. A network's hidden weights cannot be small, so
     for those that is about the cost. Otherwise it is the largest curvature."""
     penalty = problem.terms.quadratic
     assert penalty is not None
     objective = start.objective(problem)
-    if _is_a_network(problem) and problem.unknowns.is_omega[penalty.open_places].all():
+    if problem.model.has_network and problem.unknowns.is_omega[penalty.open_places].all():
         return excess_cost(problem, start.v, objective.value(objective.start))
     slopes = objective.slopes(objective.decode(objective.start))
     curvatures = (objective.quadratic(objective.start).diagonal() / slopes**2)[objective.v_places]

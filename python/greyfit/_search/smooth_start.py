@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from greyfit._base.arrays import Indices
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import excess_cost
 from greyfit._optimize.protocol import Status
@@ -26,25 +25,24 @@ from greyfit._solve.point import Point
 CLEAR_GAIN, MAX_PATIENCES = 0.9, 4
 
 
-def _without_penalties(problem: FitProblem, places: Indices, keeps_ridge: bool) -> FitProblem:
-    """The way out of zero begins flat, so a small gain must not end the run."""
-    terms = replace(problem.terms, sparsity=None, is_black_box=False, own_weights=places)
-    return replace(problem, terms=terms if keeps_ridge else replace(terms, quadratic=None))
-
-
 def smooth_start(problem: FitProblem, start: Point, monitor: Monitor) -> Point:
     """After a fit without the sparsity, and without the ridge on a network that the user wrote."""
     terms, model, v = problem.terms, problem.model, start.v.copy()
     is_users = terms.is_black_box and model.learned is None and not model.matrix_sizes
-    places = np.empty(0, dtype=np.intp)
-    if terms.sparsity is not None:
-        v[places := terms.sparsity.places] = 0.0
-    elif not is_users:
+    if terms.sparsity is None and not is_users:
         return start
-    if is_users and terms.quadratic is not None:
-        v[terms.quadratic.places] = terms.quadratic.means
-        places = np.append(places, terms.quadratic.places)
-    smooth = _without_penalties(problem, places if is_users else places[:0], not is_users)
+    if terms.sparsity is not None:
+        v[terms.sparsity.places] = 0.0
+    # The way out of zero begins flat, so a small gain must not end the run.
+    eased = replace(terms, sparsity=None, is_black_box=False)
+    if is_users:
+        if terms.quadratic is not None:
+            v[terms.quadratic.places] = terms.quadratic.means
+        places = [each.places for each in (terms.sparsity, terms.quadratic) if each is not None]
+        eased = replace(
+            eased, quadratic=None, own_weights=np.concatenate(places) if places else None
+        )
+    smooth = replace(problem, terms=eased)
     zero = problem.value(v)
     goal = zero - CLEAR_GAIN * excess_cost(problem, v, zero) if zero < math.inf else zero
     if start.is_segmented() or problem.value(start.v) < goal:

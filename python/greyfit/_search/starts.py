@@ -81,7 +81,7 @@ def _search_from(
         if not isinstance(optimizer, FirstOrderMethod):
             start = smooth_start(problem, start, monitor)
         point = fit_with_noise_model(problem, start, options, monitor)
-        if sparsity is not None and len(sparsity.places) and not point.v[sparsity.places].any():
+        if sparsity is not None and not point.v[sparsity.places].any():
             note = (
                 "The sparsity penalty has made all its values zero; a lower weight may keep some."
             )
