@@ -83,11 +83,12 @@ def test_an_empty_batch():
 def test_one_compilation_serves_every_length():
     model = duffing_model()
     compiled = []
-    for rows in (10, 11, 5000):
+    for rows in (10, 11, 1000, 40_000, 50_001):
         problem = gf.Problem(model, duffing_data(rows))
         problem.value_and_grad(problem.start)
         compiled.append(_core.work_counters()[0])
-    assert compiled[0] == compiled[2]
+    # A long record also needs the kernels for its stretches.
+    assert compiled[0] == compiled[2] and compiled[3] == compiled[4]
 
 
 def test_python_runs_while_the_engine_does():

@@ -161,7 +161,8 @@ def test_the_work_grows_with_neither_the_delay_nor_the_record():
         u = np.random.default_rng(0).normal(size=rows)
         problem = gf.Problem(model, gf.Data(y=u, u=u, dt=1))
         compiled, before = _core.work_counters()
-        problem.value(problem.start)
+        # As a batch, since stretches would compile kernels and count a warm-up of their own.
+        problem.value(problem.start[None])
         return (_core.work_counters()[1] - before) / rows, _core.work_counters()[0] - compiled
 
     short, _ = work_per_row(2000, 0.5)
@@ -291,7 +292,7 @@ def test_a_delay_of_whole_samples_converges_on_its_kink(process_noise):
         )
         assert result.success, result.message
         assert result.log_likelihood > at_four.log_likelihood - 1e-3
-        on_kinks += "kink" in result.message
+        on_kinks += abs(result.params["lag"] - 4) < 1e-9
     assert on_kinks
 
 

@@ -156,7 +156,7 @@ def test_a_long_record_split_over_cores(backend, x0, residual):
     np.testing.assert_equal(found[1:], found[:1] * 2)
     jacobian, residuals = problem.jacobian(v), problem.residuals(v)
     cost, gradient, gram = normal_equations(problem, v)
-    assert cost == problem.value(v)
+    assert cost == pytest.approx(problem.value(v), rel=1e-14)
     assert_close(gradient, 2 * residuals @ jacobian)
     assert_close(found[0][0][1], gradient)
     assert_close(gram, jacobian.T @ jacobian)

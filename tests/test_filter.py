@@ -175,6 +175,10 @@ def test_roots_that_stay_away_from_zero_have_their_exact_slopes():
     assert_close(gradient, central_differences(problem.value, v, 1e-4), 1e-6)
 
 
+def in_one_piece(problem, v, mode):
+    return [part[0] for part in problem.value_and_grad([v], mode)]
+
+
 def long_problem(rows, x0=(0.4, -0.3), delay=None):
     rng, t = np.random.default_rng(rows), 0.3 * np.arange(rows)
     y = np.where(rng.random((rows, 2)) < 0.1, np.nan, 0.3 * rng.normal(size=(rows, 2)))
@@ -187,14 +191,14 @@ def long_problem(rows, x0=(0.4, -0.3), delay=None):
 
 @pytest.mark.parametrize(
     "options",
-    [{"rows": rows} for rows in (1024, 1025, 6143, 6144, 6146)]
-    + [{"rows": 6000, "x0": lambda p: [p.a, p.b]}, {"rows": 6000, "delay": "late"}],
+    [{"rows": rows} for rows in (16_383, 16_384, 16_386)]
+    + [{"rows": 16_000, "x0": lambda p: [p.a, p.b]}, {"rows": 16_000, "delay": "late"}],
 )
 def test_stretches_in_the_lanes_give_the_serial_gradient(backend, options):
     problem = long_problem(**options)
     cost, gradient = problem.value_and_grad(problem.start)
     for mode in ("forward", "adjoint"):
-        serial = problem.value_and_grad(problem.start, mode)
+        serial = in_one_piece(problem, problem.start, mode)
         assert cost == pytest.approx(serial[0], rel=1e-12)
         assert_close(gradient, serial[1], 1e-12)
         # The sums are taken in another order, which shows that the stretches were used.
@@ -202,25 +206,23 @@ def test_stretches_in_the_lanes_give_the_serial_gradient(backend, options):
 
 
 @pytest.mark.parametrize("level", [0.02, 0.01, 0.005, 0.003])
-def test_stretches_outlast_a_memory_that_is_longer_than_one_of_them(backend, level):
+def test_stretches_outlast_a_long_memory(backend, level):
     """A random walk's filter loses the share level / noise of its past in each row."""
-    problem = gf.Problem(lag_model(), lag_data(6000)[0], process_noise={0: 1.0})
-    found, serial = (
-        problem.value_and_grad([1.0, 0.5, level, 0.2, 1.0], m) for m in ("auto", "forward")
-    )
+    problem = gf.Problem(lag_model(), lag_data(30_000)[0], process_noise={0: 1.0})
+    v = [1.0, 0.5, level, 0.2, 1.0]
+    found, serial = problem.value_and_grad(v), in_one_piece(problem, v, "forward")
     assert found[0] == pytest.approx(serial[0], rel=1e-12)
     assert_close(found[1], serial[1], 1e-11)
     assert not np.array_equal(found[1], serial[1])
 
 
 @pytest.mark.parametrize(("a", "level"), [(1.0, 0.0), (1.0, 1e-3), (0.999, 0.0), (1e200, 0.1)])
-def test_a_filter_that_does_not_forget_takes_the_record_in_one_piece(backend, a, level):
+def test_a_filter_that_does_not_forget_has_the_serial_gradient(backend, a, level):
     problem = gf.Problem(lag_model(), lag_data(6000)[0], process_noise={0: 1.0})
-    found, serial = (
-        problem.value_and_grad([a, 0.5, level, 0.2, 1.0], m) for m in ("auto", "forward")
-    )
+    v = [a, 0.5, level, 0.2, 1.0]
+    found, serial = problem.value_and_grad(v), in_one_piece(problem, v, "forward")
     np.testing.assert_allclose(found[1], serial[1], rtol=1e-9)
-    assert found[0] == serial[0] and np.isinf(found[0]) == (a > 1)
+    assert found[0] == pytest.approx(serial[0], rel=1e-13) and np.isinf(found[0]) == (a > 1)
 
 
 def test_a_filter_under_error_control_does_not_depend_on_its_company(backend):
@@ -384,7 +386,7 @@ def test_models_that_have_no_filter():
 
 
 def test_a_variance_that_overflows_is_named_and_gives_no_cost(backend):
-    """No lane of the stretches overflows on its first run, but their second runs do."""
+    """No stretch overflows by itself."""
     model = gf.Model(
         lambda x, u, p: [p.a * x[0], 1.5 * x[1]],
         output=lambda x, u, p: x[0],

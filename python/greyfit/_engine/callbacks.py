@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import greyfit._core as core
-from greyfit._base.arrays import Array, as_choice
+from greyfit._base.arrays import Array, Indices, as_choice
 from greyfit._engine.callback_run import CallbackRun
 from greyfit._engine.protocol import (
     EngineSetup,
@@ -254,14 +254,14 @@ class CallbackEngine:
     def jacobian(self, v: Array, record: int) -> Array:
         return self._in_directions(v, record)[1][:, 1:].copy()
 
-    def normals(self, v: Array) -> Normals:
+    def normals(self, v: Array, chosen: Indices | None = None) -> Normals:
         found = []
-        for record in range(len(self._setup.records)):
+        for record in range(len(self._setup.records)) if chosen is None else chosen.tolist():
             cost, totals = self._in_directions(v, record)
             with np.errstate(all="ignore"):
                 found.append((cost, totals[:, 0].sum(axis=0), _gram(totals[:, 1:])))
         costs, gradients, grams = map(np.array, zip(*found, strict=True))
-        return Normals(costs, gradients, grams, False)
+        return Normals(costs, gradients, grams, np.zeros(len(costs), dtype=bool))
 
     def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:
         n, (count, nx), records = self._np, starts.shape, self._setup.records

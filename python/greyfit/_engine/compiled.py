@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import greyfit._core as core
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices
 from greyfit._engine.layout import attach, core_vector, plan_stage, with_starts
 from greyfit._engine.locate import locate_failure
 from greyfit._engine.points import starting_points
@@ -73,7 +73,8 @@ class CompiledEngine:
             self._stage = replace(self._stage, outputs="one step")
         self._kernels, signature = attach(self._stage, records, unknowns, sqrt_weights)
         self.starts = InitialStates(setup.model, records, unknowns)
-        _check(setup.model, self._stage, records[0], unknowns, self.starts, sqrt_weights)
+        if setup.checks:
+            _check(setup.model, self._stage, records[0], unknowns, self.starts, sqrt_weights)
         self._last_vector: tuple[object, Array] | None = None
         self._segment_kernels: core.Problem | None = None
         self.n_residuals = signature.n_residuals
@@ -156,8 +157,9 @@ class CompiledEngine:
         self._kernels.jacobian(record, self._vector(v), out)
         return out
 
-    def normals(self, v: Array) -> Normals:
-        (costs, gradients, grams), is_eventful = self._kernels.normals(self._vector(v))
+    def normals(self, v: Array, chosen: Indices | None = None) -> Normals:
+        numbers = None if chosen is None else chosen.astype(np.uintp)
+        (costs, gradients, grams), is_eventful = self._kernels.normals(self._vector(v), numbers)
         return Normals(costs, gradients, grams, is_eventful)
 
     def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:

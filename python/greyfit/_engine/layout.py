@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,30 +30,32 @@ _NOTHING = np.empty(0)
 _Blocks = list[tuple[int, list[Array]]]
 
 
+@functools.lru_cache(maxsize=256)
+def _even_weights(count: int, position: int) -> Array:
+    return np.array(lagrange_weights(range(count), position))
+
+
 def _window(data: Record, start: int, stop: int, timed: bool) -> tuple[Array, Array]:
     """Inputs and times of some rows. Rows beyond the ends continue the cubic through the nearest
     four, so the first and last intervals get a one-sided hold of the same order."""
     rows = len(data)
     if start >= 0 and stop <= rows:
         return data.u[start:stop], data.times_of(start, stop) if timed else _NOTHING
-    u, t = [], []
-    for row in range(start, stop):
-        first = min(max(row - 1, 0), max(rows - 4, 0))
-        times, beyond = data.times_of(first, first + 4), row - min(max(row, 0), rows - 1)
-        if beyond == 0:
-            u.append(data.u[row])
-            t.append(times[row - first])
-            continue
-        end = 0 if beyond < 0 else -1
-        t.append(times[end] + beyond * (np.diff(times)[end] if rows > 1 else 1.0))
-        even = data.dt is not None
-        weights = (
-            lagrange_weights(range(len(times)), row - first)
-            if even
-            else lagrange_weights(times.tolist(), t[-1])
-        )
-        u.append(np.array(weights) @ data.u[first : first + 4])
-    return np.array(u), np.array(t)
+    inside, t = np.arange(start, stop).clip(0, rows - 1), _NOTHING
+    u = data.u[inside]
+    if timed:
+        t = data.times_of(inside[0], inside[-1] + 1)[inside - inside[0]]
+    for row in (*range(start, 0), *range(rows, stop)):
+        first, beyond = (0, row) if row < 0 else (max(rows - 4, 0), row - rows + 1)
+        nearest = data.u[first : first + 4]
+        if timed:
+            times = data.times_of(first, first + 4)
+            t[row - start] += beyond * (np.diff(times)[-(row > 0)] if rows > 1 else 1.0)
+        if data.dt is not None or not timed:
+            u[row - start] = _even_weights(len(nearest), row - first) @ nearest
+        else:
+            u[row - start] = np.array(lagrange_weights(times.tolist(), t[row - start])) @ nearest
+    return u, t
 
 
 @dataclass(frozen=True)
@@ -84,19 +87,15 @@ def _blocks(stage: Stage, model: ModelSpec, data: Record, sqrt_weights: Array) -
         if stage.is_filter:
             lead = np.append(lead_in_times(model, data), lead)
         return [(len(data), [times, polynomials, lead, y, sqrt_weights])]
-    rows, (before, after) = len(data), halo(stage.scheme, stage.uneven)
-    cuts = sorted({min(max(cut, 0), rows) for cut in (0, before, rows - after, rows - 1, rows)})
-    return [
-        (
-            stop - start,
-            [
-                data.y[start:stop],
-                *_window(data, start - before, stop + after, stage.timed),
-                sqrt_weights[start:stop],
-            ],
-        )
-        for start, stop in itertools.pairwise(cuts)
-    ]
+    (before, after), y, rows = halo(stage.scheme, stage.uneven), data.y, len(data.y)
+    if not (before or after):
+        return [(rows, [y, data.u, data.t if stage.timed else _NOTHING, sqrt_weights])]
+    # Only the blocks at the ends reach beyond the record, and are copies.
+    cuts, blocks = sorted({0, min(before, rows), max(rows - after, 0), rows}), []
+    for start, stop in itertools.pairwise(cuts):
+        u, t = _window(data, start - before, stop + after, stage.timed)
+        blocks.append((stop - start, [y[start:stop], u, t, sqrt_weights[start:stop]]))
+    return blocks
 
 
 def plan_stage(

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices, Mask
 from greyfit._engine.row_cost import RowCost
 from greyfit._engine.start import InitialStates
 from greyfit._model.record import Record
@@ -35,6 +35,8 @@ class EngineSetup:
     sqrt_weights: list[Array] | None
     # Whether the measured states are set to the data after each row. Only a traced model can.
     is_one_step: bool = False
+    # Whether to hold the graphs against the user's functions, and warn if those have changed.
+    checks: bool = True
 
 
 def trajectory_buffers(
@@ -55,7 +57,7 @@ class Normals(NamedTuple):
     gradients: Array
     grams: Array
     # Whether an interval took so many steps that it may hide a fast event.
-    is_eventful: bool
+    is_eventful: Mask
 
 
 class SegmentRuns(NamedTuple):
@@ -114,7 +116,8 @@ class Engine(Protocol):
     def jacobian(self, v: Array, record: int) -> Array:
         """Rows × residuals × directions."""
 
-    def normals(self, v: Array) -> Normals: ...
+    def normals(self, v: Array, chosen: Indices | None = None) -> Normals:
+        """Of the `chosen` records, each as it would be in any company, or of all."""
 
     def run_segments(self, v: Array, table: NDArray[np.uintp], starts: Array) -> SegmentRuns:
         """`table` has a row (record, first row, end row) for each segment, in order. A record's

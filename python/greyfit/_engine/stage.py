@@ -98,7 +98,6 @@ class Signature:
     free_states: tuple[int, ...]
     has_own_params: bool
     has_x0_slopes: bool
-    forgets: bool
 
 
 @dataclass(frozen=True)
@@ -214,7 +213,6 @@ class Composer:
             stage.free_states,
             stage.has_own_params,
             stage.has_x0_slopes,
-            forgets=stage.is_filter,
         )
         rates = None if stage.scheme is None else self.field(stage.scheme, self.x)
         return Composed(row, rates, signature)

@@ -6,7 +6,7 @@ use crate::records::PlainRecords;
 use crate::recursion::{PlainReport, plain_report};
 use greyfit_core::stability::Options;
 use greyfit_core::{Backend, Mode, Scheme, Segment, Signature, Watch};
-use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray2};
+use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 use std::sync::Arc;
 
@@ -25,7 +25,6 @@ struct PlainSignature {
     free_states: Vec<usize>,
     has_own_params: bool,
     has_x0_slopes: bool,
-    forgets: bool,
 }
 
 /// Without `substeps`, the steps are under error control.
@@ -83,7 +82,6 @@ impl Engine {
             free_states: signature.free_states,
             has_own_params: signature.has_own_params,
             has_x0_slopes: signature.has_x0_slopes,
-            forgets: signature.forgets,
         };
         let engine = released(py, |_| {
             let field = field.as_ref().map(|(field, scheme)| (field, scheme.clone()));
@@ -120,7 +118,7 @@ impl Problem {
 
     fn cost(&self, py: Python, v: &Array) -> PyResult<f64> {
         let (v, mut cost) = (Shared::new(v)?, [0.0]);
-        self.briefly(py, |watch| self.0.costs(v.as_ref(), &mut cost, watch))?;
+        self.briefly(py, |watch| self.0.costs(v.as_ref(), false, &mut cost, watch))?;
         Ok(cost[0])
     }
 
@@ -146,7 +144,7 @@ impl Problem {
 
     fn costs(&self, py: Python, v: &Array, costs: &Array) -> PyResult<()> {
         let v = Shared::new(v)?;
-        filling(costs, |costs| released(py, |watch| self.0.costs(v.as_ref(), costs, watch)))
+        filling(costs, |costs| released(py, |watch| self.0.costs(v.as_ref(), true, costs, watch)))
     }
 
     fn gradients(
@@ -287,17 +285,24 @@ impl Problem {
         Ok(fields.map(|field| PyArray1::from_vec(py, field)))
     }
 
-    /// The records' costs, gradients and JᵀJ, each flat, and whether any run is eventful.
-    fn normals<'py>(&self, py: Python<'py>, v: &Array) -> PyResult<([Vector<'py>; 3], bool)> {
-        let v = Shared::new(v)?;
-        let normals = released(py, |watch| self.0.normals(v.as_ref(), watch))?;
+    /// The costs, gradients and JᵀJ of the `chosen` records or of all, each flat, and which runs
+    /// are eventful.
+    #[pyo3(signature = (v, chosen=None))]
+    fn normals<'py>(
+        &self,
+        py: Python<'py>,
+        v: &Array,
+        chosen: Option<PyReadonlyArray1<usize>>,
+    ) -> PyResult<([Vector<'py>; 3], Bound<'py, PyArray1<bool>>)> {
+        let (v, chosen) = (Shared::new(v)?, chosen.map(|numbers| numbers.to_vec()).transpose()?);
+        let normals = released(py, |watch| self.0.normals(v.as_ref(), chosen.as_deref(), watch))?;
         let mut fields = [Vec::new(), Vec::new(), Vec::new()];
         for normal in &normals {
             fields[0].push(normal.cost);
             fields[1].extend(&normal.gradient);
             fields[2].extend(&normal.gram);
         }
-        let is_eventful = normals.iter().any(|normal| normal.is_eventful);
+        let is_eventful = PyArray1::from_iter(py, normals.iter().map(|normal| normal.is_eventful));
         Ok((fields.map(|field| PyArray1::from_vec(py, field)), is_eventful))
     }
 }

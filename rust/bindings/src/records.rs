@@ -51,18 +51,18 @@ impl PlainRecords<'_> {
             let own =
                 Vec::from_iter(values.row(index).into_iter().zip(places.row(index)).map(value));
             let record = Record {
-                blocks: Vec::new(),
                 constants: constants.row(index).iter().copied().collect(),
                 params: own[..np].into(),
                 x0: own[np..n].into(),
                 x0_slopes: self.x0_slopes[index],
+                ..Record::default()
             };
             let Some(delays) = &delays else {
                 let block = |(rows, arrays): &(usize, Vec<Array>)| {
                     Ok(Block { rows: *rows, series: share(arrays)? })
                 };
                 let blocks = blocks.iter().map(block).collect::<PyResult<_>>()?;
-                return Ok(Source::of_rows(Record { blocks, ..record }));
+                return Ok(Source::of_rows(Record { blocks, ..record }, &signature.widths));
             };
             let (rows, arrays) = blocks.first().ok_or_else(misfit)?;
             let series = share(arrays)?.try_into().map_err(|_| misfit())?;

@@ -76,6 +76,10 @@ impl Kernel {
         matches!(&self.code, Code::Staged(staged) if staged.has_large_products())
     }
 
+    pub fn reads(&self, stream: usize) -> bool {
+        !matches!(&self.code, Code::Looped(looped, _) if looped.reach[stream] == 0)
+    }
+
     /// Numbers that each turn writes to output `index`.
     pub fn written(&self, index: usize) -> usize {
         self.strides[READ_STREAMS + index]
@@ -118,12 +122,14 @@ impl Aligned {
 
 impl std::ops::Deref for Aligned {
     type Target = [f64];
+    #[inline]
     fn deref(&self) -> &[f64] {
         &self.numbers[self.range.clone()]
     }
 }
 
 impl std::ops::DerefMut for Aligned {
+    #[inline]
     fn deref_mut(&mut self) -> &mut [f64] {
         &mut self.numbers[self.range.clone()]
     }
@@ -146,16 +152,20 @@ impl Drop for Frame {
 }
 
 impl Frame {
-    /// The lanes of an `element` of a fixed or carried port. Those of a uniform port must stay equal.
+    /// The lanes of an `element` of a fixed or carried port. Those of a uniform port must stay
+    /// equal.
+    #[inline]
     pub fn port(&self, id: Id) -> &[f64] {
         &self.memory[self.kernel.port(id)]
     }
 
+    #[inline]
     pub fn port_mut(&mut self, id: Id) -> &mut [f64] {
         &mut self.memory[self.kernel.port(id)]
     }
 
     /// All lanes of some ports of one width that follow each other.
+    #[inline]
     pub fn ports(&self, ids: &[Id]) -> &[f64] {
         let first = ids.first().map_or(0..0, |&id| self.kernel.port(id));
         &self.memory[first.start..][..ids.len() * first.len()]

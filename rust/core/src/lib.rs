@@ -11,6 +11,7 @@ mod evaluator;
 mod gram;
 mod graph;
 mod integrate;
+mod interleave;
 mod kernel;
 mod looped;
 mod matrix;

@@ -20,9 +20,9 @@ fn decay(backend: Backend) -> Problem {
         ..Signature::default()
     };
     let engine = Engine::new(graph.finish(&outputs), None, signature, backend).unwrap();
-    let blocks = [ROWS - 1, 1].map(|rows| Block { rows, series: Vec::new() }).into();
+    let blocks = vec![Block { rows: ROWS, series: Vec::new() }];
     let [params, x0] = [0, 1].map(|place| [Value::Unknown(place)].into());
-    let record = Source::of_rows(Record { blocks, params, x0, ..Record::default() });
+    let record = Source::of_rows(Record { blocks, params, x0, ..Record::default() }, &[]);
     Problem::new(Arc::new(engine), vec![record], 2).unwrap()
 }
 
@@ -48,14 +48,14 @@ fn every_back_end_and_mode_sums_a_geometric_series() {
 
 #[test]
 fn a_run_leaves_subnormals_working() {
-    decay(Backend::available()[0]).costs(&[0.5, 1.0], &mut [0.0], &Watch::never()).unwrap();
+    decay(Backend::available()[0]).costs(&[0.5, 1.0], false, &mut [0.0], &Watch::never()).unwrap();
     assert!(std::hint::black_box(f64::MIN_POSITIVE) / 2.0 > 0.0);
 }
 
 #[test]
 fn wrong_sizes_are_errors() {
     let problem = decay(Backend::Interpreter);
-    assert!(problem.costs(&[0.5], &mut [0.0], &Watch::never()).is_err());
+    assert!(problem.costs(&[0.5], false, &mut [0.0], &Watch::never()).is_err());
     assert!(problem.residuals(0, &[0.5, 1.0], &mut [0.0; 3], &Watch::never()).is_err());
     assert!(problem.residuals(1, &[0.5, 1.0], &mut [0.0; ROWS], &Watch::never()).is_err());
 }

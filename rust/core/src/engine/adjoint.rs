@@ -6,9 +6,10 @@
 //! follows the driver's journal.
 
 use super::Engine;
+use super::lanes::Lanes;
 use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Piece, Run};
-use super::stage::{Draft, Lanes, STORED_STREAM, placed};
+use super::stage::{Draft, STORED_STREAM, Signature, placed};
 use super::stepping::{Course, Journal, Simulator};
 use super::walk_back::WalkBack;
 use crate::error::Result;
@@ -279,10 +280,16 @@ impl Adjoint {
                 None => walk_back(stored).and_then(|()| refill(stored))?,
             }
         }
-        let (lanes, halves) = (self.backward.shape.lanes(), backward.results());
-        let results = run.signature.adjoint_results();
+        let gradients = Self::gradients(&mut backward, run.members.count(), run.signature);
+        Ok(Some(Outcome { costs, gradients }))
+    }
+
+    /// The results of a frame that has walked back, for each of its first lanes.
+    pub fn gradients(frame: &mut Frame, count: usize, signature: &Signature) -> Vec<f64> {
+        let (lanes, halves) = (frame.kernel.shape.lanes(), frame.results());
+        let results = signature.adjoint_results();
         let member = |lane| (0..results).map(move |d| 2.0 * halves[d * lanes + lane]);
-        Ok(Some(Outcome { costs, gradients: (0..run.members.count()).flat_map(member).collect() }))
+        (0..count).flat_map(member).collect()
     }
 
     /// Simulates and stores a window, unless every member diverges first.

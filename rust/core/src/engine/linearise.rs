@@ -3,11 +3,11 @@
 //! They come from one reverse sweep whose lanes are the outputs: the next states, then the cost.
 //! Where a driver takes the steps, they come from a walk that starts afresh at each row.
 
+use super::lanes::Lanes;
 use super::program::Program;
 use super::record::Run;
 use super::slopes::sweep_back;
 use super::span::Walk;
-use super::stage::Lanes;
 use super::stepping::Simulator;
 use super::{Engine, tangent};
 use crate::error::{Result, ensure_fits};

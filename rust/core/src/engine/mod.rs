@@ -1,9 +1,13 @@
 //! Runs a model along records: at each row its loss, and then the way to the next row.
 
 mod adjoint;
+mod bundle;
 mod chain;
 mod columns;
+mod gather;
+mod lanes;
 mod linearise;
+mod normals;
 mod problem;
 mod program;
 mod record;
@@ -34,10 +38,10 @@ use crate::graph::Function;
 use crate::graph::derive::Care;
 use crate::graph::simplify::simplify;
 use crate::integrate::{Dynamics, Part, PartFunction, Scheme, Steps, stretches};
-use crate::tape::plan::Shape;
+use lanes::Lanes;
 use program::{Program, Recipe};
 use rustc_hash::FxHashMap;
-use stage::{Blocks, Draft, Effort, Lanes};
+use stage::{Blocks, Draft, Effort};
 use std::hash::Hash;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -132,10 +136,16 @@ impl Engine {
                 (steps * effort.operations > MAX_UNROLLED_STEPS).then_some((effort, steps))
             }
             Steps::Controlled(_) => {
-                let Effort { operations, latency } =
+                let Effort { operations, latency, divisions, nodes } =
                     Effort::of(dynamics.field(), &self.blocks.states);
+                let (operations, latency) = (5 * operations + 15 * nx, 4 * (latency + 4));
                 Some((
-                    Effort { operations: 5 * operations + 15 * nx, latency: 4 * (latency + 4) },
+                    Effort {
+                        operations,
+                        latency,
+                        divisions: 5 * divisions,
+                        nodes: 5 * nodes + 15 * nx,
+                    },
                     1,
                 ))
             }
@@ -144,6 +154,10 @@ impl Engine {
 
     pub fn signature(&self) -> &Signature {
         &self.signature
+    }
+
+    fn is_controlled(&self) -> bool {
+        self.dynamics.as_ref().is_some_and(|d| matches!(d.scheme.steps, Steps::Controlled(_)))
     }
 
     /// Roughly the operations of one row.
@@ -188,19 +202,6 @@ impl Engine {
             (lanes, self.width(lanes)),
             self.effort.latency,
         ))
-    }
-
-    fn shape(&self, lanes: Lanes) -> Shape {
-        match lanes {
-            Lanes::One => Shape { width: self.backend.scalar_width(), vectors: 1 },
-            Lanes::Segments => Shape { width: self.backend.width(), vectors: 1 },
-            Lanes::Members { vectors } => Shape { width: self.backend.width(), vectors },
-        }
-    }
-
-    /// How many members or segments a kernel takes at once.
-    fn width(&self, lanes: Lanes) -> usize {
-        if lanes == Lanes::One { 1 } else { self.shape(lanes).lanes() }
     }
 }
 

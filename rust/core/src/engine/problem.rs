@@ -1,10 +1,12 @@
 //! The cost of several records as a function of one vector: it picks kernels and deals out jobs.
 
+use super::gather::MOST_KEPT;
+use super::lanes::{Lanes, MAX_UNROLLED};
+use super::program::Recipe;
 use super::record::{Members, Outcome, Run};
 use super::segments::{Segment, Shooting, Shots};
 use super::source::{Rows, Source};
 use super::span::in_spans;
-use super::stage::{Effort, Lanes};
 use super::{Engine, Failure, Normal, Tally, rollout, tangent};
 use crate::error::{Error, Result, ensure};
 use crate::graph::derive::Care;
@@ -15,14 +17,6 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
-
-/// The largest kernel, in operations, that spells out every column of Λ for a batch.
-const MAX_UNROLLED: usize = 20_000;
-
-/// The most parameters of members that a batch takes side by side, and with arrays the most
-/// operations of their step.
-const MAX_SIDE_BY_SIDE: usize = 400;
-const MAX_WORK_SIDE_BY_SIDE: usize = 5000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -46,8 +40,8 @@ impl Mode {
 
 /// Each record says where among the unknowns its parameters and its initial state are.
 pub struct Problem {
-    engine: Arc<Engine>,
-    records: Vec<Source>,
+    pub(super) engine: Arc<Engine>,
+    pub(super) records: Vec<Source>,
     /// Of all records.
     rows: usize,
     n_unknowns: usize,
@@ -67,7 +61,10 @@ impl Problem {
             let states = signature.free_states.iter().map(|&state| &record.x0[state]);
             places.push(record.params.iter().chain(states).map(|value| value.place()).collect());
         }
-        let rows = records.iter().map(Source::len).sum();
+        let rows: usize = records.iter().map(Source::len).sum();
+        if rows.saturating_mul(signature.widths.iter().sum()) <= MOST_KEPT {
+            records.iter().for_each(Source::allow_keeping);
+        }
         Ok(Self { engine, records, rows, n_unknowns, places, needs_care: Default::default() })
     }
 
@@ -75,7 +72,7 @@ impl Problem {
         self.n_unknowns
     }
 
-    fn rows_of(&self, record: usize, v: &[f64]) -> Result<Rows<'_>> {
+    pub(super) fn rows_of(&self, record: usize, v: &[f64]) -> Result<Rows<'_>> {
         ensure!(record < self.records.len(), "there is no record {record}");
         ensure!(
             v.len() == self.n_unknowns,
@@ -86,7 +83,7 @@ impl Problem {
         self.records[record].rows(v)
     }
 
-    fn single<'a>(&'a self, rows: &'a Rows, v: &'a [f64], watch: &'a Watch) -> Run<'a> {
+    pub(super) fn single<'a>(&'a self, rows: &'a Rows, v: &'a [f64], watch: &'a Watch) -> Run<'a> {
         rows.run((self.engine.signature(), watch), Members::one(v))
     }
 
@@ -108,24 +105,11 @@ impl Problem {
         order.into()
     }
 
-    /// Enough vectors to keep the arithmetic units busy during the step's latency, for a kernel
-    /// that does `effort` simulations' worth of work, but not so many that a core goes idle.
+    /// For a kernel that does `effort` simulations' worth of work, but not so many that a core goes
+    /// idle.
     fn member_lanes(&self, count: usize, effort: usize) -> Lanes {
-        let Effort { operations, latency } = self.engine.effort;
-        let wanted = (2 * latency).div_ceil(effort * operations).clamp(1, 4).next_power_of_two();
         let available = (count / self.engine.backend.width() / pool::threads()).max(1);
-        let most = self.engine.most_vectors(self.engine.backend);
-        Lanes::Members { vectors: wanted.min(most).min(1 << available.ilog2()) }
-    }
-
-    /// Whether a batch should take its members one by one, with the rows of their matrix products
-    /// or the elements of their arrays in the lanes: side by side, they would not fit the
-    /// first-level cache.
-    fn is_wide(&self) -> bool {
-        if self.engine.has_arrays {
-            return self.engine.effort.operations > MAX_WORK_SIDE_BY_SIDE;
-        }
-        self.engine.signature().n_params > MAX_SIDE_BY_SIDE && self.engine.packs_well()
+        Lanes::Members { vectors: self.engine.vectors_for(effort).min(1 << available.ilog2()) }
     }
 
     /// The recursion that `Mode::Auto` takes, for one member or for a batch.
@@ -143,7 +127,7 @@ impl Problem {
         lanes: Lanes,
         (costs, gradients): (&mut [f64], &mut [f64]),
         watch: &Watch,
-        job: impl Fn(Run, &Rows) -> Result<Outcome> + Sync,
+        job: impl Fn(Run) -> Result<Outcome> + Sync,
     ) -> Result<()> {
         let (count, n, records) = (costs.len(), self.n_unknowns, self.records.len());
         ensure!(v.len() == count * n, "expected {count} vectors of {n} unknowns");
@@ -157,8 +141,8 @@ impl Problem {
             let members = Members { table: v, n_unknowns: n, numbers: numbers(index) };
             let mut all = Outcome::default();
             let context = (self.engine.signature(), watch);
-            self.records[index % records].for_each_run(context, members, |run, rows| {
-                job(run, rows).map(|outcome| all.append(outcome))
+            self.records[index % records].for_each_run(context, members, |run, _| {
+                job(run).map(|outcome| all.append(outcome))
             })?;
             Ok(all)
         };
@@ -195,14 +179,22 @@ impl Problem {
     }
 
     /// One cost for each vector of unknowns in `v`; infinite if the member diverged.
-    pub fn costs(&self, v: &[f64], costs: &mut [f64], watch: &Watch) -> Result<()> {
-        let lanes = if costs.len() == 1 || self.is_wide() {
+    /// `batch` is as for `gradients`.
+    pub fn costs(&self, v: &[f64], batch: bool, costs: &mut [f64], watch: &Watch) -> Result<()> {
+        let lanes = if costs.len() == 1 || self.engine.is_wide() {
             Lanes::One
         } else {
             self.member_lanes(costs.len(), 1)
         };
-        let rollout = self.engine.rollout(lanes, rollout::Output::Cost)?;
-        self.sum_jobs(v, lanes, (costs, &mut []), watch, |run, _| rollout.cost(run))
+        self.sum_jobs(v, lanes, (costs, &mut []), watch, |run| {
+            if !batch
+                && let Some(normal) =
+                    self.engine.in_stretches(run, &[Recipe::Rollout(rollout::Output::Cost)])?
+            {
+                return Ok(normal.into());
+            }
+            self.engine.rollout(lanes, rollout::Output::Cost)?.cost(run)
+        })
     }
 
     /// Costs and gradients. A diverged member's gradient is NaN.
@@ -218,8 +210,8 @@ impl Problem {
         watch: &Watch,
     ) -> Result<()> {
         ensure!(gradients.len() == v.len(), "the gradients must be shaped like the unknowns");
-        let is_free = mode == Mode::Auto && !batch;
-        let mode = if mode == Mode::Auto { self.auto_mode(batch) } else { mode };
+        let is_free = mode == Mode::Auto;
+        let mode = if is_free { self.auto_mode(batch) } else { mode };
         let directions = self.engine.signature().directions();
         let lanes = match mode {
             _ if !batch => Lanes::One,
@@ -227,18 +219,24 @@ impl Problem {
                 Lanes::One
             }
             Mode::Forward => self.member_lanes(costs.len(), 1 + directions),
-            _ if self.is_wide() => Lanes::One,
+            _ if self.engine.is_wide() => Lanes::One,
             _ => self.member_lanes(costs.len(), 3),
         };
-        self.sum_jobs(v, lanes, (costs, gradients), watch, |run, rows| {
-            if let (true, Rows::Events(events)) = (is_free, rows)
-                && let Some(outcome) = self.engine.gradient_in_stretches(&run, &events.gathered)?
-            {
-                return Ok(outcome);
-            }
-            let attempt = |care| match mode {
-                Mode::Forward => self.forward(run, lanes, care),
-                _ => self.engine.adjoint_gradient(run, lanes, care),
+        self.sum_jobs(v, lanes, (costs, gradients), watch, |run| {
+            let attempt = |care| {
+                let mut recipes =
+                    [Recipe::Tangent(tangent::Output::Gradient, care), Recipe::Store(care)];
+                recipes.rotate_left(usize::from(mode == Mode::Adjoint));
+                if !batch
+                    && let Some(normal) =
+                        self.engine.in_stretches(run, &recipes[..if is_free { 2 } else { 1 }])?
+                {
+                    return Ok(normal.into());
+                }
+                match mode {
+                    Mode::Forward => self.forward(run, lanes, care),
+                    _ => self.engine.adjoint_gradient(run, lanes, care),
+                }
             };
             self.carefully(mode, attempt, |outcome: &Outcome| {
                 failures(&outcome.costs, &outcome.gradients).count()
@@ -349,11 +347,10 @@ impl Problem {
         if lanes != Lanes::One {
             return self.engine.tangent(lanes, tangent::Output::Gradient, care)?.gradients(run);
         }
-        let normal = self.normal(run, tangent::Output::Gradient, care)?;
-        Ok(Outcome { costs: vec![normal.cost], gradients: normal.gradient })
+        self.normal(run, tangent::Output::Gradient, care).map(Outcome::from)
     }
 
-    fn normal(&self, run: Run, output: tangent::Output, care: Care) -> Result<Normal> {
+    pub(super) fn normal(&self, run: Run, output: tangent::Output, care: Care) -> Result<Normal> {
         let rollout = || self.engine.rollout(Lanes::One, rollout::Output::Cost);
         if output == tangent::Output::Jacobian && self.engine.suits_slopes() {
             let slopes = self.engine.slopes(care, true)?;
@@ -365,7 +362,7 @@ impl Problem {
 
     /// Tries the plain chain rule, and the guarded one if a finite cost has a non-finite
     /// derivative; `failures` counts those. Once guarding has helped, it comes first.
-    fn carefully<T>(
+    pub(super) fn carefully<T>(
         &self,
         mode: Mode,
         mut attempt: impl FnMut(Care) -> Result<T>,
@@ -417,8 +414,11 @@ impl Problem {
             v.len() == count * n && lens.eq(arrays.iter().map(|array| array.len())),
             "an array has the wrong size"
         );
-        let lanes =
-            if count == 1 || self.is_wide() { Lanes::One } else { self.member_lanes(count, 1) };
+        let lanes = if count == 1 || self.engine.is_wide() {
+            Lanes::One
+        } else {
+            self.member_lanes(count, 1)
+        };
         let block = self.engine.width(lanes);
         let rollout = self.engine.rollout(lanes, rollout::Output::Trajectory)?;
         let (mut jobs, mut arrays) = (Vec::new(), arrays.into_iter());
@@ -530,19 +530,6 @@ impl Problem {
         let shooting = Shooting { engine: &self.engine, records: &records, v, watch };
         let attempt = |care| shooting.run(&segments, starts, care);
         self.carefully(Mode::Forward, attempt, |shots: &Shots| shots.lacks_derivatives().into())
-    }
-
-    /// The Gauss-Newton model of each record, in the signature's directions.
-    pub fn normals(&self, v: &[f64], watch: &Watch) -> Result<Vec<Normal>> {
-        pool::map(self.records.len(), 4 * self.work(), watch, |record| {
-            let rows = self.rows_of(record, v)?;
-            let run = self.single(&rows, v, watch);
-            let attempt = |care| self.normal(run, tangent::Output::Jacobian, care);
-            self.carefully(Mode::Forward, attempt, |normal: &Normal| {
-                let finite = all_finite(&normal.gradient) && all_finite(&normal.gram);
-                usize::from(normal.cost.is_finite() && !finite)
-            })
-        })
     }
 }
 

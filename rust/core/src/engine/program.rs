@@ -1,12 +1,15 @@
 //! The kernel of one part, with what a caller must know of it, and the families of such kernels.
 
-use super::stage::{Draft, Lanes, Notes, Ports};
+use super::lanes::Lanes;
+use super::stage::{Draft, Notes, Ports};
+use super::stepping::Simulator;
 use super::{Engine, rollout, tangent};
 use crate::error::Result;
 use crate::graph::Id;
 use crate::graph::derive::Care;
 use crate::integrate::Part;
 use crate::kernel::Kernel;
+use crate::pool::Watch;
 use crate::tape::pack::pack;
 use crate::tape::plan::{Plan, Shape};
 use std::sync::Arc;
@@ -37,7 +40,11 @@ pub(super) struct Family<'a> {
     pub recipe: Recipe,
 }
 
-impl Family<'_> {
+impl<'a> Family<'a> {
+    pub fn simulator(self, watch: &'a Watch) -> Result<Simulator<'a>> {
+        Ok(Simulator::new(self, self.program(&self.engine.row_part())?, watch))
+    }
+
     /// Runs that differ only in what they write of each row share the kernels of their steps.
     pub fn program(self, part: &Part) -> Result<Arc<Program>> {
         let Self { engine, lanes, recipe } = self;

@@ -1,5 +1,6 @@
 //! Measured records, and the walk of a kernel along one.
 
+use super::gather::Kept;
 use super::stage::{DATA_STREAMS, Ports, Signature};
 use super::stepping::{Simulator, first_lanes};
 use crate::error::{Result, ensure};
@@ -11,6 +12,15 @@ use std::sync::Arc;
 
 /// Numbers that someone else owns, such as a NumPy array. Records never copy their data.
 pub type Series = Arc<dyn AsRef<[f64]> + Send + Sync>;
+
+/// A series from some place on.
+struct Tail(Series, usize);
+
+impl AsRef<[f64]> for Tail {
+    fn as_ref(&self) -> &[f64] {
+        (*self.0).as_ref().get(self.1..).unwrap_or_default()
+    }
+}
 
 /// Consecutive rows of a record, with one series per data stream.
 #[derive(Clone)]
@@ -49,9 +59,11 @@ pub struct Record {
     /// If the initial state follows from the parameters, the caller appends it to the unknowns, and
     /// from this place on its Λ, states × parameters.
     pub x0_slopes: Option<usize>,
+    pub kept: Kept,
 }
 
 /// Rows that one call of a kernel covers.
+#[derive(Default)]
 pub(super) struct Piece<'a> {
     pub first: usize,
     pub rows: usize,
@@ -61,6 +73,17 @@ pub(super) struct Piece<'a> {
 impl Record {
     pub fn rows(&self) -> usize {
         self.blocks.iter().map(|block| block.rows).sum()
+    }
+
+    pub(super) fn split_off_last_row(&mut self, widths: &[usize]) {
+        if let Some(Block { rows: rows @ 2.., series }) = self.blocks.last_mut() {
+            *rows -= 1;
+            let tail = |(series, width): (&Series, &usize)| {
+                Arc::new(Tail(series.clone(), rows.saturating_mul(*width))) as Series
+            };
+            let series = series.iter().zip(widths).map(tail).collect();
+            self.blocks.push(Block { rows: 1, series });
+        }
     }
 
     pub(super) fn validate_values(&self, signature: &Signature, n_unknowns: usize) -> Result<()> {
@@ -99,6 +122,18 @@ impl Record {
             );
         }
         Ok(())
+    }
+
+    /// The block that has a row, and which of its rows that is.
+    #[inline]
+    pub(super) fn block_of(&self, mut row: usize) -> (&Block, usize) {
+        let mut blocks = self.blocks.iter();
+        loop {
+            match blocks.next().expect("the row lies within the record") {
+                block if row < block.rows => return (block, row),
+                block => row -= block.rows,
+            }
+        }
     }
 
     /// Cuts `rows` into pieces of at most `limit` rows that do not cross blocks.

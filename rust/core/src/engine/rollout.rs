@@ -1,9 +1,9 @@
 //! Simulation without derivatives.
 
 use super::Engine;
+use super::lanes::Lanes;
 use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Run};
-use super::stage::Lanes;
 use super::stepping::{Course, Failure, Journal, Simulator, Tally};
 use crate::error::{Result, ensure};
 use crate::integrate::Part;
@@ -19,6 +19,8 @@ const MAX_POINT_NUMBERS: usize = 1 << 22;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Output {
+    /// Not even the cost.
+    States,
     Cost,
     /// Each row's state, and its outputs.
     Trajectory,
@@ -92,6 +94,7 @@ impl Engine {
             }
             Output::Residuals => draft.plan.write(0, &draft.residuals, 1),
             Output::Points if !part.is_row() => draft.plan.write(0, &draft.outputs, 1),
+            Output::States => draft.plan.updates.retain(|&(port, _)| port != draft.ports.cost),
             Output::Points | Output::Cost => {}
         }
         self.finish(draft, lanes)

@@ -3,23 +3,18 @@
 //! With few directions the segments go in the lanes, and each kernel sums its own JᵀJ. With many,
 //! the directions fill the lanes and the segments take turns.
 
-use super::record::{Members, Piece, Run};
+use super::bundle::{Bundle, Leg, Start};
+use super::lanes::Lanes;
+use super::record::{Members, Run};
 use super::rollout::Checkpoint;
 use super::source::Rows;
-use super::span::{Normal, Span, Walk};
-use super::stage::{Lanes, Ports};
+use super::span::{Span, Walk};
 use super::{Engine, tangent};
 use crate::error::{Result, ensure, ensure_fits};
 use crate::graph::derive::Care;
-use crate::kernel::{Aligned, Frame};
 use crate::pool::{self, Watch};
 use std::ops::Range;
 
-/// The most directions, and operations per row, of a kernel with segments in its lanes.
-const MAX_DIRECTIONS: usize = 16;
-const MAX_WORK: usize = 20_000;
-/// Rows that are gathered into lanes at once.
-const GATHERED_ROWS: usize = 64;
 /// Jobs have at least this many rows, and their number depends on nothing but the segments.
 const JOB_ROWS: usize = 2048;
 
@@ -116,7 +111,7 @@ impl Shooting<'_> {
     /// `starts` has a state for each segment, which lies within its record. The engine must have
     /// all states free.
     pub fn run(&self, segments: &[Segment], starts: &[f64], care: Care) -> Result<Shots> {
-        let (signature, size) = (self.engine.signature(), self.engine.effort.operations);
+        let signature = self.engine.signature();
         let (nx, n) = (signature.n_states, signature.directions());
         ensure!(
             signature.free_states.iter().copied().eq(0..nx) && starts.len() == segments.len() * nx,
@@ -125,7 +120,7 @@ impl Shooting<'_> {
         ensure_fits(&[4, segments.len(), nx, n], "multiple shooting")?;
         ensure_fits(&[2, self.records.len(), n, n], "multiple shooting")?;
         let rows: usize = segments.iter().map(|segment| segment.rows.len()).sum();
-        let in_lanes = n <= MAX_DIRECTIONS && n * size <= MAX_WORK && segments.len() >= 4;
+        let in_lanes = self.engine.fits_in_lanes(n) && segments.len() >= 4;
         let per_job = (segments.len() * JOB_ROWS).div_ceil(rows.max(1)).max(segments.len() / 32);
         let per_job = per_job.max(1).next_multiple_of(if in_lanes { 8 } else { 1 });
         let count = segments.len();
@@ -192,98 +187,23 @@ impl Shooting<'_> {
         care: Care,
         count: usize,
     ) -> Result<Shots> {
-        let signature = self.engine.signature();
-        let tangent = self.engine.tangent(Lanes::Segments, tangent::Output::Jacobian, care)?;
-        let (lanes, nx) = (tangent.program.kernel.shape.lanes(), signature.n_states);
-        let mut gathered = Aligned::zeros(GATHERED_ROWS * signature.columns.len() * lanes);
+        let lanes = Lanes::Segments { vectors: 1 };
+        let tangent = self.engine.tangent(lanes, tangent::Output::Jacobian, care)?;
+        let mut starts = starts.chunks(self.engine.signature().n_states);
         let mut shots = Shots::default();
-        let mut spans: Vec<Span> = (0..lanes).map(|_| Span::default()).collect();
-        for (block, starts) in segments.chunks(lanes).zip(starts.chunks(lanes * nx)) {
+        for block in segments.chunks(self.engine.width(lanes)) {
             let mut simulator = tangent.simulator(self.watch);
             simulator.share_budget(count);
-            let (frame, ports) = simulator.home_mut();
-            let params = |segment: &Segment| {
-                let values = self.records[segment.record].record().params.iter();
-                ports.params.iter().zip(values.map(|value| value.at(self.v)))
+            let leg = |segment: &Segment| Leg {
+                run: self.record_run(segment),
+                rows: segment.rows.clone(),
+                start: Start::Afresh(starts.next().unwrap_or_default()),
             };
-            params(&block[0]).for_each(|(&port, value)| frame.port_mut(port).fill(value));
-            for (lane, (segment, start)) in block.iter().zip(starts.chunks(nx)).enumerate() {
-                if signature.has_own_params {
-                    params(segment).for_each(|(&port, value)| frame.port_mut(port)[lane] = value);
-                }
-                let record = self.records[segment.record].record();
-                let constants = ports.constants.iter().zip(&*record.constants);
-                for (&port, &value) in ports.states.iter().zip(start).chain(constants) {
-                    frame.port_mut(port)[lane] = value;
-                }
+            let spans = Bundle::new(simulator, block.iter().map(leg).collect(), 0).spans()?;
+            for (segment, span) in block.iter().zip(&spans) {
+                shots.push(span, segment.record, self.is_last(segment));
             }
-            for (state, column) in ports.columns[signature.n_params..].iter().enumerate() {
-                frame.port_mut(column.sensitivities[state]).fill(1.0);
-            }
-            frame.prepare();
-            // Each lane is read out when its segment ends, and then runs on unheeded.
-            let mut done = 0;
-            let steps = |s: &Segment| s.rows.len() - usize::from(self.is_last(s));
-            let ends = block.iter().flat_map(|segment| [steps(segment), segment.rows.len()]);
-            while let Some(next_end) = ends.clone().filter(|&end| end > done).min() {
-                let (turns, mut stepping) = (GATHERED_ROWS.min(next_end - done), 0);
-                for (lane, segment) in block.iter().enumerate().filter(|(_, s)| s.rows.len() > done)
-                {
-                    let (frame, ports) = simulator.home_mut();
-                    frame.port_mut(ports.row)[lane] = (segment.rows.start + done) as f64;
-                    stepping |= u64::from(steps(segment) > done) << lane;
-                    self.gather(
-                        segment,
-                        done..done + turns,
-                        gathered.get_mut(lane..).unwrap_or_default(),
-                        lanes,
-                    );
-                }
-                let mut piece = Piece { first: done, rows: turns, reads: Default::default() };
-                piece.reads[0] = &gathered;
-                simulator.run(&piece, stepping, &mut [])?;
-                done += turns;
-                for lane in (0..block.len()).filter(|&lane| block[lane].rows.len() == done) {
-                    read_lane(simulator.home(), lane, &mut spans[lane]);
-                }
-                if done < next_end {
-                    self.watch.check()?;
-                }
-            }
-            block.iter().zip(&spans).for_each(|(segment, span)| {
-                shots.push(span, segment.record, self.is_last(segment))
-            });
         }
         Ok(shots)
     }
-
-    /// Copies some of a segment's rows to every `lanes`-th number of `out`.
-    fn gather(&self, segment: &Segment, rows: Range<usize>, out: &mut [f64], lanes: usize) {
-        let signature = self.engine.signature();
-        let rows = segment.rows.start + rows.start..segment.rows.start + rows.end;
-        let mut out = out.iter_mut().step_by(lanes);
-        for piece in
-            self.records[segment.record].record().pieces(&signature.widths, rows, GATHERED_ROWS)
-        {
-            for row in 0..piece.rows {
-                for (&(stream, offset), target) in signature.columns.iter().zip(&mut out) {
-                    *target = piece.reads[stream][row * signature.widths[stream] + offset];
-                }
-            }
-        }
-    }
-}
-
-fn read_lane((frame, ports): (&Frame, &Ports), lane: usize, span: &mut Span) {
-    let (read, n) = (|port| frame.port(port)[lane], ports.columns.len());
-    let refill = |target: &mut Vec<f64>, len: usize, value: &dyn Fn(usize) -> f64| {
-        target.clear();
-        target.extend((0..len).map(value));
-    };
-    let (Normal { cost, gradient, gram, .. }, nx) = (&mut span.normal, ports.states.len());
-    *cost = read(ports.cost);
-    refill(gradient, n, &|i| 2.0 * read(ports.columns[i].gradient));
-    refill(gram, n * n, &|i| read(ports.columns[(i / n).max(i % n)].products[(i / n).min(i % n)]));
-    refill(&mut span.end.states, nx, &|i| read(ports.states[i]));
-    refill(&mut span.lambda, nx * n, &|i| read(ports.columns[i % n].sensitivities[i / n]));
 }

@@ -6,11 +6,12 @@
 
 use super::Engine;
 use super::chain::Chain;
+use super::lanes::Lanes;
 use super::program::{Family, Program, Recipe};
 use super::record::Run;
 use super::rollout::Checkpoint;
 use super::span::{Normal, Span, Walk};
-use super::stage::{Draft, Lanes};
+use super::stage::Draft;
 use super::stepping::{Journal, Simulator};
 use crate::arrays::MAX_ARRAY_LANES;
 use crate::backend::with_subnormals_as_zero;

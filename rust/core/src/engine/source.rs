@@ -29,7 +29,9 @@ pub(super) enum Rows<'a> {
 }
 
 impl Source {
-    pub fn of_rows(record: Record) -> Self {
+    /// `widths` are those of the signature.
+    pub fn of_rows(mut record: Record, widths: &[usize]) -> Self {
+        record.split_off_last_row(widths);
         Self { record, timing: Timing::Rows }
     }
 
@@ -57,6 +59,15 @@ impl Source {
                 let events = timeline.events(&self.record, vec![0.0; delays.len()])?;
                 events.record.validate_blocks(signature)
             }
+        }
+    }
+
+    /// Lets it keep its gathered stretches, unless its events change from run to run.
+    pub(super) fn allow_keeping(&self) {
+        match &self.timing {
+            Timing::Rows => self.record.kept.allow(),
+            Timing::Known(events) => events.record.kept.allow(),
+            Timing::Varying(..) => {}
         }
     }
 

@@ -4,7 +4,7 @@
 //! starts Λ afresh, and the chain rule joins them. The cuts depend on the problem alone, so the
 //! number of threads changes no result.
 
-use super::record::Run;
+use super::record::{Outcome, Run};
 use super::rollout::{Checkpoint, Rollout};
 use crate::error::Result;
 use crate::pool;
@@ -27,6 +27,12 @@ pub struct Normal {
     pub gram: Vec<f64>,
     /// See `Tally`.
     pub is_eventful: bool,
+}
+
+impl From<Normal> for Outcome {
+    fn from(normal: Normal) -> Self {
+        Self { costs: vec![normal.cost], gradients: normal.gradient }
+    }
 }
 
 /// What some rows contribute, in the directions of the parameters and of some starting states.
@@ -78,7 +84,7 @@ pub(super) fn in_spans<'a, W: Walk>(
     new_walk: impl Fn(&Run<'a>) -> W + Sync,
     rollout: impl Fn() -> Result<Rollout<'a>> + Sync,
 ) -> Result<Normal> {
-    let (cuts, np) = (cuts(&run, work), run.signature.n_params);
+    let cuts = cuts(&run, work);
     let ends: Vec<OnceLock<Checkpoint>> = cuts[1..].iter().map(|_| OnceLock::new()).collect();
     let parts = pool::map(ends.len(), work, run.watch, |index| {
         let (mut run, mut walk, rows) = (run, new_walk(&run), cuts[index]..cuts[index + 1]);
@@ -92,9 +98,15 @@ pub(super) fn in_spans<'a, W: Walk>(
         ends[index].get_or_init(|| span.end.clone());
         Ok(span)
     })?;
-    let whole = parts.into_iter().reduce(|head, tail| head.followed_by(tail, np));
+    Ok(joined(parts, &run))
+}
+
+/// The spans of a whole record as one, in the signature's directions.
+pub(super) fn joined(spans: Vec<Span>, run: &Run) -> Normal {
+    let np = run.signature.n_params;
+    let whole = spans.into_iter().reduce(|head, tail| head.followed_by(tail, np));
     let kept = Vec::from_iter((0..np).map(Some).chain(run.free_states().map(|x| Some(np + x?))));
-    Ok(whole.map(|whole| whole.normal.restricted(&kept)).unwrap_or_default())
+    whole.map(|whole| whole.normal.restricted(&kept)).unwrap_or_default()
 }
 
 /// Zero times infinity is zero, as in the guarded chain rule.

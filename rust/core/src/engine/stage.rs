@@ -1,9 +1,10 @@
 //! The function of one turn of a loop, and the part of a plan that all its kernels share.
 
+use super::lanes::Lanes;
 use crate::error::{Result, ensure};
 use crate::graph::derive::{Care, accumulate_all};
 use crate::graph::simplify::Pace;
-use crate::graph::{Function, Graph, Id, Node};
+use crate::graph::{Function, Graph, Id, Node, Op};
 use crate::integrate::{Control, Part, PartFunction, Report};
 use crate::tape::plan::{Plan, READ_STREAMS, Source, blocks_of};
 
@@ -39,8 +40,6 @@ pub struct Signature {
     pub has_own_params: bool,
     /// See `Record::x0_slopes`.
     pub has_x0_slopes: bool,
-    /// Whether the state is likely to forget its past. It decides only what is tried first.
-    pub forgets: bool,
 }
 
 impl Signature {
@@ -133,25 +132,16 @@ impl Blocks {
     }
 }
 
-/// What the lanes of a kernel hold, unless they hold the directions of a derivative.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Lanes {
-    One,
-    /// Parameter vectors, all on one record.
-    Members {
-        vectors: usize,
-    },
-    /// Stretches of records, all with one vector of unknowns. Their columns come in one stream,
-    /// gathered lane by lane.
-    Segments,
-}
-
 /// What it takes to compute the next state from the state.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Effort {
     pub operations: usize,
     /// The cycles that the slowest state takes.
     pub latency: usize,
+    /// The operations that need the divider.
+    pub divisions: usize,
+    /// The operations if each counts as one, as it does in a derivative.
+    pub nodes: usize,
 }
 
 impl Effort {
@@ -164,7 +154,18 @@ impl Effort {
             graph.arrival(graph.len(), &Vec::from_iter((0..graph.len()).filter(is_state)));
         let work = (0..graph.len()).filter(|&id| arrival[id] > 0).map(|id| graph.work(id));
         let latency = outputs[..states.len()].iter().map(|&id| arrival[id].saturating_sub(1)).max();
-        Self { operations: 1 + work.sum::<usize>(), latency: latency.unwrap_or(0) }
+        let divides =
+            |&id: &Id| arrival[id] > 0 && matches!(graph.node(id).op(), Some(Op::Div | Op::Sqrt));
+        let divisions = (0..graph.len()).filter(divides).map(|id| graph.size(id)).sum();
+        let nodes = (0..graph.len()).filter(|&id| arrival[id] > 0);
+        let nodes =
+            nodes.map(|id| graph.work(id) / graph.node(id).op().map_or(1, Op::work).max(1)).sum();
+        Self {
+            operations: 1 + work.sum::<usize>(),
+            latency: latency.unwrap_or(0),
+            divisions,
+            nodes,
+        }
     }
 }
 
@@ -202,10 +203,14 @@ impl Ports {
         self.columns.iter().flat_map(|column| &column.sensitivities).chain(&self.states).copied()
     }
 
-    /// The sums over the rows.
-    pub fn totals(&self) -> impl Iterator<Item = Id> {
-        let sums = self.columns.iter().flat_map(|c| c.products.iter().chain([&c.gradient]));
-        sums.copied().chain([self.cost])
+    /// The sums over the rows, as the first port and the count of each run of neighbours.
+    pub fn totals(&self) -> impl Iterator<Item = (Id, usize)> {
+        let (first, n) = (self.columns.first(), self.columns.len());
+        let products = first.and_then(|column| column.products.first());
+        let products = products.map(|&port| (port, n * (n + 1) / 2));
+        [Some((self.cost, 1)), first.map(|column| (column.gradient, n)), products]
+            .into_iter()
+            .flatten()
     }
 }
 
@@ -258,12 +263,11 @@ impl Draft {
         (lanes, width): (Lanes, usize),
         latency: usize,
     ) -> Self {
-        let (varying, own_data) = (lanes != Lanes::One, lanes == Lanes::Segments);
+        let (varying, own_data) = (lanes != Lanes::One, lanes.have_own_data());
         let mut plan = Plan::default();
-        match (part.is_row(), own_data) {
-            (true, true) => plan.strides[0] = s.columns.len() * width,
-            (true, false) => plan.strides[..s.widths.len()].copy_from_slice(&s.widths),
-            (false, _) => {}
+        let pitch = if own_data { width } else { 1 };
+        if part.is_row() {
+            plan.strides.iter_mut().zip(&s.widths).for_each(|(to, numbers)| *to = numbers * pitch);
         }
         let states = plan.ports(&blocks.states, Source::Carried, varying);
         let memory = plan.ports(&stage.memory, Source::Carried, varying);
@@ -282,7 +286,7 @@ impl Draft {
         };
         let mut inputs = [&states[..], &params, &constants, &[ports.row]].concat();
         for (index, size) in placed(&blocks.columns) {
-            let (stream, offset) = if own_data { (0, index * width) } else { s.columns[index] };
+            let (stream, offset) = (s.columns[index].0, s.columns[index].1 * pitch);
             inputs.push(plan.port(size, Source::Load { stream, offset }, own_data));
         }
         let control = |(index, size)| {

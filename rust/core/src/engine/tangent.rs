@@ -5,11 +5,11 @@
 //! columns, so the recursion runs in the shadow of the simulation's latency.
 
 use super::Engine;
+use super::lanes::Lanes;
 use super::program::{Family, Program, Recipe};
 use super::record::{Outcome, Run};
-use super::stage::{Column, Draft, Lanes, placed};
+use super::stage::{Column, Draft, placed};
 use super::stepping::Simulator;
-use crate::arrays::MAX_ARRAY_LANES;
 use crate::backend::Backend;
 use crate::error::{Result, ensure_fits};
 use crate::graph::derive::{self, Care};
@@ -49,15 +49,6 @@ struct Spread {
 }
 
 impl Engine {
-    /// Arrays hide latency by themselves, and only fill the caches with more lanes.
-    pub(super) fn most_vectors(&self, backend: Backend) -> usize {
-        match self.has_arrays {
-            false => usize::MAX,
-            true if self.blocks.states[0] > 1 => 1,
-            true => MAX_ARRAY_LANES / backend.width(),
-        }
-    }
-
     fn spread(&self, lanes: Lanes, output: Output) -> Spread {
         if lanes != Lanes::One {
             return Spread {
@@ -98,7 +89,11 @@ impl Engine {
         let (signature, mut draft) = (self.signature(), self.draft(part, lanes, false)?);
         let Spread { backend, shape, passes, row_len } = self.spread(lanes, output);
         let (end, plan) = (draft.plan.graph.len(), &mut draft.plan);
-        let count = if lanes == Lanes::One { 1 } else { signature.directions() };
+        let count = match lanes {
+            Lanes::One => 1,
+            Lanes::Segments { .. } => signature.n_params + signature.n_states,
+            _ => signature.directions(),
+        };
         // All of Λ lies in one block, which a driver copies at once.
         let lambda = plan.ports(&self.blocks.states.repeat(count), Source::Carried, true);
         let lambda = plan.elements(&lambda);

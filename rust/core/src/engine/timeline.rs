@@ -9,9 +9,8 @@
 
 use super::record::{Block, Record, Series};
 use crate::error::{Result, ensure, ensure_fits};
-use crate::kernel::Aligned;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 /// The kind of an event before the first row. A row's is 0, and an arrival's is its group.
 const LEAD: f64 = -1.0;
@@ -53,8 +52,6 @@ pub(super) struct Events {
     pub record: Record,
     /// The event that each row is.
     pub of_rows: Vec<usize>,
-    /// For `gradient_in_stretches`.
-    pub gathered: OnceLock<Aligned>,
     delays: Vec<f64>,
     /// Delays within this distance give the same events.
     slack: f64,
@@ -160,7 +157,7 @@ impl Timeline {
         let blocks =
             [block(count - 1, streams), block(1, tails)].into_iter().filter(|b| b.rows > 0);
         let record = Record { blocks: blocks.collect(), ..record.clone() };
-        Ok(Events { record, of_rows, gathered: OnceLock::new(), delays, slack })
+        Ok(Events { record, of_rows, delays, slack })
     }
 }
 

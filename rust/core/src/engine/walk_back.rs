@@ -4,15 +4,18 @@
 
 use super::Engine;
 use super::adjoint::{Adjoint, Window};
+use super::lanes::Lanes;
 use super::record::{Outcome, Run};
-use super::stage::Lanes;
-use super::stepping::{Entry, Simulator, first_lanes, lanes_of};
+use super::stage::Signature;
+use super::stepping::{Entry, HOME, Simulator, first_lanes, lanes_of};
 use crate::backend::with_subnormals_as_zero;
 use crate::error::Result;
+use crate::graph::Id;
 use crate::graph::derive::Care;
 use crate::integrate::Part;
 use crate::kernel::Frame;
 use crate::pool::PacedWatch;
+use std::ops::Range;
 use std::sync::Arc;
 
 struct Backward {
@@ -60,22 +63,40 @@ impl<'a> WalkBack<'a> {
                 window.restore(simulator);
                 fill_journal(run, simulator, window.row)?;
             }
-            with_subnormals_as_zero(|| self.through_journal(run, simulator))?;
+            let alive = first_lanes(run.members.count()) & !run.diverged;
+            self.through_journal(
+                run,
+                simulator,
+                [alive; 2],
+                |adjoint, frame, turns, rows, stored| {
+                    for piece in run.record.pieces(&run.signature.widths, rows, usize::MAX) {
+                        adjoint.run_backward(frame, turns, piece, stored);
+                    }
+                },
+            )?;
         }
-        Ok(Some(Outcome { costs, gradients: self.gradients(run) }))
+        Ok(Some(Outcome { costs, gradients: self.gradients(run.signature, run.members.count()) }))
     }
 
-    fn through_journal(&mut self, run: &Run, simulator: &mut Simulator) -> Result<()> {
+    /// Walks back through the journal, and empties it. Of the lanes that are `alive`, it serves
+    /// only those that are `present`. `run_backward` takes so many turns on some rows.
+    pub fn through_journal(
+        &mut self,
+        run: &Run,
+        simulator: &mut Simulator,
+        [alive, present]: [u64; 2],
+        run_backward: impl Fn(&Adjoint, &mut Frame, usize, Range<usize>, &[f64]),
+    ) -> Result<()> {
         let Some((journal, parts)) = simulator.journal() else {
             return Ok(());
         };
-        self.parts.resize_with(parts.len(), || None);
-        let alive = first_lanes(run.members.count()) & !run.diverged;
+        self.parts.resize_with(parts.len().max(self.parts.len()), || None);
         let mut watch = PacedWatch::new(run.watch);
-        for &Entry { slot, row, turns, lanes, at } in journal.entries.iter().rev() {
+        let mut walk = |Entry { slot, row, turns, lanes, at }| {
+            let lanes = lanes & present;
             self.enter(slot, &parts[slot], run)?;
             let Some(Backward { part, adjoint, frame, lanes: used }) = &mut self.parts[slot] else {
-                continue;
+                return Ok(());
             };
             let left_out = alive & !lanes;
             let carried = || adjoint.lambda.iter().chain(&adjoint.sums);
@@ -84,9 +105,7 @@ impl<'a> WalkBack<'a> {
                 carried().for_each(|&port| self.saved.extend_from_slice(frame.port(port)));
             }
             let rows = row..row + if part.is_row() { turns } else { 1 };
-            for piece in run.record.pieces(&run.signature.widths, rows, usize::MAX) {
-                adjoint.run_backward(frame, turns, piece, &journal.numbers[at..]);
-            }
+            run_backward(adjoint, frame, turns, rows, &journal.numbers[at..]);
             if left_out != 0 {
                 for (&port, old) in carried().zip(self.saved.chunks(frame.kernel.shape.lanes())) {
                     let values = frame.port_mut(port);
@@ -94,9 +113,19 @@ impl<'a> WalkBack<'a> {
                 }
             }
             *used |= lanes;
-            watch.after(turns * frame.kernel.work)?;
-        }
+            watch.after(turns * frame.kernel.work)
+        };
+        with_subnormals_as_zero(|| journal.entries.drain(..).rev().try_for_each(&mut walk))?;
+        journal.clear();
         Ok(())
+    }
+
+    /// Where λ is.
+    pub fn lambda(&mut self, run: &Run) -> Result<(&mut Frame, &[Id])> {
+        self.parts.resize_with(self.parts.len().max(1), || None);
+        self.enter(HOME, &Part::Row, run)?;
+        let home = self.parts[HOME].as_mut().expect("it has just been entered");
+        Ok((&mut home.frame, &home.adjoint.lambda))
     }
 
     /// Moves λ to a slot.
@@ -119,10 +148,10 @@ impl<'a> WalkBack<'a> {
     }
 
     /// Each lane adds up its own parts in a fixed order, whatever the other lanes went through.
-    fn gradients(mut self, run: &Run) -> Vec<f64> {
-        let (np, directions) = (run.signature.n_params, run.signature.adjoint_results());
-        let members = first_lanes(run.members.count());
-        let mut gradients = vec![0.0; run.members.count() * directions];
+    pub fn gradients(mut self, signature: &Signature, count: usize) -> Vec<f64> {
+        let (np, directions) = (signature.n_params, signature.adjoint_results());
+        let members = first_lanes(count);
+        let mut gradients = vec![0.0; count * directions];
         let mut order = Vec::from_iter(self.parts.iter_mut().enumerate());
         order.sort_by_key(|(_, backward)| backward.as_ref().map(|backward| backward.part.clone()));
         for (slot, backward) in order {

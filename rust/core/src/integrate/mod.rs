@@ -216,7 +216,7 @@ pub(crate) struct Dynamics {
     /// For each state, whether it enters the rates only with coefficients that never change.
     pub is_linear: Vec<bool>,
     /// Whether the intervals' lengths change from row to row.
-    is_uneven: bool,
+    pub is_uneven: bool,
     /// Of the state and the context: the parameters, the constants, the row and its columns.
     paces: Vec<Pace>,
     /// The sizes of their blocks, and how many of those the state has.

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, OnceLock, TryLockError, mpsc};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, TryLockError, mpsc};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -71,6 +71,18 @@ fn workers(slot: &mut Slot, count: usize) -> Option<&ThreadPool> {
         *slot = Some((process, builder.num_threads(count).build().ok()?));
     }
     slot.as_ref().map(|(_, pool)| pool)
+}
+
+/// For a lock that another job holds about as briefly as a thread takes to wake.
+pub(crate) fn lock_soon<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    let awake_until = Instant::now() + LINGER;
+    while Instant::now() < awake_until {
+        match mutex.try_lock() {
+            Ok(guard) => return guard,
+            Err(_) => thread::yield_now(),
+        }
+    }
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Asks now and then, on the thread that made it, whether the work should stop.

@@ -1,5 +1,7 @@
 //! What a run under error control has to tell: the steps that it took, and why it gave up.
 
+use super::streak::MAX_STREAK_STEPS;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     /// The solution itself, or its rate, grows without bound.
@@ -54,4 +56,28 @@ pub struct Tally {
     pub switches: usize,
     /// Whether an interval after the first took stiff steps or many, and so may hide a fast event.
     pub is_eventful: bool,
+}
+
+impl Tally {
+    /// Of the steps.
+    pub(super) fn since(self, earlier: &Self) -> Self {
+        let (whole, explicit) = (self.whole - earlier.whole, self.explicit - earlier.explicit);
+        Self { whole, explicit, stiff: self.stiff - earlier.stiff, ..Self::default() }
+    }
+
+    /// Whether runs with such rows and steps gain from sharing the lanes. All lanes wait whenever
+    /// one takes other steps than the rest. So either hardly any row may need more than the
+    /// cheapest step, or the rows must need so many that the driver has to take each anyway.
+    pub(in crate::engine) fn keep_in_step(runs: impl IntoIterator<Item = (usize, Self)>) -> bool {
+        const RARELY: usize = 40;
+        const MANY_STEPS: usize = MAX_STREAK_STEPS + 1;
+        /// A run from a guess needs some rows to find its step.
+        const FIRST_ROWS: usize = 8;
+        let (mut rows, mut whole, mut steps) = (0, 0, 0);
+        for (own, tally) in runs {
+            (rows, whole) = (rows + own, whole + own.min(tally.whole + FIRST_ROWS));
+            steps += tally.explicit + MANY_STEPS * tally.stiff;
+        }
+        RARELY * (rows - whole) <= rows || steps >= MANY_STEPS * rows
+    }
 }

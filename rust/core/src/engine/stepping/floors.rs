@@ -1,5 +1,5 @@
-//! The size against which each state's error counts. It is the state's own, or the range of its values
-//! if that is less, but never below a floor.
+//! The size against which each state's error counts. It is the state's own, or the range of its
+//! values if that is less, but never below a floor.
 
 use super::interval::Controller;
 use super::lanes_of;
@@ -19,11 +19,33 @@ impl Controller<'_> {
         self.kernels.control(self.dynamics.place_of(bank) + state, lane)
     }
 
-    pub fn reset_floors(&mut self, lane: usize) {
+    /// Keeps a `share` of the floors.
+    fn lower_floors(&mut self, lane: usize, share: f64) {
         for state in 0..self.dynamics.n_states {
-            let floor = self.atol(state, lane) / self.rtol(lane);
+            let kept = share * *self.of_state(Bank::LastingFloors, state, lane);
+            let floor = kept.max(self.atol(state, lane) / self.rtol(lane));
             *self.of_state(Bank::LastingFloors, state, lane) = floor;
             *self.of_state(Bank::Floors, state, lane) = floor;
+        }
+    }
+
+    pub fn reset_floors(&mut self, lane: usize) {
+        self.lower_floors(lane, 0.0);
+        for state in 0..self.dynamics.n_states {
+            *self.of_state(Bank::Ranges, state, lane) = 0.0;
+            self.kernels.forget_extremes(state, lane);
+        }
+    }
+
+    /// Keeps a `share` of the floors and the ranges, and what follows from the extremes. Those
+    /// begin anew.
+    pub fn renew_floors(&mut self, lane: usize, share: f64) {
+        self.lower_floors(lane, share);
+        self.raise_floors(lane);
+        for state in 0..self.dynamics.n_states {
+            let [_, lowest, highest] = self.extent(state, lane);
+            let range = self.of_state(Bank::Ranges, state, lane);
+            *range = (highest - lowest).max(share * *range);
             self.kernels.forget_extremes(state, lane);
         }
     }
@@ -82,16 +104,32 @@ impl Controller<'_> {
     }
 
     /// Without atol, a state that swings through zero has at least the size of its swing.
+    fn floor_of_extremes(&self, state: usize, lane: usize) -> f64 {
+        let [_, lowest, highest] = self.extent(state, lane);
+        let (swing, peak) = (highest.min(-lowest), highest.max(-lowest));
+        let share = if self.dynamics.is_linear[state] { VANISHED_IF_LINEAR } else { VANISHED };
+        if self.control.has_atol { 0.0 } else { swing.max(share * peak) }
+    }
+
+    /// A state's floor or its range, or zero if nothing of it would outlast `renew_floors`.
+    pub fn outlasting(&self, bank: Bank, state: usize, lane: usize, share: f64) -> f64 {
+        let [_, lowest, highest] = self.extent(state, lane);
+        let new = if let Bank::Ranges = bank {
+            highest - lowest
+        } else {
+            self.floor_of_extremes(state, lane)
+        };
+        let old = self.kernels.controls
+            [(self.dynamics.place_of(bank) + state) * self.members.len() + lane];
+        if share * old > new { old } else { 0.0 }
+    }
+
     pub fn raise_floors(&mut self, lane: usize) {
         let mut largest: f64 = 0.0;
-        for (state, &is_linear) in self.dynamics.is_linear.iter().enumerate() {
+        for state in 0..self.dynamics.n_states {
             let [_, lowest, highest] = self.extent(state, lane);
-            let (swing, peak) = (highest.min(-lowest), highest.max(-lowest));
-            largest = largest.max(peak);
-            if !self.control.has_atol {
-                let share = if is_linear { VANISHED_IF_LINEAR } else { VANISHED };
-                self.raise_floor(state, lane, swing.max(share * peak));
-            }
+            largest = largest.max(highest.max(-lowest));
+            self.raise_floor(state, lane, self.floor_of_extremes(state, lane));
         }
         self.floor_unborn(lane, largest);
     }
@@ -109,7 +147,9 @@ impl Controller<'_> {
     pub fn bound_streak(&mut self, lane: usize, change: impl Fn(&Self, usize) -> f64) {
         for state in 0..self.dynamics.n_states {
             let [size, lowest, highest] = self.extent(state, lane);
-            let range = (highest - lowest).max(change(self, state)) + LEAST_RANGE * size;
+            let earlier = *self.of_state(Bank::Ranges, state, lane);
+            let range =
+                (highest - lowest).max(earlier).max(change(self, state)) + LEAST_RANGE * size;
             let floor = *self.of_state(Bank::Floors, state, lane);
             let ceiling =
                 if lowest.max(-highest) > range { range.max(floor) } else { f64::INFINITY };

@@ -5,6 +5,7 @@
 use super::failure::{Failure, Tally};
 use super::kernels::{Kernels, Row};
 use super::lanes_of;
+use super::renewal::Epoch;
 use super::review::Milestone;
 use super::step_size::StepSize;
 use super::streak::Streak;
@@ -29,6 +30,9 @@ pub(super) struct Member {
     /// Steps tried in the run, apart from streaks.
     pub tried: usize,
     pub interval: IntervalCounts,
+    /// Of the record, if the run stands for a part of a longer one.
+    pub first_row: usize,
+    pub epoch: Epoch,
 }
 
 #[derive(Clone, Default)]
@@ -54,6 +58,8 @@ impl Member {
             failure: None,
             tried: 0,
             interval: IntervalCounts::default(),
+            first_row: 0,
+            epoch: Epoch::default(),
         }
     }
 }
@@ -64,6 +70,8 @@ pub(super) struct Progress {
     pub started: u64,
     /// Those in a streak.
     pub in_streak: u64,
+    /// Those that have been renewed within a streak, and do not know their fastest mode.
+    pub unreviewed: u64,
     pub failed: u64,
     pub rows: usize,
 }
@@ -74,6 +82,8 @@ pub(super) struct Controller<'a> {
     pub control: &'a ErrorControl,
     pub members: Vec<Member>,
     pub progress: Progress,
+    /// The lanes at the last row of their record, while others go on.
+    pub resting: u64,
     pub budget: usize,
     pub allowance: Option<StepAllowance>,
     /// The most steps that a row of a streak may have; zero if there are no streaks.
@@ -93,9 +103,17 @@ impl Controller<'_> {
     pub fn start(&mut self, lanes: u64, row: Row) -> Result<()> {
         self.progress.in_streak &= !lanes;
         for lane in lanes_of(lanes) {
-            self.members[lane] = Member::new(self.control);
+            let first_row = self.members[lane].first_row;
+            self.members[lane] = Member { first_row, ..Member::new(self.control) };
             self.reset_floors(lane);
         }
+        self.progress.started |= lanes;
+        self.choose_first_steps(lanes, row)?;
+        lanes_of(lanes).for_each(|lane| self.consider_first_streak(lane));
+        Ok(())
+    }
+
+    pub fn choose_first_steps(&mut self, lanes: u64, row: Row) -> Result<()> {
         self.run_review(lanes, row)?;
         for lane in lanes_of(lanes) {
             let size = &mut self.members[lane].size;
@@ -104,16 +122,17 @@ impl Controller<'_> {
             if let Some(stiff) = self.control.stiff_method {
                 size.choose_first(stiff, || self.dynamics.stiff_price());
             }
-            self.consider_first_streak(lane);
         }
-        self.progress.started |= lanes;
         Ok(())
     }
 
     /// Takes some lanes to the next row. Each has begun its interval.
     pub fn cross_interval(&mut self, mut active: u64, row: Row) -> Result<()> {
-        if self.progress.rows % REVIEW_ROWS == REVIEW_ROWS - 1 {
-            self.review(active, row)?;
+        let is_due = self.progress.rows % REVIEW_ROWS == REVIEW_ROWS - 1;
+        let due = if is_due { active } else { active & self.progress.unreviewed };
+        if due != 0 {
+            self.progress.unreviewed &= !due;
+            self.review(due, row)?;
             active &= !self.progress.failed;
         }
         while active != 0 {
@@ -254,7 +273,7 @@ impl Controller<'_> {
         *(if is_stiff { &mut member.tally.stiff } else { &mut member.tally.explicit }) += 1;
         member.interval.refused_in_a_row = 0;
         let is_hard = is_stiff || member.interval.tried > REVIEW_STEPS;
-        member.tally.is_eventful |= is_hard && self.progress.rows > 0;
+        member.tally.is_eventful |= is_hard && member.first_row + self.progress.rows > 0;
         let arrived = member.size.accept(ratio);
         if arrived && is_clear && !is_stiff {
             self.consider_streak(lane, ratio);

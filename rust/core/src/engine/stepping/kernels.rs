@@ -14,7 +14,7 @@ use crate::tape::plan::READ_STREAMS;
 use std::sync::Arc;
 
 /// The slot of the row's own kernel, which the caller reads and writes between pieces.
-pub(super) const HOME: usize = 0;
+pub(in crate::engine) const HOME: usize = 0;
 
 pub(super) struct Slot {
     pub program: Arc<Program>,
@@ -152,8 +152,10 @@ impl<'a> Kernels<'a> {
     /// Moves the sums over the rows to a slot.
     pub fn sum_in(&mut self, slot: usize) {
         if let Ok([target, source]) = self.slots.get_disjoint_mut([slot, self.summing]) {
-            for (port, theirs) in target.program.ports.totals().zip(source.program.ports.totals()) {
-                target.frame.copy_ports(port, &source.frame, theirs, 1);
+            for ((port, count), (theirs, _)) in
+                target.program.ports.totals().zip(source.program.ports.totals())
+            {
+                target.frame.copy_ports(port, &source.frame, theirs, count);
             }
         }
         self.summing = slot;
@@ -201,10 +203,12 @@ impl<'a> Kernels<'a> {
     }
 
     /// The state, the lowest value and the highest value so far.
+    #[inline]
     pub fn state(&self, state: usize, lane: usize) -> [f64; 3] {
         let Slot { program, frame } = &self.slots[self.current];
         let (states, memory) = (&program.ports.states, &program.ports.memory);
-        [states[state], memory[state], memory[states.len() + state]].map(|id| frame.port(id)[lane])
+        let read = |id: Id| frame.port(id)[lane];
+        [read(states[state]), read(memory[state]), read(memory[states.len() + state])]
     }
 
     /// The lowest and the highest value so far become the present one.

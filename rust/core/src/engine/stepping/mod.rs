@@ -1,8 +1,8 @@
 //! The driver: it takes a run along its rows, and between them through whatever steps it needs.
 //!
 //! Where a row's kernel holds all its steps, it just runs that. Otherwise each row is the row's
-//! kernel and then a loop of steps, fixed or under error control. Rows that need only a few steps run
-//! in a loop of their own, which ends at the first that needs more.
+//! kernel and then a loop of steps, fixed or under error control. Rows that need only a few steps
+//! run in a loop of their own, which ends at the first that needs more.
 
 mod crossing;
 mod failure;
@@ -10,6 +10,7 @@ mod floors;
 mod interval;
 mod journal;
 mod kernels;
+mod renewal;
 mod review;
 mod step_size;
 mod streak;
@@ -17,6 +18,7 @@ mod switching;
 
 pub use failure::{Cause, Failure, Tally};
 pub(super) use journal::{Entry, Journal};
+pub(super) use renewal::{EPOCH, HABITS, LONG_RUN, count_remembered, is_renewed};
 
 use super::program::{Family, Program};
 use super::record::Piece;
@@ -27,7 +29,8 @@ use crate::integrate::{Control, Method, Part, Steps, stretches};
 use crate::kernel::Frame;
 use crate::pool::Watch;
 use interval::{Controller, Member, Progress};
-use kernels::{HOME, Kernels, Row, Slot};
+pub(super) use kernels::HOME;
+use kernels::{Kernels, Row, Slot};
 use review::STEP_BUDGET;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -45,7 +48,7 @@ pub(super) fn lanes_of(mut set: u64) -> impl Iterator<Item = usize> {
 
 /// The lanes of a set that pass a test.
 #[inline]
-fn lanes_where(set: u64, test: impl Fn(usize) -> bool) -> u64 {
+pub(super) fn lanes_where(set: u64, test: impl Fn(usize) -> bool) -> u64 {
     lanes_of(set).filter(|&lane| test(lane)).fold(0, |set, lane| set | 1 << lane)
 }
 
@@ -102,6 +105,7 @@ impl<'a> Simulator<'a> {
                 control,
                 members: vec![Member::new(control); engine.width(family.lanes)],
                 progress: Progress::default(),
+                resting: 0,
                 budget: STEP_BUDGET,
                 allowance: watch.allowance,
                 streak_steps: most_streak_steps(engine, dynamics),
@@ -109,6 +113,16 @@ impl<'a> Simulator<'a> {
             })),
         };
         Self { drive }
+    }
+
+    /// Whether a driver takes the steps.
+    pub fn is_driven(&self) -> bool {
+        !matches!(self.drive, Drive::Rows(_))
+    }
+
+    /// Whether any kernel that it may need reads a stream.
+    pub fn reads(&self, stream: usize) -> bool {
+        self.is_driven() || self.home().0.kernel.reads(stream)
     }
 
     fn kernels(&mut self) -> Option<&mut Kernels<'a>> {
@@ -192,6 +206,29 @@ impl<'a> Simulator<'a> {
         }
     }
 
+    /// A lane's states, and under error control what a renewal would remember of them.
+    pub fn carried(&self, lane: usize) -> impl Iterator<Item = f64> {
+        let (frame, ports) = self.home();
+        let controller = if let Drive::Controlled(it) = &self.drive { Some(it) } else { None };
+        let states = ports.states.iter().map(move |&port| frame.port(port)[lane]);
+        states.chain(controller.into_iter().flat_map(move |it| it.remembered(lane)))
+    }
+
+    /// Lets a lane's run stand for the part of a longer one from `row` on. With what that has
+    /// `remembered` at a renewal, the lane takes the same steps.
+    pub fn take_up(&mut self, lane: usize, row: usize, remembered: &[f64]) {
+        if let Drive::Controlled(controller) = &mut self.drive {
+            controller.take_up(lane, row, remembered);
+        }
+    }
+
+    /// Marks the lanes that the next piece takes through their last row.
+    pub fn let_rest(&mut self, lanes: u64) {
+        if let Drive::Controlled(controller) = &mut self.drive {
+            controller.resting = lanes;
+        }
+    }
+
     /// What error control has to tell of a lane.
     pub fn account(&self, lane: usize) -> Option<(Tally, Option<Failure>)> {
         let Drive::Controlled(controller) = &self.drive else {
@@ -201,7 +238,8 @@ impl<'a> Simulator<'a> {
     }
 
     /// Runs a piece, whose first row's number is in the frame. Only the lanes in `stepping` need
-    /// reach the row after it. Returns the rows that it ran, which are fewer if the journal is full.
+    /// reach the row after it. Returns the rows that it ran, which are fewer if the journal is
+    /// full.
     pub fn run(
         &mut self,
         piece: &Piece,
@@ -300,10 +338,12 @@ impl Controller<'_> {
         writes: &mut [&mut [f64]],
     ) -> Result<usize> {
         let (mut slow, first) = (stepping & !self.progress.failed, row.offset);
+        if self.progress.rows.is_multiple_of(EPOCH) {
+            self.begin_epoch(slow & self.progress.started, row)?;
+        }
         if slow & !self.progress.started != 0 {
             self.start(slow & !self.progress.started, row)?;
         }
-        self.pause_streaks(slow);
         if slow & self.progress.in_streak == 0 {
             self.kernels.run_row(row, writes)?;
             lanes_of(slow).for_each(|lane| self.begin_interval(lane));

@@ -2,15 +2,16 @@
 //! driver, until a step is refused. That is several times faster for a small model.
 
 use super::failure::Tally;
-use super::interval::{Controller, Member, REVIEW_ROWS};
+use super::interval::{Controller, Member};
 use super::kernels::{HOME, Row};
+use super::renewal::{EPOCH, LONG_RUN, is_renewed};
 use super::{lanes_of, lanes_where};
 use crate::engine::{Engine, MAX_UNROLLED_STEPS};
 use crate::error::Result;
 use crate::integrate::{Control, Dynamics, Method, Part, Report};
 
 /// The most steps in a row of a streak.
-const MAX_STREAK_STEPS: usize = 4;
+pub(super) const MAX_STREAK_STEPS: usize = 4;
 /// The cheapest streak, of one step a row, needs the fastest mode to move by no more than this.
 const CHEAP_STIFFNESS: f64 = 0.5;
 /// The error ratios below which a streak is tried. The method of order 4 errs about 50 times as
@@ -20,12 +21,11 @@ const EASY_FOR_LOWER_ORDER: f64 = 0.02;
 /// After a streak of fewer rows than the first, the wait for the next doubles, up to the second.
 const SHORT_STREAK: usize = 8;
 const MAX_WAIT: u32 = 255;
-/// A dearer streak has a kernel to compile. So it waits for a run this long, and for the cheapest
-/// one to have been out of reach for some rows.
-const LONG_RUN: usize = 512;
+/// A dearer streak has a kernel to compile. So it waits for a `LONG_RUN`, and for the cheapest one
+/// to have been out of reach for so many rows.
 const OUT_OF_REACH: usize = 16;
-/// It cannot tell when fewer steps would do, so this often it leaves a few rows to the driver.
-const PAUSE_EVERY: usize = 16 * REVIEW_ROWS;
+/// It cannot tell when fewer steps would do, so it ends with its epoch. The driver then takes so
+/// many rows.
 const PAUSE_ROWS: u32 = 3;
 
 /// Zero if there are to be no streaks. A row that moves the state may put it right on a jump, which
@@ -45,17 +45,28 @@ pub(super) struct Streak {
     /// Of the present streak, or else of the last.
     gait: Option<Gait>,
     since: usize,
-    /// The row at which the cheapest streak last ended.
-    cheap_until: usize,
+    /// The row before which the cheapest streak does not count as out of reach.
+    dear_from: usize,
     /// For the dearer streaks and for the cheapest.
     waits: [Wait; 2],
 }
 
 /// The chances to let pass before a streak is tried again, and what that was last set to.
 #[derive(Clone, Copy, Default)]
-struct Wait {
-    left: u32,
-    last: u32,
+pub(super) struct Wait {
+    pub left: u32,
+    pub last: u32,
+}
+
+impl Streak {
+    /// After a renewal, the driver takes a few rows to find the step.
+    pub fn paused(wait_for_cheap: Wait) -> Self {
+        Self { waits: [Wait { left: PAUSE_ROWS, last: 0 }, wait_for_cheap], ..Self::default() }
+    }
+
+    pub fn wait_for_cheap(&self) -> Wait {
+        self.waits[1]
+    }
 }
 
 impl Wait {
@@ -73,6 +84,17 @@ impl Controller<'_> {
 
     fn is_cheap(&self, lane: usize) -> bool {
         self.members[lane].streak.gait == self.cheapest()
+    }
+
+    pub fn is_in_cheap_streak(&self, lane: usize) -> bool {
+        self.progress.in_streak >> lane & 1 == 1 && self.is_cheap(lane)
+    }
+
+    pub fn resume_cheap_streak(&mut self, lane: usize) {
+        if let Some(gait) = self.cheapest() {
+            self.bound_streak(lane, |_, _| 0.0);
+            self.begin_streak(lane, gait, self.progress.rows);
+        }
     }
 
     fn begin_streak(&mut self, lane: usize, gait: Gait, since: usize) {
@@ -102,6 +124,7 @@ impl Controller<'_> {
         let (Some(cheapest), rows) = (self.cheapest(), self.progress.rows) else {
             return;
         };
+        let is_long = self.age(lane) >= LONG_RUN;
         let Member { size, streak, interval, .. } = &mut self.members[lane];
         let steps = interval.tried as usize;
         if ratio >= EASY || steps > self.streak_steps || size.width != 1.0 / steps as f64 {
@@ -111,8 +134,7 @@ impl Controller<'_> {
         let may_be_cheap = steps == 1
             && (gait == cheapest || ratio < EASY_FOR_LOWER_ORDER)
             && size.stiffness() <= CHEAP_STIFFNESS;
-        let may_be_dear =
-            gait != cheapest && rows >= LONG_RUN.max(streak.cheap_until + OUT_OF_REACH);
+        let may_be_dear = gait != cheapest && is_long && rows >= streak.dear_from;
         let gait = match () {
             _ if may_be_cheap && streak.waits[1].is_over() => cheapest,
             _ if may_be_dear && streak.waits[0].is_over() => gait,
@@ -123,21 +145,28 @@ impl Controller<'_> {
         self.begin_streak(lane, gait, rows + 1);
     }
 
-    fn end_streak(&mut self, lane: usize, is_refused: bool) {
-        let (tally, is_cheap, rows) = (self.tally(lane), self.is_cheap(lane), self.progress.rows);
-        let member = &mut self.members[lane];
+    /// Takes a lane out of its streak, if it is in one, and counts the steps.
+    pub fn book_streak(&mut self, lane: usize) {
+        let (tally, member) = (self.tally(lane), &mut self.members[lane]);
         member.tried += tally.explicit - member.tally.explicit;
-        member.tally = Tally { refused: tally.refused + usize::from(is_refused), ..tally };
+        member.tally = tally;
+        self.progress.in_streak &= !(1 << lane);
+    }
+
+    fn end_streak(&mut self, lane: usize, is_refused: bool) {
+        self.book_streak(lane);
+        let (is_cheap, rows) = (self.is_cheap(lane), self.progress.rows);
+        let member = &mut self.members[lane];
+        member.tally.refused += usize::from(is_refused);
         let is_short = is_refused && rows - member.streak.since < SHORT_STREAK;
         let wait = &mut member.streak.waits[usize::from(is_cheap)];
         wait.last = if is_short { (2 * wait.last + 1).min(MAX_WAIT) } else { 0 };
         wait.left = if is_refused { wait.last } else { PAUSE_ROWS };
         if is_cheap {
-            member.streak.cheap_until = rows;
+            member.streak.dear_from = rows + OUT_OF_REACH;
             member.size.forget();
         }
         member.switching.is_classified = false;
-        self.progress.in_streak &= !(1 << lane);
         self.raise_floors(lane);
     }
 
@@ -151,14 +180,11 @@ impl Controller<'_> {
         tally
     }
 
-    /// Ends the dearer streaks if it is time for that.
-    #[inline]
+    /// Ends the dearer streaks.
     pub fn pause_streaks(&mut self, live: u64) {
-        if self.progress.rows % PAUSE_EVERY == PAUSE_EVERY - 1 {
-            for lane in lanes_of(live & self.progress.in_streak) {
-                if !self.is_cheap(lane) {
-                    self.end_streak(lane, false);
-                }
+        for lane in lanes_of(live & self.progress.in_streak) {
+            if !self.is_cheap(lane) {
+                self.end_streak(lane, false);
             }
         }
     }
@@ -173,10 +199,10 @@ impl Controller<'_> {
     }
 
     /// Runs some rows for a group. Returns how many came before the last, and the lanes that passed
-    /// that one too.
+    /// that one too. The last row's cost also counts for the `resting` lanes, which take no step.
     fn run_streak(
         &mut self,
-        (slot, group): (usize, u64),
+        (slot, group, resting): (usize, u64, u64),
         turns: usize,
         mut row: Row,
         writes: &mut [&mut [f64]],
@@ -187,7 +213,7 @@ impl Controller<'_> {
         let passed = lanes_where(group, |lane| kernels.report(Report::REFUSED, lane) == 0.0);
         kernels.record(slot, before, row, group);
         row.offset += before;
-        kernels.record(slot, 1, row, passed);
+        kernels.record(slot, 1, row, passed | resting);
         Ok((before, passed))
     }
 
@@ -210,18 +236,22 @@ impl Controller<'_> {
             if waiting != 0 {
                 let (slot, group) = self.next_gait(waiting)?;
                 self.kernels.show(slot);
-                *other = (slot, self.run_streak((slot, group), 1, *row, writes)?.1);
+                *other = (slot, self.run_streak((slot, group, 0), 1, *row, writes)?.1);
                 waiting &= !group;
             }
         }
         let most = self.kernels.current().program.kernel.piece_rows();
         let turns = match group == live {
             false => 1,
-            true if self.is_cheap(group.trailing_zeros() as usize) => most,
-            true => most.min(PAUSE_EVERY - 1 - self.progress.rows % PAUSE_EVERY),
+            true if !is_renewed(self.dynamics)
+                && self.is_cheap(group.trailing_zeros() as usize) =>
+            {
+                most
+            }
+            true => most.min(EPOCH - self.progress.rows % EPOCH),
         };
         let turns = turns.min(row.piece.rows - row.offset);
-        let (before, passed) = self.run_streak((slot, group), turns, *row, writes)?;
+        let (before, passed) = self.run_streak((slot, group, self.resting), turns, *row, writes)?;
         row.offset += before;
         self.progress.rows += before;
         let slow = others.iter().fold(live & !passed, |slow, (_, lanes)| slow & !lanes);

@@ -212,13 +212,14 @@ impl Builder<'_> {
     /// matters: a pressure may vary by 1 Pa in 10⁵.
     fn sizes(&mut self, next: &[Id]) -> Vec<Id> {
         let (x, floors, extremes) = (self.x(), self.bank(Bank::Floors), self.extremes());
-        let graph = &mut self.graph;
+        let (earlier, graph) = (self.bank(Bank::Ranges), &mut self.graph);
         let [least, share] = [LEAST_SIZE, LEAST_RANGE].map(|value| graph.constant(value));
         let size = |i: usize| {
             let (lowest, highest) =
                 (graph.smaller(next[i], extremes[i]), graph.larger(next[i], extremes[x.len() + i]));
             let ([old, new], range) =
                 ([x[i], next[i]].map(|id| graph.abs(id)), graph.sub(highest, lowest));
+            let range = graph.larger(range, earlier[i]);
             let (own, range) = (graph.larger(old, new), graph.fma(share, old, range));
             let (size, floor) = (graph.smaller(own, range), graph.add(floors[i], least));
             graph.larger(size, floor)

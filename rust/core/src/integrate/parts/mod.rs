@@ -61,8 +61,10 @@ impl Control {
 pub(crate) enum Bank {
     /// The size below which its error counts as absolute.
     Floors,
-    /// The part of that which never falls. The rest allows for rounding.
+    /// The part of that which falls only at a renewal. The rest allows for rounding.
     LastingFloors,
+    /// What is left of that of its values before the last renewal.
+    Ranges,
     /// For `WholeRow`: the least and the most that its size counts for.
     SquaredFloors,
     SquaredCeilings,
@@ -237,8 +239,8 @@ impl<'a> Builder<'a> {
     /// every part that has it.
     fn through_row(&mut self, row: &Function) -> [Vec<Id>; 2] {
         let outputs = self.graph.inline(&simplify(row, &self.dynamics.paces), &self.row);
-        // No step starts from a state that the row replaces. Yet a lane that waits for others at the
-        // row counts it among its extremes, so every lane must.
+        // No step starts from a state that the row replaces. Yet a lane that waits for others at
+        // the row counts it among its extremes, so every lane must.
         let is_replaced = !outputs.starts_with(&self.x());
         let is_controlled = matches!(self.dynamics.scheme.steps, Steps::Controlled(_));
         [outputs, if is_replaced && is_controlled { self.extremes() } else { self.memory.clone() }]
