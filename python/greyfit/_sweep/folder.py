@@ -137,10 +137,13 @@ class Folder:
             self.manifest.columns(values, costs, gradients),
             metadata={"greyfit": self._label(index)},
         )
+        # Arrow would take the GIL for each piece that it wrote to a Python file.
+        buffer = arrow.BufferOutputStream()
+        self.parquet.write_table(
+            table, buffer, use_dictionary=False, write_statistics=False, write_page_checksum=True
+        )
         with replacing(self._file(index)) as file:
-            self.parquet.write_table(
-                table, file, use_dictionary=False, write_statistics=False, write_page_checksum=True
-            )
+            file.write(buffer.getvalue())
 
     def read(self, index: int, columns: list[str] | None = None) -> dict[str, Array] | None:
         """None if the chunk is missing or damaged."""

@@ -27,6 +27,8 @@ LOCAL_LIMITS, REMOTE_LIMITS = (3e10, 1 << 17), (2e11, 1 << 24)
 MOST_POINTS = 1 << 22
 # Within those limits each thread gets this many chunks, so that all finish together.
 CHUNKS_PER_THREAD = 32
+# A file takes a millisecond to make and to sync, so chunks on disk are so many times as large.
+FILE_FACTOR = 4
 # A whole number of blocks of lanes.
 ALIGN = 32
 
@@ -44,15 +46,19 @@ def _evaluate(shared: tuple[FitProblem, list[int], bool, bool], rows: Callable[[
     return values if stored else values[[costs.argmin()]], costs, gradients
 
 
-def chunk_size(problem: FitProblem, count: int, grad: bool, executor: ExecutorLike | None) -> int:
-    work, (most_work, most_numbers) = (
-        problem.engine.work(problem.engine.steps_per_row()) * (4 if grad else 1),
-        LOCAL_LIMITS if executor is None else REMOTE_LIMITS,
-    )
+def chunk_size(
+    problem: FitProblem,
+    count: int,
+    grad: bool,
+    executor: ExecutorLike | None,
+    is_on_disk: bool = False,
+) -> int:
+    work = problem.engine.work(problem.engine.steps_per_row()) * (4 if grad else 1)
+    most_work, most_numbers = LOCAL_LIMITS if executor is None else REMOTE_LIMITS
     size = max(count / (CHUNKS_PER_THREAD * worker_threads(executor)), LEAST_WORK / work)
-    size = min(
-        size, most_work / work, most_numbers / (len(problem.unknowns.names) + 2), MOST_POINTS
-    )
+    size = min(size, most_numbers / (len(problem.unknowns.names) + 2))
+    size *= FILE_FACTOR if is_on_disk and executor is None else 1
+    size = min(size, most_work / work, MOST_POINTS)
     return max(int(size) // ALIGN, 1) * ALIGN
 
 
@@ -107,7 +113,7 @@ def run_sweep(
     manifest = Manifest(
         "" if out is None else _fingerprint(problem, points, grad),
         list(points.shape),
-        chunk_size(problem, points.count, grad, executor),
+        chunk_size(problem, points.count, grad, executor, out is not None),
         points.names,
         list(problem.unknowns.names) if grad else None,
         {name: axis.shape[1] for name, axis in points.axes.items()} if points.axes else None,
