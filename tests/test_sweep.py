@@ -210,7 +210,8 @@ def test_each_record_gets_its_own_fit():
         gf.fit_each(duffing_model(1.1), records, **options), records, strict=True
     ):
         alone = gf.fit(duffing_model(1.1), record, **options)
-        assert (found.params, found.stderr) == (alone.params, alone.stderr)
+        assert found.params == pytest.approx(alone.params, rel=1e-12)
+        assert found.stderr == pytest.approx(alone.stderr, rel=1e-12)
 
 
 def test_the_bootstrap_agrees_with_the_standard_errors():

@@ -156,6 +156,8 @@ def _named(channels: Channels, **options: Any) -> Data:
 
 
 def as_records(data: object) -> list[Record]:
+    if isinstance(data, Data):
+        return [data._record]
     listed: list[Any] = list(data) if isinstance(data, Sequence) else [data]
     if not listed or not all(isinstance(each, Data) for each in listed):
         raise InputError(

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
@@ -26,16 +26,41 @@ from greyfit._base.extras import require
 from greyfit._base.progress import Progress
 from greyfit._io.store.results import write_result
 from greyfit._search.as_fitted import as_fitted, simulate_fitted
+from greyfit._search.each import SettledFit
 from greyfit._search.forecast import forecast
-from greyfit._search.outcome import FitOutcome
+from greyfit._search.outcome import FitOutcome, Minimum
 from greyfit._show.fit_plots import plot_convergence, plot_trajectory
 from greyfit._show.report import as_html, as_text
+from greyfit._solve.monitor import Iteration
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
     from greyfit._show.axes import SeveralAxes
+
+
+T = TypeVar("T")
+
+
+class _Deferred(Generic[T]):
+    """An attribute that a result of `fit_each` makes when it is first read. It takes longer than
+    the fit did."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: Result | None, owner: type | None = None) -> T:
+        if result is None:
+            return self  # type: ignore[return-value]
+        result._conclude()
+        if self.name not in vars(result):
+            raise AttributeError(self.name)
+        return vars(result)[self.name]  # type: ignore[no-any-return]
+
+    if TYPE_CHECKING:
+
+        def __set__(self, result: Result, value: T) -> None: ...
 
 
 class Result:
@@ -55,21 +80,51 @@ class Result:
     - `process_noise`: each disturbed state's deviation per root of time, or None without any
     """
 
-    def __init__(self, outcome: FitOutcome, given_model: Model | None) -> None:
+    _outcome: _Deferred[FitOutcome] = _Deferred()
+    model: _Deferred[Model] = _Deferred()
+    history: _Deferred[list[Iteration]] = _Deferred()
+    minima: _Deferred[list[Minimum]] = _Deferred()
+    message: _Deferred[str] = _Deferred()
+    horizon: _Deferred[int] = _Deferred()
+    names: _Deferred[list[str]] = _Deferred()
+    process_noise: _Deferred[dict[str, Any] | None] = _Deferred()
+    residual: _Deferred[LearnedTerm | None] = _Deferred()
+
+    def __init__(self, outcome: FitOutcome | SettledFit, given_model: Model | None) -> None:
         """Results come from `fit`, `fit_each` and `load`."""
-        spec, summary, unknowns = outcome.model, outcome.summary, outcome.unknowns
-        # The two lists are kept once, as attributes, so that clearing one frees it.
-        self._outcome = replace(outcome, history=[], minima=[])
-        self.model, self.params = (
-            as_model(spec, given_model),
-            unknowns.by_name(unknowns.params.value),
-        )
-        self.history, self.minima = outcome.history, outcome.minima
-        self.cost, self.success, self.message = summary.cost, summary.success, summary.message
-        self.horizon, self.names = summary.horizon, list(unknowns.names)
-        self.x0: Array = unknowns.x0.value.copy()
-        self.process_noise = outcome.process_noise()
-        self.residual = None if spec.learned is None else LearnedTerm(spec)
+        if isinstance(outcome, SettledFit):
+            self.params, self.x0, self.cost = outcome.estimates()
+            self.success, self._pending = True, (outcome, given_model)
+            return
+        unknowns, summary = outcome.unknowns, outcome.summary
+        self.params, self.x0 = unknowns.by_name(unknowns.params.value), unknowns.x0.value.copy()
+        self.cost, self.success = summary.cost, summary.success
+        self._take(outcome, given_model)
+
+    def _take(self, outcome: FitOutcome, given_model: Model | None) -> None:
+        """What the user has assigned meanwhile stays."""
+        found = {
+            # The two lists are kept once, as attributes, so that clearing one frees it.
+            "_outcome": replace(outcome, history=[], minima=[]),
+            "history": outcome.history,
+            "minima": outcome.minima,
+            "model": as_model(outcome.model, given_model),
+            "message": outcome.summary.message,
+            "horizon": outcome.summary.horizon,
+            "names": list(outcome.unknowns.names),
+            "process_noise": outcome.process_noise(),
+            "residual": None if outcome.model.learned is None else LearnedTerm(outcome.model),
+        }
+        vars(self).update(found | vars(self))
+
+    def _conclude(self) -> None:
+        if (pending := vars(self).get("_pending")) is not None:
+            self._take(pending[0].outcome(), pending[1])
+            vars(self).pop("_pending", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._conclude()
+        return vars(self)
 
     def _current(self) -> FitOutcome:
         """Users may assign to these, for instance to shorten the history before saving."""

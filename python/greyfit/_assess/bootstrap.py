@@ -7,8 +7,9 @@ not belong in another row. There each row gets a random weight instead (Rubin's 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,22 @@ from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, run_in_order
 from greyfit._base.progress import Progress
 from greyfit._base.statistics import centred, look_white
+from greyfit._cost.cohort import Cohort, cohort_size, suits_cohort
+from greyfit._cost.panel import Panel
 from greyfit._cost.problem import FitProblem
-from greyfit._solve.method_choice import default_optimizer
+from greyfit._model.param import unjoined
+from greyfit._model.record import Record
+from greyfit._optimize.levenberg_marquardt import MarquardtMethod
+from greyfit._solve.descents import descend
+from greyfit._solve.method_choice import default_optimizer, fills_a_thread
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Limits, Monitor
 from greyfit._solve.point import Point
 
-# Samples per task, and the length of a block of residuals in correlation times.
-SAMPLES_PER_TASK, BLOCK_TIMES = 8, 3
+# Samples per task, if they are fitted in turn and at most if side by side.
+SAMPLES_IN_TURN, SAMPLES_SIDE_BY_SIDE = 8, 256
+# The length of a block of residuals, in correlation times.
+BLOCK_TIMES = 3
 MAX_ITER = 1000
 
 
@@ -39,6 +48,11 @@ class _Resampling:
     block: int
     seed: int
     monitor: Monitor
+
+
+class _Sample(NamedTuple):
+    records: Sequence[Record]
+    sqrt_weights: list[Array] | None
 
 
 def _resampled(rng: np.random.Generator, errors: Array, block: int) -> Array:
@@ -57,7 +71,7 @@ def _resampled(rng: np.random.Generator, errors: Array, block: int) -> Array:
     return values
 
 
-def _with_new_noise(shared: _Resampling, rng: np.random.Generator) -> FitProblem:
+def _with_new_noise(shared: _Resampling, rng: np.random.Generator) -> _Sample:
     problem, records = shared.problem, []
     # Fitted errors are smaller than the noise, by the freedom that the fit used up.
     freedom = max(shared.point.degrees_of_freedom(problem), 1)
@@ -67,31 +81,55 @@ def _with_new_noise(shared: _Resampling, rng: np.random.Generator) -> FitProblem
         scale = np.where(scale > 0, scale, np.nan)
         noise = np.nan_to_num(_resampled(rng, error * scale, shared.block) / scale)
         records.append(replace(data, y=data.y + error - inflation * noise))
-    return FitProblem.of(problem.model, records, problem.terms, problem.unknowns)
+    return _Sample(records, problem.terms.sqrt_weights)
 
 
-def _with_new_weights(shared: _Resampling, rng: np.random.Generator) -> FitProblem:
+def _with_new_weights(shared: _Resampling, rng: np.random.Generator) -> _Sample:
     problem, drawn = shared.problem, []
     given = problem.terms.sqrt_weights or [np.ones(1)] * len(problem.records)
     for data, sqrt_weights in zip(problem.records, given, strict=True):
         blocks = (np.arange(len(data)) + rng.integers(shared.block)) // shared.block
         weights = rng.exponential(size=blocks[-1] + 1)[blocks, None]
         drawn.append(np.sqrt(weights) * sqrt_weights * np.ones(data.y.shape))
-    terms = replace(problem.terms, sqrt_weights=drawn)
-    return FitProblem.of(problem.model, problem.records, terms, problem.unknowns)
+    return _Sample(problem.records, drawn)
 
 
-def _refit_samples(shared: _Resampling, samples: range) -> list[Array]:
-    problem, point, found = shared.problem, shared.point, []
-    optimizer = default_optimizer(problem)
+def _is_cohort(problem: FitProblem, point: Point) -> bool:
+    return suits_cohort(problem) and point.segments is None and not point.pinned.all()
+
+
+def _refit_alone(shared: _Resampling, sample: _Sample) -> tuple[Array, bool]:
+    problem, terms = shared.problem, replace(shared.problem.terms, sqrt_weights=sample.sqrt_weights)
+    problem = FitProblem.of(problem.model, sample.records, terms, problem.unknowns)
+    end = minimise(
+        problem, shared.point, default_optimizer(problem), shared.monitor.quiet(MAX_ITER)
+    )
+    return end.v, end.status.success
+
+
+def _refit_side_by_side(shared: _Resampling, samples: list[_Sample]) -> list[tuple[Array, bool]]:
+    records = [data for sample in samples for data in sample.records]
+    sqrt_weights = [part for sample in samples for part in sample.sqrt_weights or ()]
+    panel = Panel(Cohort.repeating(shared.problem, len(samples), records, sqrt_weights))
+    start, pinned = np.tile(shared.point.v[:, None], len(samples)), shared.point.pinned
+    found = descend(panel, start, pinned, MarquardtMethod().tolerance, shared.monitor)
+    return [
+        (v, found.is_finished(i) and found.endings.status(i).success)
+        for i, v in enumerate(found.v.T)
+    ]
+
+
+def _refit_samples(shared: _Resampling, numbers: range) -> list[Array]:
+    problem = shared.problem
     is_of_errors = problem.terms.loss.function.n_inputs == problem.records[0].n_outputs
-    for sample in samples:
-        rng = np.random.default_rng([shared.seed, sample])
-        resampled = (_with_new_noise if is_of_errors else _with_new_weights)(shared, rng)
-        with np.errstate(all="ignore"):
-            end = minimise(resampled, point, optimizer, shared.monitor.quiet(MAX_ITER))
-        found.append(problem.unknowns.all_params(end.v) * (1.0 if end.status.success else np.nan))
-    return found
+    draw = _with_new_noise if is_of_errors else _with_new_weights
+    samples = (draw(shared, np.random.default_rng([shared.seed, number])) for number in numbers)
+    with np.errstate(all="ignore"):
+        if _is_cohort(problem, shared.point):
+            ends = _refit_side_by_side(shared, list(samples))
+        else:
+            ends = [_refit_alone(shared, sample) for sample in samples]
+    return [problem.unknowns.all_params(v) * (1.0 if success else np.nan) for v, success in ends]
 
 
 def bootstrap(
@@ -112,14 +150,20 @@ def bootstrap(
         if look_white(errors, problem.unknowns.n_own)
         else math.ceil(BLOCK_TIMES * correlation_time(errors))
     )
-    tasks = [
-        range(start, min(start + SAMPLES_PER_TASK, count))
-        for start in range(0, count, SAMPLES_PER_TASK)
-    ]
+    is_cohort = _is_cohort(problem, point)
+    size = min(cohort_size(problem.records), SAMPLES_SIDE_BY_SIDE) if is_cohort else SAMPLES_IN_TURN
+    tasks = [range(start, min(start + size, count)) for start in range(0, count, size)]
     shared = _Resampling(problem, point, errors, block, seed, Monitor(Limits(MAX_ITER)))
-    unit = f"× {SAMPLES_PER_TASK} fits"
     parts = run_in_order(
-        _refit_samples, shared, tasks, executor, shared.monitor.halt, progress, unit
+        _refit_samples,
+        shared,
+        tasks,
+        executor,
+        shared.monitor.halt,
+        progress,
+        f"× {size} fits",
+        on_threads=not is_cohort and fills_a_thread(problem),
     )
-    values = [problem.unknowns.by_name(flat) for part in parts for flat in part]
-    return {name: np.array([sample[name] for sample in values]) for name in model.physical_params}
+    table = np.array([flat for part in parts for flat in part])
+    entries = unjoined(problem.unknowns.named, np.arange(table.shape[1]))
+    return {name: table[:, entries[name]] for name in model.physical_params}

@@ -15,7 +15,14 @@ import numpy as np
 from greyfit._assess.innovations import innovations_and_logarithms, typical_squares
 from greyfit._assess.sandwich import loss_derivatives, weighted_errors
 from greyfit._base.arrays import Array, Mask
-from greyfit._base.statistics import are_white, centred, serial_correlation, slow_drift
+from greyfit._base.statistics import (
+    Correlations,
+    are_white,
+    centred,
+    serial_correlation,
+    slow_drift,
+    sums_of_squares,
+)
 from greyfit._cost.noise_levels import output_jitters
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import NOISELESS, predicts_measurements
@@ -66,7 +73,7 @@ class Quality:
         if self.is_filtered:
             is_noise = ~self.is_correlated
             explains = self.counts * (1 - self.unexplained) > CLEARLY_EXPLAINED
-        return (self.unexplained > POOR) & ~(is_noise & explains.any())
+        return (self.unexplained > POOR) & ~(is_noise & explains.any(axis=-1, keepdims=True))
 
     @property
     def is_poor(self) -> bool:
@@ -115,16 +122,14 @@ def _without_outliers(problem: FitProblem, parts: list[Array]) -> list[Array]:
     loss, parts = problem.terms.loss, weighted_errors(problem, parts)
     if loss.is_plain() or loss.function.n_inputs != parts[0].shape[1]:
         return parts
+    return clipped(parts)
+
+
+def clipped(parts: list[Array]) -> list[Array]:
     columns = (np.abs(column[~np.isnan(column)]) for column in np.concatenate(parts).T)
     limits = np.array([OUTLYING * np.median(each) if len(each) else 0.0 for each in columns])
     limits[limits == 0] = np.inf
     return [np.clip(part, -limits, limits) for part in parts]
-
-
-def _squares(parts: list[Array]) -> Array:
-    joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    sums = np.einsum("ka,ka->a", joined, joined)
-    return np.asarray(np.nansum(joined**2, axis=0) if np.isnan(sums).any() else sums)
 
 
 def baseline(problem: FitProblem, horizon: int | None) -> Array:
@@ -134,7 +139,7 @@ def baseline(problem: FitProblem, horizon: int | None) -> Array:
             errors = _about_the_mean(problem)
         else:
             errors = [_about_polynomials(problem, horizon, i) for i in range(len(problem.records))]
-        problem.baselines[horizon] = _squares(_without_outliers(problem, errors))
+        problem.baselines[horizon] = sums_of_squares(_without_outliers(problem, errors))
     return problem.baselines[horizon]
 
 
@@ -153,13 +158,21 @@ def _standardised(problem: FitProblem, point: Point, errors: list[Array]) -> lis
     return found
 
 
+def are_exact(squares: Array, baselines: Array) -> Mask:
+    return np.asarray((squares <= NOISELESS**2 * baselines) | (squares == 0))
+
+
+def are_correlated(noise: list[Array], correlations: Correlations, n_outputs: int) -> Mask:
+    return ~are_white(correlations, n_outputs) | (slow_drift(noise) > CLEAR_DRIFT)
+
+
 def quality_of(problem: FitProblem, point: Point) -> Quality:
     if not math.isfinite(point.cost):
         nothing = np.zeros(problem.records[0].n_outputs)
         return Quality(nothing + np.inf, nothing, nothing > 0, nothing == 0)
     errors = point.errors(problem)
     noise = _without_outliers(problem, errors)
-    squares, whole = _squares(noise), baseline(problem, None)
+    squares, whole = sums_of_squares(noise), baseline(problem, None)
     left = squares
     if problem.is_filtered:
         parts = innovations_and_logarithms(problem, point.v)
@@ -170,7 +183,7 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
     reference = baseline(problem, point.horizon()) if point.is_segmented() else whole
     is_known = (whole > 0) & predicts_measurements(problem)
     unexplained = np.where(is_known, left / reference, np.nan)
-    is_exact = (squares <= NOISELESS**2 * whole) | (squares == 0)
+    is_exact = are_exact(squares, whole)
     if problem.is_filtered and is_exact.any():
         jitters = output_jitters(problem.records, problem.terms.sqrt_weights)
         is_exact &= squares <= correlations.counts * (EXACT_PREDICTION * jitters) ** 2
@@ -178,7 +191,7 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
         np.where(is_exact & is_known, squares / whole, unexplained),
         correlations.counts,
         is_exact,
-        ~is_exact & (~are_white(correlations) | (slow_drift(noise) > CLEAR_DRIFT)),
+        ~is_exact & are_correlated(noise, correlations, len(whole)),
         problem.is_filtered,
     )
 

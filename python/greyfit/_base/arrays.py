@@ -56,13 +56,13 @@ def not_finite(array: Array) -> Mask:
 
 
 def dot(a: Array, b: Array) -> float:
-    """Without BLAS, whose threads would fight the engine's for the cores."""
-    return float(np.einsum("i,i", a, b))
+    """Long vectors go without BLAS, whose threads would fight the engine's for the cores."""
+    return float(a.dot(b) if len(a) < 256 else np.einsum("i,i", a, b))
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -104,9 +104,15 @@ def run_tasks(
     items: Iterable[Any],
     executor: Any,
     halt: threading.Event | None = None,
+    *,
+    on_threads: bool = True,
 ) -> Generator[tuple[int, T]]:
-    """Yields (index, task(shared, item)) as tasks finish. Without an executor they run on threads.
-    If the loop ends early, native work in this process is stopped and `halt` is set."""
+    """Yields (index, task(shared, item)) as tasks finish. Without an executor they run
+    `on_threads`, or in turn. If the loop ends early, native work in this process is stopped and
+    `halt` is set."""
+    if executor is None and not on_threads:
+        yield from ((index, task(shared, item)) for index, item in enumerate(items))
+        return
     key, queue, payload = uuid.uuid4().hex, enumerate(items), None
     pending: dict[futures.Future[Any], tuple[int, Any]] = {}
     asked: Counter[Any] = Counter()
@@ -153,10 +159,12 @@ def run_in_order(
     halt: threading.Event,
     progress: Progress,
     unit: str,
+    *,
+    on_threads: bool = True,
 ) -> list[T]:
     """The result for each item. After Ctrl-C the exception has the finished `.results`."""
     results: list[Any] = [None] * len(items)
-    tasks = run_tasks(task, shared, items, executor, halt)
+    tasks = run_tasks(task, shared, items, executor, halt, on_threads=on_threads)
     try:
         with contextlib.closing(tasks), progress.counting(len(items), unit) as advance:
             for index, result in tasks:

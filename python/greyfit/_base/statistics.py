@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import greyfit._core as core
-from greyfit._base.arrays import Array, Mask, dot
+from greyfit._base.arrays import Array, Mask
 from greyfit._base.errors import InputError
 
 MAX_LAGS = 20
@@ -24,6 +24,20 @@ def centred(series: Array) -> Array:
     present = np.isfinite(series)
     filled = np.where(present, series, 0.0)
     return np.where(present, filled - filled.sum(axis=0) / np.maximum(present.sum(axis=0), 1), 0.0)
+
+
+def column_means(series: Array) -> tuple[Array, Array]:
+    """With their counts of values. One without any has a mean of zero."""
+    sums, counts = np.einsum("ka->a", series), np.full(series.shape[1], float(len(series)))
+    if np.isnan(sums).any():
+        sums, counts = np.nansum(series, axis=0), counts - np.isnan(series).sum(axis=0)
+    return sums / np.maximum(counts, 1), counts
+
+
+def sums_of_squares(parts: list[Array]) -> Array:
+    joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    sums = np.einsum("ka,ka->a", joined, joined)
+    return np.asarray(np.nansum(joined**2, axis=0) if np.isnan(sums).any() else sums)
 
 
 def autocorrelation(column: Array) -> Array:
@@ -45,6 +59,29 @@ class Correlations(NamedTuple):
         return np.asarray(n * (n + 2) * np.sum(self.values**2 / np.maximum(n - lags, 1), axis=0))
 
 
+def count_lags(rows: int) -> int:
+    """Those that are tested, if the longest record has so many rows."""
+    return min(MAX_LAGS, max(rows // 5, 1))
+
+
+def _packed(part: Array) -> tuple[Array, Mask]:
+    """Each column as a row, with its measured values first and zeros after them. Marks the
+    former."""
+    series = np.ascontiguousarray(part.T)
+    if (is_measured := np.isfinite(series)).all():
+        return series, is_measured
+    packed = np.zeros(series.shape)
+    is_filled = np.arange(len(part)) < is_measured.sum(axis=1, keepdims=True)
+    packed[is_filled] = series[is_measured]
+    return packed, is_filled
+
+
+def _dots(a: Array, b: Array) -> Array:
+    """Of each pair of rows."""
+    core.check_deadline()
+    return np.asarray(np.einsum("ak,ak->a", a, b))
+
+
 def serial_correlation(errors: Sequence[Array], fitted: int = 0, states: int = 0) -> Correlations:
     """Over the records' measured values.
 
@@ -52,43 +89,48 @@ def serial_correlation(errors: Sequence[Array], fitted: int = 0, states: int = 0
     by about -1 / its length. Over many records that is no longer lost in the noise, so it is
     allowed for. So are the `states` of all segments.
     """
-    lags = int(min(MAX_LAGS, max(max(len(part) for part in errors) // 5, 1)))
-    width, gap = errors[0].shape[1], np.zeros(lags)
-    values, counts = np.full((lags, width), np.nan), np.zeros(width)
-    for output in range(width):
-        columns = [part[:, output][np.isfinite(part[:, output])] for part in errors]
-        core.check_deadline()
-        counts[output] = n = sum(map(len, columns))
-        if n <= lags + 1:
-            continue
-        # With zeros between the records, no lag reaches from one into the next.
-        parts = [part for c in columns if len(c) for part in (c - c.sum() / len(c), gap)]
-        series = np.concatenate(parts)
-        sums = np.array([dot(series[lag:], series[: len(series) - lag]) for lag in range(lags + 1)])
-        used = (1 + fitted) * (len(parts) // 2 - 1) + states
-        found, allowance = sums[1:] / (sums[0] or 1.0), used / max(n - used, 1)
-        values[:, output] = found - np.clip(found, -allowance, allowance)
-    return Correlations(values, counts)
+    lags, parts, lengths = count_lags(max(map(len, errors))), list[Array](), []
+    # With zeros between the records, no lag reaches from one into the next.
+    gap = np.zeros((errors[0].shape[1], lags))
+    for series, is_filled in map(_packed, errors):
+        lengths.append(is_filled.sum(axis=1))
+        means = series.sum(axis=1) / np.maximum(lengths[-1], 1)
+        parts += series - is_filled * means[:, None], gap
+    series, counts = np.concatenate(parts, axis=1), np.sum(lengths, axis=0, dtype=float)
+    sums = np.array(
+        [_dots(series[:, lag:], series[:, : series.shape[1] - lag]) for lag in range(lags + 1)]
+    )
+    used = (1 + fitted) * (np.count_nonzero(lengths, axis=0) - 1) + states
+    found, allowance = (
+        sums[1:] / np.where(sums[0] != 0, sums[0], 1.0),
+        used / np.maximum(counts - used, 1),
+    )
+    values = found - np.clip(found, -allowance, allowance)
+    return Correlations(np.where(counts > lags + 1, values, np.nan), counts)
 
 
 def slow_drift(errors: Sequence[Array]) -> Array:
     """For each output, by how many standard deviations the sums over blocks of 2, 4, 8 … values
     exceed those of white noise, at the length where they do so most. A smooth misfit shows here
     long before it does in the correlation of neighbours."""
-    found = np.zeros(errors[0].shape[1])
-    for output in range(len(found)):
-        sums = np.concatenate([part[:, output] for part in errors])
-        sums = sums[np.isfinite(sums)]
-        core.check_deadline()
-        changes = np.diff(sums)
-        variance, freedom = dot(changes, changes) / max(2 * len(changes), 1), 2 * len(changes) / 3
-        while len(sums) >= 8 and variance > 0:
-            sums, variance = sums[:-1:2] + sums[1::2], 2 * variance
-            # Paulson's normal approximation to the F distribution.
-            root = np.cbrt(dot(sums, sums) / len(sums) / variance)
-            a, b = 2 / (9 * len(sums)), 2 / (9 * freedom)
-            found[output] = max(found[output], ((1 - b) * root - 1 + a) / (b * root**2 + a) ** 0.5)
-    return found
+    sums, is_filled = _packed(errors[0] if len(errors) == 1 else np.concatenate(errors))
+    counts, changes = is_filled.sum(axis=1), (sums[:, 1:] - sums[:, :-1]) * is_filled[:, 1:]
+    freedom = 2 * np.maximum(counts - 1, 1) / 3
+    variances, levels = _dots(changes, changes) / (3 * freedom), []
+    while sums.shape[1] >= 8:
+        is_filled = is_filled[:, 1::2]
+        sums = (sums[:, :-1:2] + sums[:, 1::2]) * is_filled
+        levels.append(_dots(sums, sums))
+    lengths = 2 ** np.arange(1, len(levels) + 1)[:, None]
+    blocks = counts // lengths
+    is_told = (blocks >= 4) & (variances > 0)
+    squares = np.reshape(levels, blocks.shape) / np.where(
+        is_told, blocks * lengths * variances, 1.0
+    )
+    # Paulson's normal approximation to the F distribution.
+    root, a, b = np.cbrt(squares), 2 / (9 * np.maximum(blocks, 1)), 2 / (9 * freedom)
+    found = ((1 - b) * root - 1 + a) / (b * root**2 + a) ** 0.5
+    return np.asarray(np.fmax.reduce(found, axis=0, where=is_told, initial=0.0))
 
 
 def whiteness(errors: Sequence[Array]) -> Array:
@@ -99,18 +141,18 @@ def whiteness(errors: Sequence[Array]) -> Array:
     return np.asarray(chdtrc(len(found.values), found.ljung_box()))
 
 
-def are_white(found: Correlations) -> Mask:
-    """Whether each output passes a test that white noise fails about once in 10⁴, however many they
-    are. SciPy takes longer to import than most fits to run, so the quantile is Wilson and
+def are_white(found: Correlations, n_outputs: int) -> Mask:
+    """Whether each output passes a test that white noise fails about once in 10⁴, however many it
+    is among. SciPy takes longer to import than most fits to run, so the quantile is Wilson and
     Hilferty's approximation, with the variance that Ljung and Box give for a short series."""
-    lags, width = found.values.shape
+    lags = len(found.values)
     spread = 2 / (9 * lags) * (1 + max(2 * lags - 5, 0) / np.maximum(found.counts, 1))
-    normal = -NormalDist().inv_cdf(1e-4 / width)
+    normal = -NormalDist().inv_cdf(1e-4 / n_outputs)
     return np.asarray(~(found.ljung_box() > lags * (1 - spread + normal * spread**0.5) ** 3))
 
 
 def look_white(errors: Sequence[Array], fitted: int = 0) -> bool:
-    return bool(are_white(serial_correlation(errors, fitted)).all())
+    return bool(are_white(serial_correlation(errors, fitted), errors[0].shape[1]).all())
 
 
 def are_fed_back(errors: Sequence[Array], inputs: Sequence[Array]) -> bool:

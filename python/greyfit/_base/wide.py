@@ -50,4 +50,5 @@ def log10_norm(vector: Array) -> float:
     largest = float(np.abs(vector).max(initial=0.0))
     if largest == 0 or not math.isfinite(largest):
         return -math.inf if largest == 0 else largest
-    return math.log10(largest) + math.log10(dot(vector / largest, vector / largest)) / 2
+    scaled = vector / largest
+    return math.log10(largest) + math.log10(dot(scaled, scaled)) / 2

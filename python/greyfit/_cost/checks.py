@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import numpy as np
-
-from greyfit._base.arrays import first_where
 from greyfit._base.errors import InputError
 from greyfit._engine.choice import engine_type
 from greyfit._model.record import Record
@@ -32,13 +29,14 @@ def _check_order(data: Record, other: Record | ModelSpec, owner: str) -> None:
 
 def check_inputs(model: ModelSpec, records: Sequence[Record]) -> None:
     first, n_inputs = records[0], records[0].n_inputs
+    for data in {(each.input_names, each.output_names): each for each in records}.values():
+        _check_order(data, first, "record 0 has")
+        _check_order(data, model, "the model was fitted to")
     for index, data in enumerate(records):
         if data.n_inputs != n_inputs:
             raise InputError(
                 f"record {index} has {data.n_inputs} inputs, but record 0 has {n_inputs}"
             )
-        _check_order(data, first, "record 0 has")
-        _check_order(data, model, "the model was fitted to")
         if model.scheme is not None and not data.has_time:
             raise InputError("a model in continuous time needs times: give Data its dt or t")
     if n_inputs > max(map(len, records)) and model.ignores_last_input(n_inputs):
@@ -81,8 +79,10 @@ def hint_on_starts(model: ModelSpec, records: Sequence[Record]) -> Iterator[None
 
 
 def check_measured(records: Sequence[Record], where: str = "") -> None:
-    if all(first_where(data.y, np.isfinite) is None for data in records):
-        raise InputError(f"nothing was measured{where}: y is empty or all NaN")
+    for data in records:
+        if data.n_measured:
+            return
+    raise InputError(f"nothing was measured{where}: y is empty or all NaN")
 
 
 def check_for_simulation(model: ModelSpec, record: Record) -> None:

@@ -45,6 +45,8 @@ class ProblemDefinition:
     on_vector: Sequence[VectorPenalty]
     # If the black-box term is new, this defines the problem again with other scales for it.
     rescaled: Callable[[Visits], ProblemDefinition] | None = None
+    # See `EngineSetup`.
+    checks: bool = True
 
     def physics_alone(self) -> ProblemDefinition:
         """Its v lacks ω."""
@@ -57,7 +59,9 @@ class ProblemDefinition:
         return replace(self, terms=replace(self.terms, loss=loss))
 
     def compile(self) -> FitProblem:
-        return FitProblem.of(self.model, self.records, self.terms, self.unknowns)
+        return FitProblem.of(
+            self.model, self.records, self.terms, self.unknowns, checks=self.checks
+        )
 
 
 def _is_black_box(unknowns: Unknowns, terms: CostTerms, on_vector: Sequence[VectorPenalty]) -> bool:

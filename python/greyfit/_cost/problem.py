@@ -28,7 +28,7 @@ from greyfit._model.unknowns import Unknowns
 class _LastNormals:
     """A fit asks for its last point again, to check the tolerance and for the covariance."""
 
-    entry: tuple[Array, Normals] | None = None
+    entry: tuple[bytes, Normals] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +54,15 @@ class FitProblem:
         terms: CostTerms,
         unknowns: Unknowns | None = None,
         is_one_step: bool = False,
+        *,
+        checks: bool = True,
     ) -> FitProblem:
         check_weights(terms.loss, records[0].n_outputs, terms.sqrt_weights)
         unknowns = unknowns or Unknowns.of(model, records)
         row_cost = RowCost(terms.loss, terms.row_penalties, any(data.has_gaps for data in records))
-        setup = EngineSetup(model, records, unknowns, row_cost, terms.sqrt_weights, is_one_step)
+        setup = EngineSetup(
+            model, records, unknowns, row_cost, terms.sqrt_weights, is_one_step, checks
+        )
         return cls(model, records, terms, unknowns, engine_type(model)(setup), is_one_step)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -75,7 +79,7 @@ class FitProblem:
     def start(self) -> Array:
         return self.unknowns.vector.value.copy()
 
-    @property
+    @cached_property
     def n_steps(self) -> int:
         """Of the longest record."""
         return max(map(len, self.records)) - 1
@@ -127,15 +131,15 @@ class FitProblem:
 
     def penalised(self, v: Array, cost: Any, gradient: Array | None = None) -> Any:
         """Add the penalties on `v` to the cost, and in place to the gradient."""
-        with np.errstate(all="ignore"):
-            for penalty in (
-                p for p in (self.terms.quadratic, self.terms.sparsity) if p is not None
-            ):
-                cost = cost + penalty.value(v)
-                if gradient is not None:
-                    penalty.add_gradient(v, gradient)
-        cost = np.where(np.isnan(cost), np.inf, cost)
-        return cost if v.ndim == 2 else float(cost)
+        for penalty in (self.terms.quadratic, self.terms.sparsity):
+            if penalty is not None:
+                with np.errstate(all="ignore"):
+                    cost = cost + penalty.value(v)
+                    if gradient is not None:
+                        penalty.add_gradient(v, gradient)
+        if v.ndim == 2:
+            return np.where(np.isnan(cost), np.inf, cost)
+        return math.inf if math.isnan(cost) else float(cost)
 
     def run_at(self, v: Array) -> Run:
         """To ask why the cost at `v` is infinite."""
@@ -161,14 +165,17 @@ class FitProblem:
         lack the penalties on `v`."""
         last = self.last_normals.entry
         # A run that was lost may only have been short of steps.
-        if last is None or not np.array_equal(last[0], v) or np.isinf(last[1].costs).any():
+        if last is None or last[0] != v.tobytes() or last[1].costs.max() == math.inf:
             costs, gradients, grams, is_eventful = self.engine.normals(v)
             has = self.unknowns.places >= 0
             gradients, grams = gradients.reshape(has.shape), grams.reshape(*has.shape, has.shape[1])
             if not has.all():
                 gradients = np.where(has, gradients, 0.0)
                 grams = np.where(has[:, None] & has[..., None], grams, 0.0)
-            last = self.last_normals.entry = v.copy(), Normals(costs, gradients, grams, is_eventful)
+            last = self.last_normals.entry = (
+                v.tobytes(),
+                Normals(costs, gradients, grams, is_eventful),
+            )
         return last[1]
 
     def effects(self, v: Array) -> Array:
@@ -179,4 +186,4 @@ class FitProblem:
 
     def may_hide_events(self, v: Array) -> bool:
         """Whether something fast may happen between two rows, by the steps that they take."""
-        return self.normals(v).is_eventful
+        return bool(self.normals(v).is_eventful.any())

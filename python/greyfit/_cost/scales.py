@@ -8,6 +8,7 @@ import numpy as np
 
 from greyfit._base.arrays import CHUNK_ROWS, Array, dot
 from greyfit._cost.problem import FitProblem
+from greyfit._engine.row_cost import Terms
 from greyfit._model.record import Record
 from greyfit._trace.evaluate import evaluate
 
@@ -51,18 +52,33 @@ def tolerated_cost(problem: FitProblem) -> float:
     under error control, or if the loss's scale is unknown."""
     if (tolerance := problem.model.tolerance) is None or problem.has_noise_model():
         return 0.0
-    # As in error control, a size is at most the range, and that at least a millionth of the size.
     columns = _measured_values(problem.records)
     sizes = np.sqrt([dot(values, values) / len(values) for values in columns])
-    ranges = np.array([np.ptp(values) for values in columns])
+    ranges = np.array([values.max() - values.min() for values in columns])
+    return tolerance.rtol**2 * _cost_of_errors(problem, tolerated_sizes(sizes, ranges))
+
+
+def tolerated_sizes(sizes: Array, ranges: Array) -> Array:
+    """Of the outputs, which are on the last axis."""
+    # As in error control, a size is at most the range, and that at least a millionth of the size.
     errors = np.minimum(sizes, ranges + 1e-6 * sizes)
     # Outputs that are zero throughout have no size, and count as of size one.
-    return tolerance.rtol**2 * _cost_of_errors(problem, errors if errors.any() else errors + 1)
+    return np.asarray(errors + ~errors.any(axis=-1, keepdims=True))
+
+
+def rises_of_errors(loss: Terms, errors: Array) -> Array:
+    """What each row of weighted `errors` adds to a loss of errors."""
+    if loss.is_plain():
+        return np.asarray((errors**2).sum(axis=1))
+    terms = evaluate(loss.function, np.vstack([errors, 0 * errors[0]]))
+    totals = np.sum(terms**2 if loss.squared else terms, axis=1)
+    return np.asarray(totals[:-1] - totals[-1])
 
 
 def _mean_weights(problem: FitProblem) -> Array:
     """Of each output."""
-    given = problem.terms.sqrt_weights or [np.ones(problem.records[0].n_outputs)]
+    if (given := problem.terms.sqrt_weights) is None:
+        return np.ones(problem.records[0].n_outputs)
     return np.asarray(np.mean([np.mean(np.atleast_2d(w) ** 2, axis=0) for w in given], axis=0))
 
 
@@ -70,9 +86,7 @@ def _cost_of_errors(problem: FitProblem, errors: Array) -> float:
     """`errors` has one size for each output. Zero if the loss does not tell."""
     loss, weights = problem.terms.loss, _mean_weights(problem)
     if loss.function.n_inputs == len(errors):
-        terms = evaluate(loss.function, np.array([errors * np.sqrt(weights), 0 * errors]))
-        off, right = np.sum(terms**2 if loss.squared else terms, axis=1)
-        rise = off - right
+        rise = rises_of_errors(loss, (errors * np.sqrt(weights))[None])[0]
     else:
         rise = np.sum(_rises(problem, errors) * weights[: loss.function.n_outputs])
     return float(rise) * problem.count_measured() / len(errors) if 0 < rise < np.inf else 0.0

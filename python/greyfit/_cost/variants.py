@@ -24,8 +24,7 @@ from greyfit._model.unknowns import Unknowns
 
 
 def with_tolerance(problem: FitProblem, tolerance: Tolerance) -> FitProblem:
-    assert problem.model.scheme is not None
-    model = replace(problem.model, scheme=replace(problem.model.scheme, substeps=tolerance))
+    model = problem.model.with_tolerance(tolerance)
     return FitProblem.of(model, problem.records, problem.terms, problem.unknowns)
 
 

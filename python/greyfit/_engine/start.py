@@ -112,7 +112,8 @@ class InitialStates:
         return last[1]
 
     def of_batch(self, batch: Array) -> Starts:
-        unknowns, padded = self._unknowns, np.column_stack([batch, np.zeros(len(batch))])
+        unknowns, padded = self._unknowns, np.zeros((len(batch), batch.shape[1] + 1))
+        padded[:, :-1] = batch
 
         def filled(values: Array, places: Indices) -> Array:
             return np.where(places >= 0, padded[:, places], values)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from greyfit._base.arrays import Mask
@@ -47,6 +49,7 @@ def _moving_inputs(equations: Equations, scheme: Scheme | None) -> int:
     return (1 << sizes.n_states + sizes.n_inputs * (scheme.hold != "zero")) - 1 | 1 << sizes.time
 
 
+@functools.lru_cache(maxsize=32)
 def _influential(
     equations: Equations, felt_at_once: int, cost: RowCost, through_jumps: bool, moving: int = 0
 ) -> int:

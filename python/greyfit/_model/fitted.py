@@ -9,7 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array
 from greyfit._model.initial_state import Start, confined
-from greyfit._model.param import FIELDS, Param, replaced
+from greyfit._model.param import FIELDS, Param, with_fields
 from greyfit._model.record import Record
 from greyfit._model.spec import FittedRecords, ModelSpec
 from greyfit._model.unknowns import Unknowns
@@ -28,6 +28,8 @@ def typical_value(param: Param, by_record: Param) -> Array:
 def _first_start(model: ModelSpec, unknowns: Unknowns) -> Start:
     """The first record's. A state that the model derives stays so, whatever that record did."""
     first, is_derived = unknowns.start_of(0), np.zeros(len(model.states), dtype=bool)
+    if not model.x0.rules:
+        return first
     for rule in model.x0.rules:
         is_derived |= rule.picks >= 0
     kept = is_derived & ~unknowns.derived[0]
@@ -56,9 +58,8 @@ def fitted_model(
     model, params = model.without_noise(), {}
     for name, param in model.params.items():
         found = unknowns.named[name]
-        params[name] = replaced(
-            param, value=typical_value(param, found) if param.per_record else found.value
-        )
+        value = typical_value(param, found) if param.per_record else found.value
+        params[name] = with_fields(param, value=value.copy())
     known = fitted_records(unknowns, fingerprints)
     return replace(model, params=params, x0=_first_start(model, unknowns), fitted_records=known)
 

@@ -104,13 +104,24 @@ def replaced(param: Param, **changes: Any) -> Param:
 def _assembled(field: Callable[[str], Any]) -> Param:
     """From fields that are known to be valid. Checking takes longer than a short record's run."""
     param = object.__new__(Param)
-    vars(param).update({name: read_only(np.asarray(field(name))) for name in FIELDS})
+    for name in FIELDS:
+        vars(param)[name] = read_only(np.asarray(field(name)))
     return param
 
 
 def with_fields(param: Param, **changes: NDArray[Any]) -> Param:
     """As `replaced`, for arrays that have the right shape and type, and valid values."""
-    return _assembled(lambda name: changes.get(name, getattr(param, name)))
+    changed = object.__new__(Param)
+    vars(changed).update(
+        vars(param), **{name: read_only(np.asarray(part)) for name, part in changes.items()}
+    )
+    return changed
+
+
+def for_each_record(param: Param) -> Param:
+    twin = with_fields(param)
+    vars(twin)["per_record"] = True
+    return twin
 
 
 def taken(param: Param, index: Any) -> Param:
@@ -119,6 +130,8 @@ def taken(param: Param, index: Any) -> Param:
 
 def stacked(params: Sequence[Param]) -> Param:
     """Along a new first axis."""
+    if all(param is params[0] for param in params):
+        return _assembled(lambda name: getattr(params[0], name)[None].repeat(len(params), axis=0))
     return _assembled(lambda name: [getattr(param, name) for param in params])
 
 

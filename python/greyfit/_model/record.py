@@ -74,9 +74,9 @@ class Record:
             return self.times[start:stop]
         return np.asarray(np.arange(start, min(stop, len(self))) * (self.dt or 1.0), dtype=float)
 
-    @cached_property
+    @property
     def has_gaps(self) -> bool:
-        return first_where(self.y, np.isnan) is not None
+        return self.n_measured < self.y.size
 
     @cached_property
     def has_repeats(self) -> bool:
@@ -92,8 +92,7 @@ class Record:
 
     @cached_property
     def n_measured(self) -> int:
-        starts = range(0, len(self), CHUNK_ROWS)
-        return sum(int(np.isfinite(self.y[i : i + CHUNK_ROWS]).sum()) for i in starts)
+        return _count_finite(self.y)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -121,6 +120,11 @@ class Record:
         return replace(part, past=self.rows(0, start)) if start else part
 
 
+def _count_finite(table: Array) -> int:
+    starts = range(0, len(table), CHUNK_ROWS)
+    return sum(int(np.count_nonzero(np.isfinite(table[i : i + CHUNK_ROWS]))) for i in starts)
+
+
 def make_record(
     y: ArrayLike | None,
     u: ArrayLike | None,
@@ -135,14 +139,15 @@ def make_record(
     given = {"y": y, "u": u, "t": t}
     arrays = {name: _table(value, name) for name, value in given.items() if value is not None}
     rows = _common_length(arrays)
-    _check_values(arrays)
+    n_finite = {name: _count_finite(array) for name, array in arrays.items()}
+    _check_values({name: array for name, array in arrays.items() if n_finite[name] < array.size})
     outputs, inputs = (arrays.get(name, np.empty((rows, 0))) for name in ("y", "u"))
     times = _checked_times(arrays["t"]) if "t" in arrays else None
     sample_time = 1.0 if dt is None else as_positive(dt, "dt")
     if not math.isfinite(sample_time * rows):
         raise InputError(f"dt={dt} is so large that the times overflow")
     has_time = dt is not None or t is not None
-    return Record(
+    record = Record(
         y=outputs,
         u=inputs,
         times=times,
@@ -155,6 +160,8 @@ def make_record(
         t0=_checked_t0(t0, 0.0 if times is None else float(times[0])),
         params=_given_params(params),
     )
+    vars(record)["n_measured"] = n_finite.get("y", 0)
+    return record
 
 
 def _checked_t0(t0: Any, first: float) -> float | None:

@@ -84,6 +84,10 @@ class ModelSpec:
         others = (*self.level_names, *[OMEGA] * bool(self.learned))
         return {name: param for name, param in self.params.items() if name not in others}
 
+    def with_tolerance(self, tolerance: Tolerance) -> ModelSpec:
+        assert self.scheme is not None
+        return replace(self, scheme=replace(self.scheme, substeps=tolerance))
+
     def flat_params(self) -> Param:
         """Every entry of every parameter, fixed ones included."""
         return joined(self.params.values())

@@ -19,7 +19,16 @@ from greyfit._base.errors import InputError
 from greyfit._model.equations import Shapes
 from greyfit._model.initial_state import Rule, Start, confined
 from greyfit._model.learned import OMEGA
-from greyfit._model.param import Param, flat_names, joined, stacked, taken, unjoined, with_fields
+from greyfit._model.param import (
+    Param,
+    flat_names,
+    for_each_record,
+    joined,
+    stacked,
+    taken,
+    unjoined,
+    with_fields,
+)
 from greyfit._model.record import Record
 from greyfit._model.record_values import GivenValues, grouped_rules, params_of_records
 from greyfit._model.spec import ModelSpec
@@ -166,9 +175,15 @@ class Unknowns:
         places = self.places[record]
         return np.flatnonzero(places >= 0), places[places >= 0]
 
+    def _marked(self, places: Any) -> Mask:
+        """Over v. The spare last entry takes the place -1."""
+        marked = np.zeros(self.size + 1, dtype=bool)
+        marked[places] = True
+        return marked[:-1]
+
     def moved_by(self, directions: int | Sequence[int]) -> Mask:
         """The entries of v that those directions are, in any record."""
-        return np.isin(np.arange(self.size), self.places[:, directions])
+        return self._marked(self.places[:, directions])
 
     def fixed_values(self) -> tuple[float | None, ...]:
         """For each entry of the model's parameters its value, if that is one for all and fixed."""
@@ -201,7 +216,7 @@ class Unknowns:
     @cached_property
     def is_level(self) -> Mask:
         """Over v."""
-        return np.isin(np.arange(self.size), self.all_places[self.level_entries])
+        return self._marked(self.all_places[self.level_entries])
 
     @cached_property
     def all_names(self) -> list[str]:
@@ -246,8 +261,7 @@ class Unknowns:
     @cached_property
     def is_omega(self) -> Mask:
         """Over v."""
-        places = self.all_places[self.entries(OMEGA)] if self.model.learned else ()
-        return np.isin(np.arange(self.size), places)
+        return self._marked(self.all_places[self.entries(OMEGA)] if self.model.learned else [])
 
     def all_params(self, v: Array) -> Array:
         """Every entry of `named` at `v`, fixed ones included."""
@@ -285,6 +299,30 @@ class Unknowns:
         """Starting from `v`. `x0` are the initial states there, with those that rules give."""
         x0 = np.where(np.isfinite(x0), x0, self.x0.value)
         return self._with_field("value", np.append(self.all_params(v), x0))
+
+    def unshared(self, records: Indices) -> Unknowns:
+        """For some of the records, which may repeat. Each has its own copy of every parameter that
+        any record estimates or gives."""
+        values, places = self.param_table(slice(None), records)
+        table = taken(self.params, self.sources(slice(None), records))
+        table = with_fields(table, value=values, fixed=places < 0)
+        entries = unjoined(self.model.params, np.arange(values.shape[1]))
+        differs, params, named = np.zeros(values.shape[1], dtype=bool), {}, dict(self.named)
+        differs[self.varied] = differs[self.known] = True
+        for name, own in entries.items():
+            if differs[own].any():
+                params[name], named[name] = (
+                    for_each_record(self.model.params[name]),
+                    taken(table, np.s_[:, own]),
+                )
+        followers = ((rule, np.flatnonzero(np.isin(records, own))) for rule, own in self.rules)
+        return Unknowns(
+            replace(self.model, params=self.model.params | params),
+            named,
+            taken(self.x0, records),
+            GivenValues(np.empty(0, np.intp), np.empty((len(records), 0))),
+            tuple((rule, own) for rule, own in followers if len(own)),
+        )
 
     def freed(self, free: Mask) -> Unknowns:
         """With the marked ones of `everything` as unknowns. Records keep their own values of a

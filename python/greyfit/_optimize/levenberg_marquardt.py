@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,10 +34,36 @@ STEP_TOLERANCE = 1e-13
 # A step of so many standard errors is not taken if it moves the outputs by less than the
 # integrator's tolerance.
 SLIGHT_STEP = 0.1
+# The memory keeps a parameter that is losing its effect from running off.
+METRIC_MEMORY = 0.1
+# No step can show a gain of this share of the cost.
+NO_GAIN = 1e-15
+# Where none lowers the cost, a gain of so many times that of a step of rounding error is noise.
+ROUNDING_NOISE = 1e6
 
 
-def _boxed_step(
-    model: Quadratic, gradient: Array, damping: Array, low: Array, high: Array
+class LinearSystems(Protocol):
+    """A `Quadratic`, or several with the members on the last axis of all arrays."""
+
+    def times(self, step: Array) -> Array: ...
+
+    def solve(self, rhs: Array, damping: Array, free: Mask) -> Array: ...
+
+
+def step_limits(bounds: tuple[Array, Array], was_held: Mask, log: Mask) -> tuple[Array, Array]:
+    """`bounds` are the distances to those of w."""
+    share, longest = np.where(was_held, 1.0, APPROACH), np.where(log, LOG_STEP, np.inf)
+    return np.maximum(share * bounds[0], -longest), np.minimum(share * bounds[1], longest)
+
+
+def relaxed(damping: Any, gain: Any) -> Any:
+    """Nielsen's rule: the more of the expected `gain` a step has had, the less damping."""
+    factor = np.maximum(0.1, 1 - (2 * np.minimum(gain, 1.0) - 1) ** 3)
+    return np.maximum(damping * factor, LEAST_DAMPING)
+
+
+def boxed_step(
+    model: LinearSystems, gradient: Array, damping: Array, low: Array, high: Array
 ) -> tuple[Array, Mask]:
     """The damped step within low ≤ s ≤ high, and the entries that the box holds back.
 
@@ -50,11 +75,11 @@ def _boxed_step(
         fixed = np.where(held, step, 0.0)
         rhs = -gradient - model.times(fixed) if fixed.any() else -gradient
         wanted = fixed + model.solve(rhs, damping, ~held)
-        step = np.clip(wanted, low, high)
+        step = np.minimum(np.maximum(wanted, low), high)
         outside = (wanted < low) | (wanted > high)
-        held = held | outside
         if not outside.any():
             break
+        held = held | outside
     return step, held
 
 
@@ -64,23 +89,36 @@ def _step(
     """The step, the entries that the box holds back, and the decrease that the model expects."""
     sparsity, gradient = objective.sparsity, model.gradient
     if sparsity is None:
-        step, held = _boxed_step(model, gradient, damping, low, high)
+        step, held = boxed_step(model, gradient, damping, low, high)
         return step, held, model.decrease(step)
     if is_lasso(sparsity):
         gradient, low, high = in_one_orthant(gradient, w, low, high, sparsity)
     else:
-        held = _boxed_step(model, gradient, damping, low, high)[1]
+        held = boxed_step(model, gradient, damping, low, high)[1]
         found = group_step(model, damping, ~held, low == high, w, sparsity)
         low, high = low.copy(), high.copy()
         low[sparsity.places] = high[sparsity.places] = found
-    step, held = _boxed_step(model, gradient, damping, low, high)
+    step, held = boxed_step(model, gradient, damping, low, high)
     return step, held, model.decrease(step) + sparsity.value(w) - sparsity.value(w + step)
 
 
-def _decrease(
-    objective: Objective, w: Array, model: Quadratic, damping: Array, low: Array, high: Array
-) -> float:
-    return abs(_step(objective, w, model, damping, low, high)[2])
+@dataclass
+class _FullStep:
+    """Gives the decrease that it promises, which is solved for when first needed."""
+
+    objective: Objective
+    w: Array
+    model: Quadratic
+    damping: Array
+    bounds: tuple[Array, Array]
+    decrease: float | None = None
+
+    def __call__(self) -> float:
+        if self.decrease is None:
+            self.decrease = abs(
+                _step(self.objective, self.w, self.model, self.damping, *self.bounds)[2]
+            )
+        return self.decrease
 
 
 class _Gains(NamedTuple):
@@ -128,18 +166,14 @@ class MarquardtMethod:
         costs = [model.cost]
         while not has_reached_noise(objective, costs, self.patience):
             size = objective.cost_size(model.cost)
-            # The memory keeps a parameter that is losing its effect from running off.
-            metric = np.maximum(0.1 * metric, objective.metric(model.diagonal()))
+            metric = np.maximum(METRIC_MEMORY * metric, objective.metric(model.diagonal()))
             weights = np.where(metric > 0, metric, 1.0)
             least = _Gains.of(objective, w, model.cost, metric, self.tolerance)
             bounds = objective.lower - w, objective.upper - w
             undamped = LEAST_DAMPING * weights + missed
-            full_decrease = cache(partial(_decrease, objective, w, model, undamped, *bounds))
+            full_decrease = _FullStep(objective, w, model, undamped, bounds)
 
-            share = np.where(was_held, 1.0, APPROACH)
-            longest = np.where(objective.log, LOG_STEP, np.inf)
-            low = np.maximum(share * bounds[0], -longest)
-            high = np.minimum(share * bounds[1], longest)
+            low, high = step_limits(bounds, was_held, objective.log)
             growth, rough = 2.0, roughness(objective, model.cost)
             while True:
                 step, held, expected = _step(
@@ -151,7 +185,7 @@ class MarquardtMethod:
                 ):
                     return status
                 observer.check_limits()
-                trial = np.clip(w + step, objective.lower, objective.upper)
+                trial = np.minimum(np.maximum(w + step, objective.lower), objective.upper)
                 better = _tried(objective, trial, model.cost) if expected > 0 else None
                 if better is not None:
                     expected -= dot(missed, step**2) / 2
@@ -159,21 +193,17 @@ class MarquardtMethod:
                     if better.cost < model.cost:
                         break
                 if max(expected, 0) <= rough and full_decrease() <= rough:
-                    return _within_tolerance(model.cost)
-                if damping > MOST_DAMPING or 0 <= expected <= 1e-15 * size:
+                    return within_tolerance(model.cost)
+                if damping > MOST_DAMPING or 0 <= expected <= NO_GAIN * size:
                     if is_integration_error(objective, model.cost):
-                        return _within_tolerance(model.cost)
-                    return _stalled(
-                        model.cost,
-                        size,
-                        full_decrease(),
-                        1e6 * least.rounding,
-                        objective.n_measured,
+                        return within_tolerance(model.cost)
+                    return stalled(
+                        model.cost, size, full_decrease(), least.rounding, objective.n_measured
                     )
                 damping, growth = damping * growth, 2 * growth
-            # Nielsen's rule: the better the model predicted the gain, the less damping.
-            gain = min((model.cost - better.cost) / expected, 1.0) if expected > 0 else 1.0
-            damping = max(damping * max(0.1, 1 - (2 * gain - 1) ** 3), LEAST_DAMPING)
+            damping = float(
+                relaxed(damping, (model.cost - better.cost) / expected if expected > 0 else 1.0)
+            )
             w, model, was_held = trial, better, held
             observer.record(w, model.cost, model.gradient)
             costs.append(model.cost)
@@ -182,10 +212,10 @@ class MarquardtMethod:
     def _verdict(self, least: _Gains, cost: float, size: float, decrease: float) -> Status | None:
         """None if a full step, which would gain that `decrease`, is worth taking."""
         if decrease <= max(least.relative, least.rounding):
-            return _converged(cost, size, decrease, self.tolerance)
+            return converged(cost, size, decrease, self.tolerance)
         if decrease <= least.noise:
             return AT_THE_NOISE
-        return _within_tolerance(cost) if decrease <= least.integration else None
+        return within_tolerance(cost) if decrease <= least.integration else None
 
 
 def _tried(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
@@ -196,7 +226,7 @@ def _tried(objective: Objective, trial: Array, cost: float) -> Quadratic | None:
     return model if model.is_finite() else None
 
 
-def _converged(cost: float, size: float, full_decrease: float, tolerance: float) -> Status:
+def converged(cost: float, size: float, full_decrease: float, tolerance: float) -> Status:
     if full_decrease <= tolerance * size and size != 0:
         return Status(
             True,
@@ -206,7 +236,7 @@ def _converged(cost: float, size: float, full_decrease: float, tolerance: float)
     return Status(True, f"Converged: the cost is {cost:.1e}, and the next step is rounding error.")
 
 
-def _within_tolerance(cost: float) -> Status:
+def within_tolerance(cost: float) -> Status:
     return Status(
         True,
         f"Converged: what is left to gain of the cost of {cost:.6g} is within the integrator's "
@@ -214,12 +244,12 @@ def _within_tolerance(cost: float) -> Status:
     )
 
 
-def _stalled(
+def stalled(
     cost: float, size: float, full_decrease: float, rounding: float, n_measured: int
 ) -> Status:
     """No step lowers the cost. At a kink or in rounding noise, that is what a minimum looks like:
     the step that the gradient still asks for is within a standard error."""
-    share = full_decrease / size if size else 0.0
+    share, rounding = full_decrease / size if size else 0.0, ROUNDING_NOISE * rounding
     if share <= max(1 / n_measured, 1e-4) or full_decrease <= rounding:
         message = f"Converged: no step lowers the cost of {cost:.6g} any further."
         return Status(True, message, stalled=full_decrease > rounding)

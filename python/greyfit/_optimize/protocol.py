@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -144,11 +143,15 @@ def has_reached_noise(objective: Objective, costs: Sequence[float], patience: in
     return costs[-1 - patience] - costs[-1] < objective.noise_gain(costs[-1])
 
 
+def rough_gain(size: Any, tolerated_cost: Any, n_measured: Any) -> Any:
+    """How far a cost of that size may jump where error control changes its steps. The errors change
+    by the tolerance, in a way that has nothing to do with the residuals."""
+    return tolerated_cost + 2 * (size * tolerated_cost / np.maximum(n_measured, 1)) ** 0.5
+
+
 def roughness(objective: Objective, cost: float) -> float:
-    """How far the cost may jump where error control changes its steps. The errors change by the
-    tolerance, in a way that has nothing to do with the residuals."""
-    tolerated, count = objective.tolerated_cost, max(objective.n_measured, 1)
-    return tolerated + 2 * math.sqrt(objective.cost_size(cost) * tolerated / count)
+    size = objective.cost_size(cost)
+    return float(rough_gain(size, objective.tolerated_cost, objective.n_measured))
 
 
 def is_integration_error(objective: Objective, cost: float) -> bool:

@@ -40,8 +40,8 @@ class Quadratic(abc.ABC):
         same, s is NaN."""
 
     def is_finite(self) -> bool:
-        arrays = (self.gradient, self.diagonal())
-        return math.isfinite(self.cost) and all(np.isfinite(array).all() for array in arrays)
+        both = np.concatenate([self.gradient, self.diagonal()])
+        return math.isfinite(self.cost) and bool(np.isfinite(both).all())
 
     def eliminated(self, basis: Array, damping: Array, others: Mask) -> Array:
         """Each column of `basis`, with the `others` following it optimally. H along the result is
@@ -71,7 +71,7 @@ class Dense(Quadratic):
             if found is not None:
                 return (scale * found).reshape(rhs.shape)
         matrix = self.hessian * scale * scale[:, None]
-        np.fill_diagonal(matrix, 1.0)
+        matrix.flat[:: len(scale) + 1] = 1.0
         try:
             return np.asarray((scale * np.linalg.solve(matrix, (scale * rhs.T).T).T).T)
         except np.linalg.LinAlgError:

@@ -51,6 +51,10 @@ def _delay_directions(problem: FitProblem) -> list[int]:
     return [varied.index(entry) for entry in entries if entry in varied]
 
 
+def has_free_delay(problem: FitProblem) -> bool:
+    return bool(_delay_directions(problem))
+
+
 class _DelaySearch:
     def __init__(
         self, problem: FitProblem, start: Point, directions: list[int], monitor: Monitor

@@ -111,7 +111,10 @@ class _Search:
         self._descend(None, stop_rule)
 
     def _first_descent(self) -> None:
-        self._descend(GENEROUS, self._pause_the_first)
+        if (taken := self.options.first_descent) is None:
+            self._descend(GENEROUS, self._pause_the_first)
+        else:
+            self.best.move_to(taken.taken_from(self.start, self.monitor))
         point = self.best.point
         if point.status.success or self.limit or self.problem.model.tolerance is None:
             return
@@ -209,6 +212,8 @@ def search_minimum(
 ) -> Point:
     optimizer = options.optimizer
     if options.horizon != "auto":
+        if options.first_descent is not None:
+            return options.first_descent.taken_from(start, monitor)
         return fit_at_horizon(problem, start, optimizer, monitor, options.horizon)
     start = at_horizon(problem, start, None)
     if start.pinned.all() or optimizer.inexact:

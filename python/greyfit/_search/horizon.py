@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,8 @@ AS_WELL = 2.0
 # A descent that another will follow needs no precision.
 BRIEF_TOLERANCE, BRIEF_ITERATIONS = 1e-4, 30
 MAX_NEW_GUESSES, NEW_GUESS_GAIN = 6, 0.98
+# The relative change of the unknowns that shows whether a cost is rough.
+NUDGE = 1e-8
 
 PAUSED = Status(False, "This descent has had its share of iterations.")
 
@@ -98,13 +101,16 @@ def fit_briefly(problem: FitProblem, point: Point, monitor: Monitor) -> Point:
     return minimise(problem, point, optimizer, monitor, pause_after(BRIEF_ITERATIONS))
 
 
+def is_jump(change: Any, size: Any, typical_cost: Any) -> Any:
+    """Whether a `NUDGE` has changed a cost of that size in its fourth digit."""
+    return ~(np.abs(change) <= 1e-4 * size + 1e-6 * typical_cost)
+
+
 def is_rough(problem: FitProblem, whole: Point) -> bool:
-    """Whether a change in the eighth digit changes the cost of a free run in the fourth."""
+    """Of a free run."""
     vector = problem.unknowns.vector
-    moved = problem.value(np.clip(whole.v * (1 + 1e-8), vector.min, vector.max))
-    return not abs(moved - whole.cost) <= 1e-4 * problem.cost_size(
-        whole.cost
-    ) + 1e-6 * typical_cost(problem)
+    moved = problem.value(np.clip(whole.v * (1 + NUDGE), vector.min, vector.max))
+    return bool(is_jump(moved - whole.cost, problem.cost_size(whole.cost), typical_cost(problem)))
 
 
 def _shortest(problem: FitProblem, start: Point) -> Point | None:

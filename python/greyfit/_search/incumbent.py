@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from greyfit._assess.quality import ENOUGH_VALUES, Quality, is_clearly_good, quality_of
-from greyfit._base.arrays import Mask
+from greyfit._base.arrays import Array, Mask
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import excess_cost
 from greyfit._search.ranking import SAME_MINIMUM, is_lower, score
@@ -31,6 +31,12 @@ class Standing(enum.Enum):
     # Its errors are noise. But it may have a twin, such as a cascade with its lags exchanged.
     LIKELY = enum.auto()
     SETTLED = enum.auto()
+
+
+def are_near(v: Array, start: Array, movable: Mask) -> Mask:
+    """The unknowns are on the last axis."""
+    ratios = v / np.where(movable, start, 1.0)
+    return np.asarray((~movable | (ratios > 1 / NEAR) & (ratios < NEAR)).all(axis=-1))
 
 
 class Incumbent:
@@ -70,10 +76,6 @@ class Incumbent:
     def is_poor(self) -> bool:
         return not is_clearly_good(self.problem, self.point) and self.quality.is_poor
 
-    def _is_near_the_start(self) -> bool:
-        ratios = self.point.v[self.movable] / self.start.v[self.movable]
-        return bool(((ratios > 1 / NEAR) & (ratios < NEAR)).all())
-
     def _uses_every_parameter(self) -> bool:
         """Whether doubling any one would move the outputs by more than the noise. Most false minima
         are simpler models, in which some rate is far too fast or too slow to matter."""
@@ -93,7 +95,7 @@ class Incumbent:
         if len(self.problem.unknowns.varied) > MAX_DRAWN:
             return Standing.SETTLED
         # A filter can stay near any start, and blame the rest on noise that is not white.
-        is_near = self._is_near_the_start()
+        is_near = bool(are_near(self.point.v, self.start.v, self.movable))
         is_near = is_near and not (self.problem.is_filtered and self.quality.is_correlated.any())
         is_borne_out = is_near or len(self.finders) >= ENOUGH_FINDERS
         if is_borne_out and self._uses_every_parameter():

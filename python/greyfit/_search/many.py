@@ -1,60 +1,128 @@
-"""Many independent fits of one model."""
+"""Many independent fits of one model. Their first descents run side by side, and a fit that needs
+more than that goes on alone."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple, TypeAlias
+import contextlib
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from greyfit._base.arrays import Array
-from greyfit._base.executors import ExecutorLike, run_in_order
+import numpy as np
+
+from greyfit._base.executors import ExecutorLike, run_in_order, run_tasks
+from greyfit._base.statistics import count_lags
 from greyfit._cost.checks import check_measured
-from greyfit._cost.define import ProblemDefinition, definition_on
-from greyfit._cost.penalties import VectorPenalty
+from greyfit._cost.cohort import LEAST_MEMBERS, cohort_size
+from greyfit._cost.define import ProblemDefinition
 from greyfit._cost.terms import CostTerms
 from greyfit._cost.visits import Visits
 from greyfit._cost.weights import read_sqrt_weights
 from greyfit._model.record import Record
-from greyfit._model.spec import ModelSpec
+from greyfit._search.each import Job, Setting, SettledFit, settle_cohort
 from greyfit._search.fit import fit_physics, run_fit, starts_with_physics
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.physics import PhysicsFit
 from greyfit._search.state import FitOptions
+from greyfit._solve.method_choice import fills_a_thread
 from greyfit._solve.monitor import Monitor
 
-_Shared: TypeAlias = tuple[ModelSpec, CostTerms, Sequence[VectorPenalty], FitOptions, Monitor]
+
+class _Group(NamedTuple):
+    """Data sets whose problems have one layout."""
+
+    numbers: list[int]
+    # Of their records, among those of all data sets.
+    records: list[int]
 
 
-class _Item(NamedTuple):
-    records: list[Record]
-    sqrt_weights: list[Array] | None
-    physics: PhysicsFit | None = None
-    # What that has taken of the fit's time.
-    seconds: float = 0.0
-
-
-def _shared(definition: ProblemDefinition, options: FitOptions, limits: Monitor) -> _Shared:
+def _setting(definition: ProblemDefinition, options: FitOptions, limits: Monitor) -> Setting:
     on_rows = CostTerms(definition.terms.loss, definition.terms.row_penalties)
-    return definition.model, on_rows, definition.on_vector, options, limits
+    return Setting(definition.model, on_rows, definition.on_vector, options, limits)
 
 
-def _unpacked(shared: _Shared, item: _Item) -> tuple[ProblemDefinition, FitOptions, Monitor]:
-    model, terms, on_vector, options, limits = shared
-    monitor = Monitor(limits.limits)
-    monitor.halt, monitor.started = limits.halt, monitor.started - item.seconds
-    return definition_on(model, item.records, terms, on_vector, item.sqrt_weights), options, monitor
-
-
-def _fit_physics(shared: _Shared, item: _Item) -> tuple[PhysicsFit | None, float]:
-    definition, options, monitor = _unpacked(shared, item)
-    physics, interrupt = fit_physics(definition, options, monitor)
+def _fit_physics(setting: Setting, job: Job) -> tuple[PhysicsFit | None, float]:
+    monitor = setting.monitor(job.seconds)
+    physics, interrupt = fit_physics(setting.definition(job), setting.options, monitor)
     if interrupt is not None:
         raise interrupt
     return physics, monitor.seconds()
 
 
-def _fit_one(shared: _Shared, item: _Item) -> FitOutcome:
-    return run_fit(*_unpacked(shared, item), physics=item.physics)
+def _fit_one(setting: Setting, job: Job) -> FitOutcome:
+    options = replace(setting.options, first_descent=job.first_descent)
+    return run_fit(
+        setting.definition(job), options, setting.monitor(job.seconds), physics=job.physics
+    )
+
+
+def _groups(definition: ProblemDefinition, jobs: Sequence[Job]) -> Iterator[_Group]:
+    """Within each, the lengths are alike too, so that few lanes wait."""
+    unknowns, first = definition.unknowns, 0
+    layouts = np.column_stack([unknowns.places >= 0, unknowns.derived])
+    flat, width = layouts.tobytes(), layouts.shape[1]
+    alike: dict[tuple[bytes, int], list[tuple[int, int, range]]] = {}
+    for number, job in enumerate(jobs):
+        end, rows = first + len(job.records), max([len(data.y) for data in job.records])
+        key = flat[first * width : end * width], count_lags(rows)
+        alike.setdefault(key, []).append((-rows, number, range(first, end)))
+        first = end
+    for members in map(sorted, alike.values()):
+        while len(members) >= LEAST_MEMBERS:
+            size = cohort_size(jobs[members[0][1]].records)
+            (_, numbers, records), members = zip(*members[:size], strict=True), members[size:]
+            yield _Group(list(numbers), [record for own in records for record in own])
+
+
+def _after_physics(
+    definition: ProblemDefinition, jobs: list[Job], setting: Setting, executor: ExecutorLike | None
+) -> tuple[ProblemDefinition, list[Job]]:
+    """A black-box term takes its scales from the physics of all data sets."""
+    limits = setting.limits
+    try:
+        found = run_in_order(
+            _fit_physics, setting, jobs, executor, limits.halt, limits.progress, "fits"
+        )
+    except KeyboardInterrupt as interrupt:
+        interrupt.results = [None] * len(jobs)  # type: ignore[attr-defined]
+        raise
+    jobs = [Job(*job[:2], *physics) for job, physics in zip(jobs, found, strict=True)]
+    visits = [job.physics.visits for job in jobs if job.physics is not None]
+    if visits and definition.rescaled is not None:
+        definition = definition.rescaled(Visits.pooled(visits)).for_fitting()
+    return definition, jobs
+
+
+def _finished(
+    definition: ProblemDefinition, jobs: list[Job], setting: Setting, executor: ExecutorLike | None
+) -> Generator[Sequence[tuple[int, FitOutcome | SettledFit]]]:
+    """Some fits at a time, by their numbers."""
+    halt, left = setting.limits.halt, dict(enumerate(jobs))
+    groups = list(_groups(definition, jobs)) if setting.options.starts == 1 else []
+    cohorts = (
+        ([jobs[number] for number in numbers], definition.unknowns.unshared(np.array(records)))
+        for numbers, records in groups
+    )
+    tasks = run_tasks(settle_cohort, setting, cohorts, executor, halt, on_threads=False)
+    with contextlib.closing(tasks):
+        for index, found in tasks:
+            if found is None:
+                continue
+            settled = []
+            for member, number in enumerate(groups[index].numbers):
+                if found.is_settled[member]:
+                    settled.append((number, SettledFit(setting, left.pop(number), found, member)))
+                else:
+                    left[number] = found.resumed(left[number], member)
+            yield settled
+    if not left:
+        return
+    numbers = list(left)
+    longest = max(left.values(), key=lambda job: sum(map(len, job.records)))
+    on_threads = fills_a_thread(setting.definition(longest).compile())
+    alone = run_tasks(_fit_one, setting, left.values(), executor, halt, on_threads=on_threads)
+    with contextlib.closing(alone):
+        yield from ([(numbers[index], outcome)] for index, outcome in alone)
 
 
 def run_fits(
@@ -64,20 +132,26 @@ def run_fits(
     options: FitOptions,
     limits: Monitor,
     executor: ExecutorLike | None,
-) -> list[FitOutcome]:
+) -> list[FitOutcome | SettledFit]:
     """`definition` covers the records of all data sets, so a bad one stops the run before it
-    starts. The `limits` are for each fit."""
+    starts. The `limits` are for each fit. After Ctrl-C the exception has the finished
+    `.results`."""
     for index, records in enumerate(data_sets):
         check_measured(records, f" in data set {index}")
-    items = [_Item(records, read_sqrt_weights(weights, records)) for records in data_sets]
-    run = partial(run_in_order, executor=executor, halt=limits.halt, progress=limits.progress)
-    if definition.rescaled is not None and starts_with_physics(definition, options, limits):
-        try:
-            found = run(_fit_physics, _shared(definition, options, limits), items, unit="fits")
-        except KeyboardInterrupt as interrupt:
-            interrupt.results = [None] * len(items)  # type: ignore[attr-defined]
-            raise
-        items = [_Item(*item[:2], *physics) for item, physics in zip(items, found, strict=True)]
-        if visits := [item.physics.visits for item in items if item.physics is not None]:
-            definition = definition.rescaled(Visits.pooled(visits)).for_fitting()
-    return run(_fit_one, _shared(definition, options, limits), items, unit="fits")
+    jobs = [Job(records, read_sqrt_weights(weights, records)) for records in data_sets]
+    if starts_with_physics(definition, options, limits):
+        definition, jobs = _after_physics(
+            definition, jobs, _setting(definition, options, limits), executor
+        )
+    results: list[Any] = [None] * len(jobs)
+    parts = _finished(definition, jobs, _setting(definition, options, limits), executor)
+    try:
+        with contextlib.closing(parts), limits.progress.counting(len(jobs), "fits") as advance:
+            for part in parts:
+                for number, result in part:
+                    results[number] = result
+                advance(len(part))
+    except KeyboardInterrupt as interrupt:
+        interrupt.results = results  # type: ignore[attr-defined]
+        raise
+    return results

@@ -246,7 +246,8 @@ class FitOutcome:
 def summarise(state: FitState, options: FitOptions, monitor: Monitor) -> FitOutcome:
     problem, point, unknowns = state.problem, state.point, state.problem.unknowns
     first = problem.terms.sqrt_weights[0] if problem.terms.sqrt_weights else None
-    first_values = problem.unknowns_at(problem.start).everything.value
+    is_derived = problem.engine.starts.are_derived
+    first_values = (problem.unknowns_at(problem.start) if is_derived else unknowns).everything.value
     summary = FitSummary(
         cost=float(point.cost),
         success=point.status.success and math.isfinite(point.cost),

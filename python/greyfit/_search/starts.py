@@ -15,11 +15,13 @@ from greyfit._assess.quality import is_poor
 from greyfit._base.arrays import Array
 from greyfit._base.errors import OutOfTime
 from greyfit._base.executors import run_tasks
+from greyfit._cost.cohort import LEAST_MEMBERS, Cohort, cohort_size
 from greyfit._cost.penalties import Sparsity
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_sparsity
 from greyfit._model.learned import drawn_weights
 from greyfit._optimize.first_order import FirstOrderMethod
+from greyfit._search.first_descents import first_descents, starts_side_by_side
 from greyfit._search.horizon import at_horizon
 from greyfit._search.noise import fit_with_noise_model
 from greyfit._search.physics import no_worse_than_physics, with_black_box
@@ -27,6 +29,8 @@ from greyfit._search.ranking import is_level_with, score
 from greyfit._search.selection import choose_weight, without_zeros
 from greyfit._search.smooth_start import smooth_start
 from greyfit._search.state import FitOptions, FitState
+from greyfit._solve.descents import Descent
+from greyfit._solve.method_choice import fills_a_thread
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Iteration, Monitor
 from greyfit._solve.point import NOT_STARTED, Point
@@ -99,14 +103,15 @@ def _search_from(
 
 
 def _search_task(
-    shared: tuple[FitProblem, FitOptions, Monitor], item: tuple[int, Point]
+    shared: tuple[FitProblem, FitOptions, Monitor], item: tuple[int, Point, Descent | None]
 ) -> _StartOutcome:
     """The first start gets the search that it would get alone. The others draw no further ones."""
-    (problem, options, parent), (number, start) = shared, item
+    (problem, options, parent), (number, start, descent) = shared, item
     monitor = parent.for_one_start()
     try:
         with np.errstate(all="ignore"), monitor.keeping_time():
-            outcome = _search_from(problem, start, replace(options, may_draw=number == 0), monitor)
+            options = replace(options, may_draw=number == 0, first_descent=descent)
+            outcome = _search_from(problem, start, options, monitor)
     except OutOfTime:
         reached, point = monitor.best_so_far() if monitor.best_so_far else (problem, start)
         point = replace(point, status=monitor.out_of_time())
@@ -116,26 +121,72 @@ def _search_task(
     return outcome
 
 
+def _side_by_side(
+    problem: FitProblem, starts: Iterator[Point], options: FitOptions, monitor: Monitor
+) -> Iterator[tuple[Point, Descent | None, bool]]:
+    """Each start with its first descent, if a cohort can take that, and whether its search ends
+    there."""
+    size = min(cohort_size(problem.records), options.starts)
+    if size < LEAST_MEMBERS or not starts_side_by_side(problem, options, monitor):
+        yield from ((start, None, False) for start in starts)
+        return
+    while points := list(itertools.islice(starts, size)):
+        cohort, table = (
+            Cohort.repeating(problem, len(points)),
+            np.array([each.v for each in points]),
+        )
+        try:
+            found, is_settled = first_descents(cohort, table.T, points[0].pinned, options, monitor)
+        except OutOfTime:
+            yield from ((start, None, False) for start in points)
+            continue
+        for member, start in enumerate(points):
+            descent = found.of(member, problem.n_steps) if found.is_finished(member) else None
+            yield start, descent, bool(is_settled[member])
+
+
 def _search_in_parallel(
     state: FitState, options: FitOptions, monitor: Monitor
 ) -> list[_StartOutcome]:
     """In the order of the starts."""
-    problem, best, finished = state.problem, state.point, {}
+    problem, best, numbers = state.problem, state.point, list[int]()
     starts = itertools.chain([best], map(Point.at, _further_starts(state, options)))
-    shared = (problem, replace(options, executor=None), monitor)
-    # Past the deadline no further start is begun.
-    items = itertools.takewhile(lambda item: not (item[0] and monitor.is_late()), enumerate(starts))
-    tasks = run_tasks(_search_task, shared, items, options.executor, monitor.halt)
+    shared, finished = (
+        (problem, replace(options, executor=None), monitor),
+        dict[int, _StartOutcome](),
+    )
+
+    def finish(number: int, outcome: _StartOutcome) -> None:
+        nonlocal best
+        finished[number], best = outcome, min(best, outcome.point, key=partial(score, problem))
+        advance(1)
+
+    def items() -> Iterator[tuple[int, Point, Descent | None]]:
+        for number, (start, descent, is_settled) in enumerate(
+            _side_by_side(problem, starts, options, monitor)
+        ):
+            if descent is not None and (is_settled or monitor.is_late()):
+                point = descent.taken_from(start, own := monitor.quiet())
+                finish(number, _StartOutcome(point, None, own.history, ""))
+            elif number and monitor.is_late():
+                # Past the deadline no further start is begun.
+                return
+            else:
+                numbers.append(number)
+                yield number, start, descent
+
+    on_threads = fills_a_thread(problem)
+    tasks = run_tasks(
+        _search_task, shared, items(), options.executor, monitor.halt, on_threads=on_threads
+    )
     monitor.best_so_far, count_iteration = lambda: (problem, best), monitor.advance
     with contextlib.closing(tasks), monitor.progress.counting(options.starts, "starts") as advance:
         monitor.advance = lambda *_: advance(0)
         for index, outcome in tasks:
-            finished[index] = outcome
-            best = min(best, outcome.point, key=partial(score, problem))
-            advance(1)
+            finish(numbers[index], outcome)
     monitor.advance = count_iteration
     monitor.running.clear()
-    return [finished[index] for index in sorted(finished)]
+    return [finished[number] for number in sorted(finished)]
 
 
 def _further_starts(state: FitState, options: FitOptions) -> Iterator[Array]:

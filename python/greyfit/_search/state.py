@@ -10,6 +10,7 @@ from greyfit._base.executors import ExecutorLike
 from greyfit._cost.problem import FitProblem
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._optimize.protocol import Optimizer
+from greyfit._solve.descents import Descent
 from greyfit._solve.minimise import minimise
 from greyfit._solve.monitor import Monitor
 from greyfit._solve.point import Point
@@ -30,6 +31,8 @@ class FitOptions:
     executor: ExecutorLike | None = None
     # Whether a search that is in doubt draws further starts.
     may_draw: bool = True
+    # That of the search, if a cohort has taken it.
+    first_descent: Descent | None = None
 
 
 class Physics(NamedTuple):

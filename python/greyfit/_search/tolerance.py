@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Mask
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_tolerance
 from greyfit._model.integrators import Tolerance
@@ -25,10 +25,16 @@ TIGHTER, TIGHTEST = 0.01, 1e-11
 NO_EFFECT = 1e-3
 
 
+def effects_differ(own: Array, loose: Array) -> Mask:
+    """The parameters are on the last axis."""
+    sizes = own + NO_EFFECT * own.max(axis=-1, keepdims=True)
+    return np.asarray((np.abs(loose - own) > MISMATCH * sizes).any(axis=-1))
+
+
 def _derivatives_agree(problem: FitProblem, v: Array, tolerance: Tolerance) -> bool:
     own = problem.effects(v)
     loose = with_tolerance(problem, tolerance.scaled(LOOSER)).effects(v)
-    return not (np.abs(loose - own) > MISMATCH * (own + NO_EFFECT * own.max())).any()
+    return not effects_differ(own, loose)
 
 
 def tighten_tolerance(state: FitState, options: FitOptions, monitor: Monitor) -> FitState:

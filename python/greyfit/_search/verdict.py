@@ -9,7 +9,7 @@ from greyfit._assess.misfit import POOR_FIT
 from greyfit._assess.quality import is_poor
 from greyfit._assess.stability import assess_stability
 from greyfit._base.errors import InputError, OutOfTime
-from greyfit._engine.modes import aliasing_advice
+from greyfit._engine.modes import aliasing_advice, may_alias
 from greyfit._model.fitted import fitted_model, fitted_record
 from greyfit._optimize.protocol import Status
 from greyfit._search.horizon import is_rough
@@ -88,8 +88,11 @@ def _lost_start(state: FitState) -> str:
 
 def _aliasing(state: FitState) -> str:
     """Of the first record."""
-    problem = state.problem
-    fitted = problem.unknowns_at(state.point.v)
+    problem, v = state.problem, state.point.v
+    start, params = problem.engine.starts.at(v).states[0], problem.unknowns.record_params(v, 0)
+    if not may_alias(problem.model, problem.records[0], start, params):
+        return ""
+    fitted = problem.unknowns_at(v)
     model, record = fitted_model(problem.model, fitted, list), problem.records[0]
     return aliasing_advice(model, fitted_record(record, fitted, 0))
 

@@ -7,6 +7,7 @@ gives the same answer on every machine.
 from __future__ import annotations
 
 from greyfit._cost.problem import FitProblem
+from greyfit._model.functions import TracedFunctions
 from greyfit._optimize.lbfgs import LBFGSMethod
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._solve.objective import FEW_PARAMS
@@ -48,3 +49,13 @@ def default_optimizer(problem: FitProblem) -> MarquardtMethod | LBFGSMethod:
     if terms.sparsity or (terms.loss.suits_gauss_newton() and _is_gauss_newton_sooner(problem)):
         return MarquardtMethod()
     return LBFGSMethod()
+
+
+def fills_a_thread(problem: FitProblem) -> bool:
+    """Whether a fit spends longer in the engine than in Python. If not, fits on several threads
+    only wait for each other, and take longer than they do in turn."""
+    if not isinstance(problem.model.functions, TracedFunctions):
+        return False
+    steps = 1 if problem.model.tolerance is None else STEPS_PER_ROW
+    passes = max(problem.unknowns.places.shape[1] / COLUMNS, 1)
+    return bool(passes * OPERATION_SECONDS * problem.engine.work(steps) > STEP_SECONDS)

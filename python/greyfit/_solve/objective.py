@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from greyfit._base.arrays import Array, Indices
+from greyfit._base.arrays import Array, Indices, Mask
 from greyfit._base.wide import WideVector
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import has_own_scale, perfect_cost, tolerated_cost, typical_cost
@@ -42,10 +42,13 @@ class Coordinates:
     def __init__(self, vector: Param, signs: Array | None = None) -> None:
         """An entry with a sign of ±1 keeps that, and moves by the logarithm of its size."""
         self.vector = vector
-        self.by_decades = np.zeros(len(vector.log), dtype=bool) if signs is None else signs != 0
+        self.by_decades = np.zeros_like(vector.log) if signs is None else signs != 0
         self.log = vector.log | self.by_decades
         self.signs = 1.0 if signs is None else np.where(signs < 0, -1.0, 1.0)[self.log]
         self.lower, self.upper = vector.min.copy(), vector.max.copy()
+        self.has_logs = bool(self.log.any())
+        if not self.has_logs:
+            return
         sizes = np.sort([self.signs * end[self.log] for end in (vector.min, vector.max)], axis=0)
         ends = np.log(np.clip(sizes, math.exp(-_LOG_RANGE), math.exp(_LOG_RANGE)))
         self.lower[self.log], self.upper[self.log] = ends
@@ -57,8 +60,9 @@ class Coordinates:
 
     def decode(self, w: Array) -> Array:
         v = w.copy()
-        v[self.log] = self.signs * np.exp(w[self.log])
-        return np.clip(v, self.vector.min, self.vector.max)
+        if self.has_logs:
+            v[self.log] = self.signs * np.exp(w[self.log])
+        return np.minimum(np.maximum(v, self.vector.min, out=v), self.vector.max, out=v)
 
     def slopes(self, v: Array) -> Array:
         """dv/dw."""
@@ -85,6 +89,11 @@ class SingleShooting(Coordinates):
     @cached_property
     def tolerated_cost(self) -> float:
         return tolerated_cost(self.problem)
+
+    @cached_property
+    def _weights(self) -> Mask | None:
+        """Those of a black-box term, if there are any."""
+        return found if (found := np.isfinite(self.typical)).any() else None
 
     @cached_property
     def places(self) -> Places:
@@ -145,10 +154,9 @@ class SingleShooting(Coordinates):
     def metric(self, curvature: Array) -> Array:
         """Values that move by decades share one curvature, and so do a black-box term's weights.
         Otherwise the weak ones would leap, to where they have no effect at all."""
-        if self.by_decades.any():
+        if self.has_logs and self.by_decades.any():
             curvature = np.where(self.by_decades, curvature[self.by_decades].mean(), curvature)
-        shared = np.isfinite(self.typical)
-        if not shared.any():
+        if (shared := self._weights) is None:
             return curvature
         level = np.mean(curvature[shared] * self.typical[shared] ** 2)
         return np.where(shared, level / self.typical**2, curvature)

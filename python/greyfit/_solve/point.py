@@ -9,7 +9,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array, Mask
 from greyfit._cost.problem import FitProblem
-from greyfit._model.param import replaced
+from greyfit._model.param import with_fields
 from greyfit._optimize.protocol import Status
 from greyfit._solve.objective import SingleShooting
 from greyfit._solve.scoring import Scoring
@@ -39,8 +39,10 @@ class Point:
 
     def objective(self, problem: FitProblem) -> SingleShooting:
         vector = problem.unknowns.vector
-        low, high = (np.where(self.pinned, self.v, bound) for bound in (vector.min, vector.max))
-        vector = replaced(vector, value=self.v, min=low, max=high)
+        vector = with_fields(vector, value=self.v)
+        if self.pinned.any():
+            low, high = (np.where(self.pinned, self.v, bound) for bound in (vector.min, vector.max))
+            vector = with_fields(vector, min=low, max=high)
         signs = None if self.by_decades is None else np.sign(self.v) * self.by_decades
         if self.segments is not None:
             return MultipleShooting(problem, vector, self.segments, signs)

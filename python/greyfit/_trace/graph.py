@@ -135,7 +135,7 @@ class Function:
             sizes.append(size_of(node, self.nodes, sizes))
         return sizes
 
-    @property
+    @cached_property
     def n_outputs(self) -> int:
         return sum(self.sizes[index] for index in self.outputs)
 
