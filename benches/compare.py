@@ -26,14 +26,16 @@ from benches import (
 from benches.cases import BATCH, STEPS
 from benches.fits import race
 from benches.hard import race as hard_race
-from benches.peers import CONTENDERS, JAX, SUBJECT, YARDSTICK, compiler, launch
+from benches.peers import BACK_ENDS, CONTENDERS, JAX, SUBJECT, YARDSTICK, compiler, launch
 from benches.workloads import WORKLOADS
+from greyfit import _core
 
 PARTS = ("gradients", "arrays", "overhead", "buffers", "fits", "hard", "control")
 
 
 def parse_arguments() -> argparse.Namespace:
-    peers = [name for name in CONTENDERS if name != SUBJECT]
+    lacking = set(BACK_ENDS) - set(_core.backends())
+    peers = [name for name in CONTENDERS if name != SUBJECT and name not in lacking]
     parser = argparse.ArgumentParser(prog="python -m benches.compare", description=__doc__)
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
@@ -43,7 +45,7 @@ def parse_arguments() -> argparse.Namespace:
         nargs="*",
         choices=peers,
         default=peers,
-        help="rivals on gradients; give none to time greyfit alone, in the fits too",
+        help="rivals and other back ends; give none to time greyfit alone, in the fits too",
     )
     add("--steps", type=int, default=STEPS, help="length of the workloads' records")
     add("--timeout", type=float, default=600, help="seconds for one contender on one workload")

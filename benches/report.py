@@ -6,7 +6,7 @@ from statistics import geometric_mean
 from typing import Any
 
 from benches import tabulate
-from benches.peers import PEERS, SUBJECT, YARDSTICK
+from benches.peers import BACK_ENDS, PEERS, SUBJECT, YARDSTICK
 from benches.peers.exchange import Outcome
 from benches.trials import BATCH_ON_ALL_CORES, Measure, Trial, fastest
 from benches.workloads import FIRST_FIVE
@@ -71,6 +71,11 @@ def tables(peers: Sequence[str], steps: int, batch: int) -> list[Table]:
         times = [Column(name, [name], measures) for name in (SUBJECT, *peers)]
         return Table(title, scale, times, [(Column("best peer", peers, measures), times[0])])
 
+    def by_back_end(title: str, scale: float, *measures: Measure) -> Table:
+        times = [Column(name, [name], measures) for name in BACK_ENDS]
+        best = Column("best peer", peers, measures)
+        return Table(f"Other back ends: {title}", scale, times, [(best, each) for each in times])
+
     per_step, per_member = 1e9 / steps, 1e9 / (steps * batch)
     by_method = [
         Column(f"{peer} {how}", [peer], [measure])
@@ -81,6 +86,9 @@ def tables(peers: Sequence[str], steps: int, batch: int) -> list[Table]:
         versus("Single gradient, ns per step", per_step, Measure.SINGLE),
         versus(f"Batch of {batch}, ns per step and member", per_member, *BATCH_ON_ALL_CORES),
         versus("Model definition to first gradient, ms", 1e3, Measure.FIRST_GRADIENT),
+        by_back_end("single gradient, ns per step", per_step, Measure.SINGLE),
+        by_back_end("batch, ns per step and member", per_member, *BATCH_ON_ALL_CORES),
+        by_back_end("first gradient, ms", 1e3, Measure.FIRST_GRADIENT),
         Table("Peers' batches by method, ns per step and member", per_member, by_method, []),
         Table(
             f"{SUBJECT} against the bare simulation, ns per step",
@@ -163,7 +171,7 @@ def _means(ratios: Mapping[str, float]) -> Iterator[tuple[str, float]]:
 
 def _time(trial: Trial, scale: float, column: Column) -> str:
     text = tabulate.number(trial.seconds * scale)
-    if SUBJECT in column.contenders:
+    if column.contenders[0] in (SUBJECT, *BACK_ENDS):
         return text
     how = f"{HOW_BATCHED[trial.measure]}: " if len(column.measures) > 1 else ""
     return f"{text} ({how}{trial.formulation})"

@@ -27,6 +27,7 @@ def run_asv(quick: bool) -> dict[str, dict[tuple[str, ...], float]]:
         config |= {"repo": str(HERE.parent), "benchmark_dir": str(HERE / "suite")}
         Path(folder, "asv.conf.json").write_text(json.dumps(config))
         run = ["run", f"--environment=existing:{sys.executable}", "--set-commit-hash=HEAD"]
+        run += ["--bench", r"^(recursions|compiled)\."]
         for arguments in (["machine", "--yes"], [*run, "--show-stderr", *["--quick"] * quick]):
             done = subprocess.run(
                 [sys.executable, "-m", "asv", *arguments],

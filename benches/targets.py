@@ -21,8 +21,8 @@ from benches.trials import BATCH_ON_ALL_CORES, Measure, available_cores
 from benches.workloads import FIRST_FIVE, FIRST_FOUR, WORKLOADS
 
 # Speed-ups over the fastest peer: the geometric mean, and the least on any workload.
-SINGLE_TARGET = (2.5, 1.5)
-BATCH_TARGET = (5.0, 2.0)
+SINGLE_TARGET = (5.0, 1.5)
+BATCH_TARGET = (10.0, 4.0)
 # The most that a gradient may take, relative to a floor.
 FLOOR_TARGET = 1.5
 # 1.8× on two cores.

@@ -24,6 +24,8 @@ class Contender:
 SUBJECT = "greyfit"
 # Shows what the processor can do. Nobody fits models this way, so it does not count as a peer.
 YARDSTICK = "c"
+# greyfit as it runs on a processor without AVX-512, and on ARM.
+BACK_ENDS = ("avx2", "cranelift")
 
 # Current XLA compiles only the smallest loops as one kernel, and dispatches the others operation
 # by operation, which can be more than ten times slower. This lifts the limit.
@@ -31,6 +33,10 @@ _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 
 CONTENDERS = {
     SUBJECT: Contender("benches.peers.greyfit_runner"),
+    **{
+        name: Contender("benches.peers.greyfit_runner", variables={"GREYFIT_BACKEND": name})
+        for name in BACK_ENDS
+    },
     "jax-0.4.31": Contender("benches.peers.jax_runner", "jax-0.4.31"),
     "jax": Contender("benches.peers.jax_runner", "jax", {"XLA_FLAGS": _WHOLE_LOOPS}),
     "casadi": Contender("benches.peers.casadi_runner", "casadi", workloads=tuple(WORKLOADS)),

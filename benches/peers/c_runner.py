@@ -20,9 +20,12 @@ FLAGS = [*compiler.NATIVE, *compiler.FULL_WIDTH, "-ffp-contract=fast", "-fno-mat
 VECTORS = (1, 2, 4)
 
 
+def simulation(case: Case) -> Evaluation:
+    return _build(c_source.simulation(case.workload), case, case.batch[:1], results=1)
+
+
 def run(case: Case) -> Iterator[Trial]:
-    simulate = _build(c_source.simulation(case.workload), case, case.batch[:1], results=1)
-    yield time_best(Measure.SIMULATION, "scalar", simulate)
+    yield time_best(Measure.SIMULATION, "scalar", simulation(case))
     if case.workload.name not in FIRST_FOUR:
         return
 

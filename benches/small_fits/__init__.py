@@ -1,0 +1,1 @@
+"""Many small fits, against a vmapped Levenberg-Marquardt in JAX."""
