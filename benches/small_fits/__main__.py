@@ -100,13 +100,15 @@ def against_a_loop() -> str:
 
 def one_fit() -> str:
     rows = []
-    for (name, problem), substeps in ((item, s) for item in PROBLEMS.items() for s in SCHEMES):
-        model, cells = model_of(problem, substeps), []
-        for length in (ROWS, STEPS, 100 * STEPS):
-            seconds, share = engine_share(partial(gf.fit, model, data_sets(problem, 1, length)))
-            cells += [number(1e3 * seconds), f"{share:.0%}"]
-        rows.append([name, str(substeps), *cells])
-    header = [title for rows in ("200", "10⁴", "10⁶") for title in (f"{rows} rows", "engine")]
+    for name, problem in PROBLEMS.items():
+        records = [data_sets(problem, 1, length) for length in (ROWS, STEPS, 10 * STEPS)]
+        for substeps in SCHEMES:
+            model, cells = model_of(problem, substeps), []
+            for data in records:
+                seconds, share = engine_share(partial(gf.fit, model, data))
+                cells += [number(1e3 * seconds), f"{share:.0%}"]
+            rows.append([name, str(substeps), *cells])
+    header = [title for rows in ("200", "10⁴", "10⁵") for title in (f"{rows} rows", "engine")]
     return section("One fit of a compiled model, in ms", ["model", "substeps", *header], rows)
 
 

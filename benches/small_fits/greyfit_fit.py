@@ -3,15 +3,16 @@
 import cProfile
 import pstats
 from collections.abc import Callable
+from timeit import timeit
 from typing import Any, Literal
 
 import numpy as np
 
 import greyfit as gf
 from benches.small_fits.problems import Problem
-from benches.trials import seconds_per_call
 
 ENGINE = "greyfit._core.Problem"
+RUNS = 20
 
 
 def model_of(problem: Problem, substeps: int | Literal["auto"]) -> gf.Model:
@@ -38,5 +39,7 @@ def _engine_seconds(call: Callable[[], object]) -> float:
 def engine_share(call: Callable[[], object]) -> tuple[float, float]:
     """The seconds of a call, and the share of them in the core. The profiler slows Python but not
     the core, so the whole is timed without it."""
-    seconds = seconds_per_call(call)
-    return seconds, min(_engine_seconds(call) for _ in range(10)) / seconds
+    call()
+    pairs = [(timeit(call, number=1), _engine_seconds(call)) for _ in range(RUNS)]
+    seconds, in_engine = map(min, zip(*pairs, strict=True))
+    return seconds, in_engine / seconds
