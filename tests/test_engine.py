@@ -144,6 +144,17 @@ def test_a_network_fills_the_lanes(monkeypatch):
     assert instructions < len(problem.names)
 
 
+def test_no_back_end_wastes_its_lanes_on_a_network(backend):
+    step, params = layered((32, 32, 3), np.tanh)
+    problem = gf.Problem(
+        gf.Model(step, params=params, x0=[0, 0, 0]), gf.Data(y=np.zeros((1, 3)), u=[0])
+    )
+    before = _core.work_counters()[1]
+    problem.value_and_grad(problem.start, "adjoint")
+    # Each weight takes three products. Two lanes that did the same would count them twice.
+    assert _core.work_counters()[1] - before < 8 * len(problem.names)
+
+
 @pytest.mark.parametrize("x0", [[0.5, -0.2], [gf.Param(0.5, fixed=True), -0.2]])
 @pytest.mark.parametrize("residual", [None, gf.residuals.Polynomial(4, states=1, of=[0, 1])])
 def test_a_long_record_split_over_cores(backend, x0, residual):

@@ -15,6 +15,8 @@ pub(crate) struct Kernel {
     pub strides: [usize; STREAMS],
     /// Primitives executed per turn.
     pub work: usize,
+    /// Whether its lanes hold the rows of one member's products.
+    pub is_packed: bool,
     code: Code,
     /// The frame range of each port's first element, by node. The ports are all that precedes the
     /// results.
@@ -48,7 +50,18 @@ impl Kernel {
         places.iter().for_each(|(&id, range)| ports[id] = range.clone());
         counters::COMPILED.add(1);
         let (strides, backward, spare) = (plan.strides, plan.backward, Mutex::default());
-        Ok(Arc::new(Self { shape, strides, work, code, ports, results, backward, spare }))
+        let is_packed = plan.is_packed;
+        Ok(Arc::new(Self {
+            shape,
+            strides,
+            work,
+            is_packed,
+            code,
+            ports,
+            results,
+            backward,
+            spare,
+        }))
     }
 
     pub fn frame_len(&self) -> usize {

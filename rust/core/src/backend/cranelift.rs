@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::tape::plan::STREAMS;
 use crate::tape::program::Body;
 use crate::tape::table::Table;
-use crate::tape::{MANTISSA_BITS, Prim, Value};
+use crate::tape::{MANTISSA_BITS, Prim, Ref, Value};
 use cranelift_codegen::ir::condcodes::FloatCC;
 use cranelift_codegen::ir::types::{F64, F64X2, I32, I64, I64X2};
 use cranelift_codegen::ir::{self, AbiParam, Endianness, InstBuilder, MemFlagsData};
@@ -15,6 +15,9 @@ use cranelift_module::{Module, default_libcall_names};
 use std::sync::Mutex;
 
 pub(super) const WIDTH: usize = 2;
+/// So many carried values may stay in registers, which leaves six for temporaries. Cranelift would
+/// copy each of the others from one place on its stack to another in every turn.
+const IN_REGISTERS: usize = if cfg!(target_arch = "aarch64") { 26 } else { 10 };
 
 type Entry = unsafe extern "C" fn(*mut f64, *const *mut f64, usize) -> usize;
 
@@ -118,6 +121,22 @@ fn bytes(offset: usize) -> i32 {
     (offset * size_of::<f64>()) as i32
 }
 
+/// For each value that is carried in memory: the value after which it can be replaced, its
+/// successor and its slot. They come in that order.
+fn hand_overs(body: &Body) -> Vec<(Ref, Ref, usize)> {
+    let mut last_use = Vec::from_iter(0..body.values.len());
+    for (index, value) in body.values.iter().enumerate() {
+        value.args().iter().for_each(|&arg| last_use[arg] = index);
+    }
+    let due = |&(old, new): &(Ref, Ref)| match body.values[old] {
+        Value::Carried(slot) => Some((last_use[old].max(new), new, slot)),
+        _ => None,
+    };
+    let mut found = Vec::from_iter(body.updates.iter().skip(IN_REGISTERS).filter_map(due));
+    found.sort_unstable();
+    found
+}
+
 impl Translator<'_> {
     fn whole_loop(&mut self, table: ir::Value, turns: ir::Value) {
         let body = self.body;
@@ -130,11 +149,11 @@ impl Translator<'_> {
             variable
         });
         let mut carried = vec![None; body.values.len()];
-        for (index, value) in body.values.iter().enumerate() {
-            if let Value::Carried(slot) = *value {
+        for &(old, _) in body.updates.iter().take(IN_REGISTERS) {
+            if let Value::Carried(slot) = body.values[old] {
                 let (variable, start) = (self.builder.declare_var(F64X2), self.slot(slot));
                 self.builder.def_var(variable, start);
-                carried[index] = Some((variable, slot));
+                carried[old] = Some((variable, slot));
             }
         }
         let (turn, exit) = (self.builder.create_block(), self.builder.create_block());
@@ -145,24 +164,7 @@ impl Translator<'_> {
         let mut values: Vec<_> = (carried.iter())
             .map(|entry| entry.map(|(variable, _)| self.builder.use_var(variable)))
             .collect();
-        for (index, value) in body.values.iter().enumerate() {
-            if let Value::Apply(prim, _) = *value {
-                let args: Vec<_> = (value.args().iter())
-                    .map(|&arg| values[arg].unwrap_or_else(|| self.load(arg, &streams)))
-                    .collect();
-                values[index] = Some(match prim {
-                    Prim::Gather(table) => self.gather(table as usize, args[0], &streams),
-                    _ => self.primitive(prim, &args, !body.varying[index]),
-                });
-            }
-        }
-        for write in &body.writes {
-            let mut value = values[write.value].unwrap_or_else(|| self.load(write.value, &streams));
-            if write.scalar {
-                value = self.builder.ins().extractlane(value, 0);
-            }
-            self.builder.ins().store(MEMORY, value, streams[write.stream], bytes(write.offset));
-        }
+        self.turn(&mut values, &streams);
         for &(old, new) in &body.updates {
             if let (Some((variable, _)), Some(value)) = (carried[old], values[new]) {
                 self.builder.def_var(variable, value);
@@ -192,6 +194,37 @@ impl Translator<'_> {
         self.builder.ins().return_(&[left]);
     }
 
+    /// Computes the values. Each goes to memory as soon as it can, and so frees its register.
+    fn turn(&mut self, values: &mut [Option<ir::Value>], streams: &[ir::Value; STREAMS]) {
+        let body = self.body;
+        let mut writes = body.writes.clone();
+        writes.sort_by_key(|write| write.value);
+        let mut writes = writes.into_iter().peekable();
+        let mut hand_overs = hand_overs(body).into_iter().peekable();
+        for (index, value) in body.values.iter().enumerate() {
+            if let Value::Apply(prim, _) = *value {
+                let args: Vec<_> = (value.args().iter())
+                    .map(|&arg| values[arg].unwrap_or_else(|| self.load(arg, streams)))
+                    .collect();
+                values[index] = Some(match prim {
+                    Prim::Gather(table) => self.gather(table as usize, args[0], streams),
+                    _ => self.primitive(prim, &args, !body.varying[index]),
+                });
+            }
+            while let Some(write) = writes.next_if(|write| write.value == index) {
+                let mut value = values[index].unwrap_or_else(|| self.load(index, streams));
+                if write.scalar {
+                    value = self.builder.ins().extractlane(value, 0);
+                }
+                self.builder.ins().store(MEMORY, value, streams[write.stream], bytes(write.offset));
+            }
+            while let Some((_, successor, slot)) = hand_overs.next_if(|due| due.0 == index) {
+                let value = values[successor].expect("a successor is computed, not loaded");
+                self.builder.ins().store(MEMORY, value, self.frame, bytes(slot));
+            }
+        }
+    }
+
     fn slot(&mut self, slot: usize) -> ir::Value {
         self.builder.ins().load(F64X2, MEMORY, self.frame, bytes(slot))
     }
@@ -199,7 +232,7 @@ impl Translator<'_> {
     /// Values that live in memory are loaded at each use, which spares registers.
     fn load(&mut self, index: usize, streams: &[ir::Value; STREAMS]) -> ir::Value {
         match self.body.values[index] {
-            Value::Fixed(slot) => self.slot(slot),
+            Value::Fixed(slot) | Value::Carried(slot) => self.slot(slot),
             Value::Load { stream, offset, splat } => {
                 let kind = if splat { F64 } else { F64X2 };
                 let value = self.builder.ins().load(kind, MEMORY, streams[stream], bytes(offset));
@@ -275,9 +308,15 @@ impl Translator<'_> {
                 self.builder.ins().fma(a, b, c)
             }
             Prim::Select => self.builder.ins().bitselect(a, b, c),
-            Prim::Lane(_) | Prim::Insert(_) | Prim::Straddle | Prim::Weave => {
-                unreachable!("two lanes are too few to pack")
+            Prim::Lane(lane) => {
+                let value = self.builder.ins().extractlane(a, lane);
+                self.builder.ins().splat(F64X2, value)
             }
+            Prim::Insert(lane) => {
+                let value = self.builder.ins().extractlane(b, lane);
+                self.builder.ins().insertlane(a, value, lane)
+            }
+            Prim::Straddle | Prim::Weave => unreachable!("they are for four lanes"),
             Prim::Gather(_) => unreachable!("a gather needs its table"),
             Prim::Call(_) => self.call(prim, args, uniform),
             Prim::Patch(_) => {

@@ -92,6 +92,13 @@ impl Engine {
         })
     }
 
+    /// Whether so many turns, which store `stride` numbers each, are stored all at once. Beyond the
+    /// caches, a cheap step is computed again sooner than it is fetched.
+    pub(super) fn stores_whole(&self, lanes: Lanes, turns: usize, stride: usize) -> bool {
+        let is_cheap = self.effort.operations * self.width(lanes) < 8 * stride;
+        turns * stride <= if is_cheap { CACHED } else { BUDGET }
+    }
+
     /// The gradients of a run's members.
     pub(super) fn adjoint_gradient(
         &self,
@@ -111,9 +118,7 @@ impl Engine {
             outcome
         } else {
             let (rows, stride) = (run.record.rows(), adjoint.forward.kernel.written(0));
-            // Beyond the caches, a cheap step is computed again sooner than it is fetched.
-            let is_cheap = self.effort.operations * self.width(lanes) < 8 * stride;
-            let whole = rows * stride <= if is_cheap { CACHED } else { BUDGET };
+            let whole = self.stores_whole(lanes, rows, stride);
             let window = if whole { rows } else { (WINDOW / stride).max(rows.isqrt()) };
             let len = if whole { rows * stride } else { 2 * window * stride };
             with_trajectory(len, |room| adjoint.both_ways(&mut run, &mut simulator, window, room))

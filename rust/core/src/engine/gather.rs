@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 /// The numbers gathered at once, if that makes a sensible count of turns.
-const CHUNK: usize = 2048;
+const CHUNK: usize = 4096;
 const TURNS: Range<usize> = 32..256;
 /// The most lanes of any kernel that has its own data.
 const MAX_LANES: usize = 32;

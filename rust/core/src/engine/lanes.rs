@@ -65,12 +65,12 @@ impl Engine {
         }
     }
 
-    /// Enough to keep the arithmetic units busy during the step's latency, for a kernel that does
-    /// `effort` simulations' worth of work.
-    pub(super) fn vectors_for(&self, effort: usize) -> usize {
-        let Effort { operations, latency, divisions, .. } = self.effort;
+    /// Enough to keep the arithmetic units busy during the step's latency, for a kernel that makes
+    /// so many `sweeps` of a derivative. In those, a costly operation is one product.
+    pub(super) fn vectors_for(&self, sweeps: usize) -> usize {
+        let Effort { operations, latency, divisions, nodes } = self.effort;
         let of_divider = DIVISION_CYCLES * divisions * self.backend.width();
-        let wanted = (2 * latency).div_ceil((effort * operations).max(2 * of_divider));
+        let wanted = (2 * latency).div_ceil((operations + sweeps * nodes).max(2 * of_divider));
         wanted.clamp(1, 4).next_power_of_two().min(self.most_vectors(self.backend))
     }
 

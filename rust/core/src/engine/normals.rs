@@ -44,9 +44,8 @@ impl Problem {
         }
         short.sort_by_key(len);
         let available = (short.len() / engine.backend.width() / pool::threads()).max(1);
-        let lanes = Lanes::Records {
-            vectors: engine.vectors_for(1 + directions).min(1 << available.ilog2()),
-        };
+        let lanes =
+            Lanes::Records { vectors: engine.vectors_for(directions).min(1 << available.ilog2()) };
         let jobs = Vec::from_iter(alone.chunks(1).chain(short.chunks(engine.width(lanes))));
         let work =
             4 * engine.row_work() * jobs.iter().map(|job| len(&job[job.len() - 1])).sum::<usize>();

@@ -105,11 +105,10 @@ impl Problem {
         order.into()
     }
 
-    /// For a kernel that does `effort` simulations' worth of work, but not so many that a core goes
-    /// idle.
-    fn member_lanes(&self, count: usize, effort: usize) -> Lanes {
+    /// See `vectors_for`. There are not so many that a core goes idle.
+    fn member_lanes(&self, count: usize, sweeps: usize) -> Lanes {
         let available = (count / self.engine.backend.width() / pool::threads()).max(1);
-        Lanes::Members { vectors: self.engine.vectors_for(effort).min(1 << available.ilog2()) }
+        Lanes::Members { vectors: self.engine.vectors_for(sweeps).min(1 << available.ilog2()) }
     }
 
     /// The recursion that `Mode::Auto` takes, for one member or for a batch.
@@ -184,7 +183,7 @@ impl Problem {
         let lanes = if costs.len() == 1 || self.engine.is_wide() {
             Lanes::One
         } else {
-            self.member_lanes(costs.len(), 1)
+            self.member_lanes(costs.len(), 0)
         };
         self.sum_jobs(v, lanes, (costs, &mut []), watch, |run| {
             if !batch
@@ -218,9 +217,9 @@ impl Problem {
             Mode::Forward if directions * self.engine.effort.operations > MAX_UNROLLED => {
                 Lanes::One
             }
-            Mode::Forward => self.member_lanes(costs.len(), 1 + directions),
+            Mode::Forward => self.member_lanes(costs.len(), directions),
             _ if self.engine.is_wide() => Lanes::One,
-            _ => self.member_lanes(costs.len(), 3),
+            _ => self.member_lanes(costs.len(), 2),
         };
         self.sum_jobs(v, lanes, (costs, gradients), watch, |run| {
             let attempt = |care| {
@@ -417,7 +416,7 @@ impl Problem {
         let lanes = if count == 1 || self.engine.is_wide() {
             Lanes::One
         } else {
-            self.member_lanes(count, 1)
+            self.member_lanes(count, 0)
         };
         let block = self.engine.width(lanes);
         let rollout = self.engine.rollout(lanes, rollout::Output::Trajectory)?;

@@ -71,7 +71,7 @@ impl Engine {
             Family { engine: self, lanes: Lanes::One, recipe: Recipe::Rollout(Output::Cost) };
         let step = self.dynamics.as_ref().filter(|_| self.is_stepped).map(|d| d.typical_step());
         let program = family.program(&step.unwrap_or(self.row_part()));
-        program.is_ok_and(|program| program.kernel.shape != self.shape(Lanes::One))
+        program.is_ok_and(|program| program.kernel.is_packed)
     }
 
     pub(super) fn rollout(&self, lanes: Lanes, output: Output) -> Result<Rollout<'_>> {

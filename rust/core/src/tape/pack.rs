@@ -13,22 +13,22 @@ use std::hash::BuildHasher;
 
 /// Smaller loops are bound by latency, which moving values between lanes only adds to.
 const MIN_NODES: usize = 200;
-/// Fewer nodes than this are not worth a pack.
+/// Fewer nodes than this are not worth a pack, unless they fill it.
 const MIN_PACK: usize = 3;
-/// The packed plan must take at most this share of the operations.
-const GAIN: f64 = 0.5;
 
 /// The packed plan, if packing pays. `private` tells which carried ports only the plan touches.
 pub(crate) fn pack(plan: &Plan, width: usize, private: impl Fn(Id) -> bool) -> Option<Plan> {
     let before = plan.turn_work();
-    if width < 4 || before < MIN_NODES {
+    if before < MIN_NODES {
         return None;
     }
     let mut search = Search::new(plan, width, private);
     search.seed_from_loads();
     search.seed_from_classes();
     let packed = Rewriter::rewrite(&search);
-    (packed.turn_work() as f64 <= GAIN * before as f64).then_some(packed)
+    // It must save half of the operations. Two lanes can save no more, so there a quarter will do.
+    let saved = before / if width > 2 { 2 } else { 4 };
+    (packed.turn_work() <= before - saved).then_some(packed)
 }
 
 struct Search<'a> {
@@ -68,8 +68,8 @@ impl<'a> Search<'a> {
                         height[id] = height[id].max(height[arg] + 1);
                         users[arg].push(id);
                     }
-                    // With the height in it, not even a collision can pack a node with its ancestor.
-                    // Lanes cannot each have a table of their own.
+                    // With the height in it, not even a collision can pack a node with its
+                    // ancestor. Lanes cannot each have a table of their own.
                     let may_pack = !op.is_some_and(Op::looks_up);
                     class[id] = u64::from(may_pack) * ((shape[id] << 32) | (height[id] as u64));
                 }
@@ -113,7 +113,10 @@ impl<'a> Search<'a> {
                 && self.place[id].is_none()
                 && !nodes[..lane].contains(&id)
         };
-        if nodes.len() < MIN_PACK || self.class[first] == 0 || !nodes.iter().enumerate().all(fits) {
+        if nodes.len() < MIN_PACK.min(self.width)
+            || self.class[first] == 0
+            || !nodes.iter().enumerate().all(fits)
+        {
             return false;
         }
         for (lane, &id) in nodes.iter().enumerate() {
@@ -252,6 +255,7 @@ impl<'a> Rewriter<'a> {
         }
         this.plan.exit = old.exit.map(|id| this.scalar(id));
         this.translate_results();
+        this.plan.is_packed = true;
         this.plan
     }
 

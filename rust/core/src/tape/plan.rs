@@ -78,6 +78,8 @@ pub(crate) struct Plan {
     pub strides: [usize; STREAMS],
     /// Whether the streams are walked from their last turn to their first.
     pub backward: bool,
+    /// See `pack.rs`.
+    pub is_packed: bool,
 }
 
 impl Plan {

@@ -16,9 +16,6 @@ use crate::graph::derive::Care;
 use crate::kernel::{Aligned, Frame};
 use std::ops::Range;
 
-/// A trajectory of more numbers would leave the second-level cache.
-const WHOLE: usize = (1 << 20) / size_of::<f64>();
-
 /// Some stretches, ready to be walked back.
 pub(super) struct Backward<'a> {
     family: Family<'a>,
@@ -56,8 +53,8 @@ impl<'a> Backward<'a> {
         let bundle =
             Bundle::new(family.simulator(run.watch)?, legs, turns.isqrt() / 4).keeping_data(keeps);
         let (windows, mut checkpoints) = (bundle.chunks(0..turns), Vec::new());
-        if bundle.simulator.is_driven()
-            || turns * bundle.simulator.home().0.kernel.written(0) > WHOLE
+        let stride = bundle.simulator.home().0.kernel.written(0);
+        if bundle.simulator.is_driven() || !family.engine.stores_whole(family.lanes, turns, stride)
         {
             let ahead = family.engine.states_alone(family.lanes).simulator(run.watch)?;
             let (mut ahead, mut done) =

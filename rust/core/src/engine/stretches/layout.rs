@@ -64,7 +64,7 @@ impl Engine {
             let bundles = 1 << most.clamp(least, MAX_BUNDLES).ilog2();
             let length = self.round_length(rows.div_ceil(bundles * count));
             let memory = self.warm_up_rows(memory, length);
-            let warming = (vectors * bundles / least).min(self.vectors_for(1));
+            let warming = (vectors * bundles / least).min(self.vectors_for(0));
             let of_states = self.turn_cycles(Lanes::Segments { vectors: warming }, STATES);
             let again = if let Recipe::Store(_) = recipe { memory } else { 0 };
             Layout {
@@ -78,7 +78,7 @@ impl Engine {
                 ],
             }
         };
-        let vectors = [1, 2, 4].into_iter().filter(|&vectors| vectors <= self.vectors_for(1));
+        let vectors = [1, 2, 4].into_iter().filter(|&vectors| vectors <= self.vectors_for(0));
         let layouts = vectors.flat_map(|vectors| [(vectors, 1), (vectors, 2)]).map(with);
         layouts.min_by_key(Layout::time).expect("one vector will do")
     }

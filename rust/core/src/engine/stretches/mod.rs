@@ -77,7 +77,7 @@ impl Engine {
             let layouts = recipes().map(|recipe| self.layout(run, recipe, memory));
             layouts.min_by_key(Layout::time).filter(|layout| layout.time() < serial - serial / 8)
         };
-        let look = (serial / LOOK / of_twins).max(ROUND);
+        let look = ((serial / LOOK).saturating_sub(LOOK_CYCLES) / of_twins).max(ROUND);
         if best(ROUND).is_some()
             && let Some(memory) = self.memory(run, look, |memory| best(memory).is_some())?
             && let Some(layout) = best(memory)
