@@ -52,7 +52,7 @@ def fit(
     estimates each output's noise and weighs by it. `horizon` is the number of steps simulated from
     each estimated state: "full" or None is the whole record. With "auto", a fit that is poor or in
     doubt goes on with short segments, logarithms and further starts. `starts` searches run from
-    points drawn with `seed`, in parallel or on an `executor`. `max_iter` limits each search and
+    points drawn with `seed`, side by side or on an `executor`. `max_iter` limits each search and
     `max_time` (seconds) all of them; the result is then the best point so far. `callback` gets each
     entry of the history, and stops the fit by returning True.
 
@@ -116,7 +116,7 @@ def fit_each(
     progress: bool | None = None,
     **options: Unpack[FitArguments],
 ) -> list[Result]:
-    """A separate `fit` of the model to each of `datasets`, in parallel or on an `executor`.
+    """A separate `fit` of the model to each of `datasets`, side by side or on an `executor`.
 
     The `options` are those of `fit`, without `callback`; `max_time` is for each fit. A black-box
     term takes its scales from all the data sets. After Ctrl-C, the `KeyboardInterrupt` has
