@@ -2,6 +2,7 @@
 
 A loss of (predicted, measured) says that the noise depends on the prediction, so a residual does
 not belong in another row. There each row gets a random weight instead (Rubin's Bayesian bootstrap).
+A quadratic penalty counts as a measurement, as in the standard errors, so it gets noise too.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from greyfit._assess.sandwich import correlation_time
+from greyfit._assess.sandwich import correlation_time, moments
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, run_in_order
@@ -46,6 +47,10 @@ class _Resampling:
     point: Point
     errors: list[Array]
     block: int
+    # Fitted errors are smaller than the noise by this factor, for the freedom that the fit used up.
+    inflation: float
+    # Of each of the quadratic penalty's means.
+    deviations: Array
     seed: int
     monitor: Monitor
 
@@ -53,6 +58,24 @@ class _Resampling:
 class _Sample(NamedTuple):
     records: Sequence[Record]
     sqrt_weights: list[Array] | None
+    penalty_means: Array
+
+
+def _penalty_deviations(problem: FitProblem, point: Point, errors: list[Array]) -> Array:
+    if (penalty := problem.terms.quadratic) is None:
+        return np.empty(0)
+    with np.errstate(all="ignore"):
+        found = np.sqrt(moments(problem, point.v, errors).variance(problem)) / penalty.sqrt_weights
+    # A term may have no weight, and a loss no curvature.
+    return np.where(np.isfinite(found), found, 0.0)
+
+
+def _drawn_means(shared: _Resampling, rng: np.random.Generator, truth: Array | None) -> Array:
+    """The penalty's means, measured anew. Without a `truth` for v, they keep their centres."""
+    if (penalty := shared.problem.terms.quadratic) is None:
+        return np.empty(0)
+    centres = penalty.means if truth is None else truth[penalty.places]
+    return centres + shared.inflation * shared.deviations * rng.normal(size=len(centres))
 
 
 def _resampled(rng: np.random.Generator, errors: Array, block: int) -> Array:
@@ -73,15 +96,12 @@ def _resampled(rng: np.random.Generator, errors: Array, block: int) -> Array:
 
 def _with_new_noise(shared: _Resampling, rng: np.random.Generator) -> _Sample:
     problem, records = shared.problem, []
-    # Fitted errors are smaller than the noise, by the freedom that the fit used up.
-    freedom = max(shared.point.degrees_of_freedom(problem), 1)
-    inflation = math.sqrt(problem.count_measured() / freedom)
     sqrt_weights = problem.terms.sqrt_weights or [np.ones(1)] * len(shared.errors)
     for data, error, scale in zip(problem.records, shared.errors, sqrt_weights, strict=True):
         scale = np.where(scale > 0, scale, np.nan)
         noise = np.nan_to_num(_resampled(rng, error * scale, shared.block) / scale)
-        records.append(replace(data, y=data.y + error - inflation * noise))
-    return _Sample(records, problem.terms.sqrt_weights)
+        records.append(replace(data, y=data.y + error - shared.inflation * noise))
+    return _Sample(records, problem.terms.sqrt_weights, _drawn_means(shared, rng, shared.point.v))
 
 
 def _with_new_weights(shared: _Resampling, rng: np.random.Generator) -> _Sample:
@@ -91,7 +111,7 @@ def _with_new_weights(shared: _Resampling, rng: np.random.Generator) -> _Sample:
         blocks = (np.arange(len(data)) + rng.integers(shared.block)) // shared.block
         weights = rng.exponential(size=blocks[-1] + 1)[blocks, None]
         drawn.append(np.sqrt(weights) * sqrt_weights * np.ones(data.y.shape))
-    return _Sample(problem.records, drawn)
+    return _Sample(problem.records, drawn, _drawn_means(shared, rng, None))
 
 
 def _is_cohort(problem: FitProblem, point: Point) -> bool:
@@ -100,6 +120,8 @@ def _is_cohort(problem: FitProblem, point: Point) -> bool:
 
 def _refit_alone(shared: _Resampling, sample: _Sample) -> tuple[Array, bool]:
     problem, terms = shared.problem, replace(shared.problem.terms, sqrt_weights=sample.sqrt_weights)
+    if terms.quadratic is not None:
+        terms = replace(terms, quadratic=replace(terms.quadratic, means=sample.penalty_means))
     problem = FitProblem.of(problem.model, sample.records, terms, problem.unknowns)
     end = minimise(
         problem, shared.point, default_optimizer(problem), shared.monitor.quiet(MAX_ITER)
@@ -110,9 +132,10 @@ def _refit_alone(shared: _Resampling, sample: _Sample) -> tuple[Array, bool]:
 def _refit_side_by_side(shared: _Resampling, samples: list[_Sample]) -> list[tuple[Array, bool]]:
     records = [data for sample in samples for data in sample.records]
     sqrt_weights = [part for sample in samples for part in sample.sqrt_weights or ()]
-    panel = Panel(Cohort.repeating(shared.problem, len(samples), records, sqrt_weights))
+    cohort = Cohort.repeating(shared.problem, len(samples), records, sqrt_weights)
+    cohort = replace(cohort, penalty_means=np.array([each.penalty_means for each in samples]))
     start, pinned = np.tile(shared.point.v[:, None], len(samples)), shared.point.pinned
-    found = descend(panel, start, pinned, MarquardtMethod().tolerance, shared.monitor)
+    found = descend(Panel(cohort), start, pinned, MarquardtMethod().tolerance, shared.monitor)
     return [
         (v, found.is_finished(i) and found.endings.status(i).success)
         for i, v in enumerate(found.v.T)
@@ -153,7 +176,9 @@ def bootstrap(
     is_cohort = _is_cohort(problem, point)
     size = min(cohort_size(problem.records), SAMPLES_SIDE_BY_SIDE) if is_cohort else SAMPLES_IN_TURN
     tasks = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    shared = _Resampling(problem, point, errors, block, seed, Monitor(Limits(MAX_ITER)))
+    inflation = math.sqrt(problem.count_measured() / max(point.degrees_of_freedom(problem), 1))
+    deviations, monitor = _penalty_deviations(problem, point, errors), Monitor(Limits(MAX_ITER))
+    shared = _Resampling(problem, point, errors, block, inflation, deviations, seed, monitor)
     parts = run_in_order(
         _refit_samples,
         shared,

@@ -57,6 +57,8 @@ class Cohort:
     pattern: FitProblem
     # The members' records follow each other.
     joint: FitProblem
+    # A row for each member, if they do not share the means of the quadratic penalty.
+    penalty_means: Array | None = None
 
     @classmethod
     def of(
@@ -148,6 +150,8 @@ class Cohort:
             grams[places[has, None], places[has]] += by_record[1][has[:, None], has, record]
         costs = found.costs.reshape(records.shape).sum(axis=1)
         if (penalty := self.pattern.terms.quadratic) is not None:
+            if self.penalty_means is not None:
+                penalty = replace(penalty, means=self.penalty_means[members])
             costs += penalty.value(v.T)
             penalty.add_gradient(v.T, gradients.T)
             grams[range(n), range(n)] += penalty.curvature(n)[:, None]
