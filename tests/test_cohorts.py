@@ -269,9 +269,57 @@ def test_starts_find_the_minima_that_they_find_in_turn(monkeypatch, horizon):
     assert found.params == pytest.approx(expected.params, rel=1e-5)
 
 
+@pytest.mark.parametrize("name", ["gain", "x0"])
+def test_a_prior_may_have_an_axis_for_the_records_of_each_data_set(name):
+    params = {"gain": gf.Param(2.0, per_record=True), "tau": 0.7}
+    model = gf.Model.from_ode(lag, params=params, x0=[0.5])
+    flat = records(gf.Model.from_ode(lag, params={"gain": 2.0, "tau": 0.7}, x0=[0.5]), 10)
+    sets = [flat[first : first + 2] for first in range(0, 10, 2)]
+    means = {"gain": [1.8, 2.2], "x0": [[0.4], [0.6]]}[name]
+    prior = gf.penalties.Prior({name: (means, 0.5)})
+    assert_each_as_alone(model, sets, penalties=prior)
+    with pytest.raises(gf.InputError, match=r"in data set 5, the prior of .* does not fit"):
+        gf.fit_each(model, [*sets, flat[:3]], penalties=prior)
+
+
+@pytest.mark.parametrize("place", [0, 2, 4])
+def test_an_error_names_the_data_set_that_causes_it(place):
+    model, good = spring(), records(spring(), 2)
+    y, u = good[0].y, good[0].u
+    faults = {
+        "y of record 1 has": [good[0], gf.Data(y=np.hstack([y, y]), u=u, dt=0.1)],
+        "no parameter 'mass'": gf.Data(y=y, u=u, dt=0.1, params={"mass": 1.0}),
+        "weights has shape": good[0][:50],
+        "must be a Data": None,
+    }
+    for words, bad in faults.items():
+        sets = [bad if index == place else good for index in range(5)]
+        with pytest.raises(gf.InputError, match=f"^in data set {place}, .*{words}"):
+            gf.fit_each(model, sets, weights=np.ones(len(y)))
+    with pytest.raises(gf.InputError, match=r"^starts must"):
+        gf.fit_each(model, [good] * 5, starts=0)
+
+
+@pytest.mark.parametrize("loss", [None, gf.losses.Huber(10.0), lambda z, y: (z - y) ** 2])
+def test_a_bootstrap_under_a_prior_has_the_posterior_of_a_linear_model(loss):
+    """The data say 0 ± 0.1 and the prior 0.2 ± 0.1."""
+    y = np.random.default_rng(0).normal(size=100)
+    model = gf.Model(
+        lambda x, u, p: x,
+        output=lambda x, u, p: x + p.level,
+        params={"level": 0.0},
+        x0=gf.Param([0.0], fixed=True),
+    )
+    data, prior = gf.Data(y=(y - y.mean()) / y.std()), gf.penalties.Prior({"level": (0.2, 0.1)})
+    samples = gf.fit(model, data, loss=loss, penalties=prior).bootstrap(600)["level"]
+    assert samples.mean() == pytest.approx(0.1, abs=0.01)
+    assert samples.std() == pytest.approx(0.1 / np.sqrt(2), rel=0.1)
+
+
 @pytest.mark.parametrize("loss", [None, lambda z, y: (z - y) ** 2 / (1 + y**2)])
 def test_a_bootstrap_has_the_samples_that_it_has_in_turn(monkeypatch, loss):
-    result = gf.fit(spring(BOUNDED), records(spring(), 2, spread=0.0), loss=loss)
+    sets, prior = records(spring(), 2, spread=0.0), gf.penalties.Prior({"k": (1.2, 0.1)})
+    result = gf.fit(spring(BOUNDED), sets, loss=loss, penalties=prior)
     found = result.bootstrap(20)
     monkeypatch.setattr(bootstrap, "suits_cohort", lambda _: False)
     for name, values in result.bootstrap(20).items():

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Literal, TypedDict, Unpack
+from functools import partial
+from typing import Any, Literal, TypedDict, Unpack
 
 from greyfit._api.data import Data, as_records
 from greyfit._api.losses import LossLike, as_loss
@@ -17,10 +18,11 @@ from greyfit._base.arrays import as_count, as_positive, is_auto
 from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, check_executor
 from greyfit._cost.define import ProblemDefinition, define_problem
+from greyfit._cost.penalties import PenaltySpec, PriorSpec, VectorPenalty
 from greyfit._model.record import Record
 from greyfit._optimize.levenberg_marquardt import MarquardtMethod
 from greyfit._search.fit import run_fit
-from greyfit._search.many import run_fits
+from greyfit._search.many import in_data_set, run_fits
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.state import FitOptions, Horizon
 from greyfit._solve.monitor import Iteration, Limits, Monitor
@@ -68,10 +70,10 @@ def fit(
     definition, options, monitor = _read_arguments(
         model,
         as_records(data),
-        progress,
+        progress=progress,
         loss=loss,
         weights=weights,
-        penalties=penalties,
+        penalties=as_penalties(penalties),
         process_noise=process_noise,
         optimizer=optimizer,
         horizon=horizon,
@@ -124,7 +126,12 @@ def fit_each(
     """
     if isinstance(datasets, Data) or not isinstance(datasets, Iterable):
         raise InputError("datasets must be a list with a Data, or a list of them, for each fit")
-    sets = [as_records(data) for data in datasets]
+    sets = []
+    for index, data in enumerate(datasets):
+        try:
+            sets.append(as_records(data))
+        except InputError as error:
+            raise in_data_set(index, error) from None
     if not sets:
         return []
     if "callback" in options:
@@ -132,17 +139,44 @@ def fit_each(
     for name in sorted(options.keys() - FitArguments.__optional_keys__):
         raise TypeError(f"fit_each() got an unexpected keyword argument {name!r}")
     check_executor(executor)
-    # Numbers for weights are read for each data set.
+    # Numbers for weights, and priors, may have an axis of records. So each data set reads them.
     weights = None if is_auto(options.get("weights")) else options.pop("weights", None)
-    everything = [record for records in sets for record in records]
-    definition, settings, limits = _read_arguments(model, everything, progress, **options)
+    penalties = as_penalties(options.pop("penalties", None))
+    pooled = [penalty for penalty in penalties if not isinstance(penalty, PriorSpec)]
+    given: dict[str, Any] = {**options, "progress": progress, "penalties": pooled}
+    read = partial(_read_arguments, model, **given)
     try:
-        outcomes = run_fits(definition, sets, weights, settings, limits, executor)
+        definition, settings, limits = read([record for records in sets for record in records])
+    except InputError:
+        if (own := _fault_of_one(sets, read)) is not None:
+            raise own from None
+        raise
+    on_vector = [penalty for penalty in penalties if isinstance(penalty, VectorPenalty)]
+    try:
+        outcomes = run_fits(definition, sets, weights, on_vector, settings, limits, executor)
     except KeyboardInterrupt as interrupt:
         finished = getattr(interrupt, "results", [])
         finished[:] = [outcome and Result(outcome, model) for outcome in finished]
         raise
     return [Result(outcome, model) for outcome in outcomes]
+
+
+def _fault_of_one(
+    sets: list[list[Record]], read: Callable[[list[Record]], object]
+) -> InputError | None:
+    """One that the first and the last data set share lies with the model or the options."""
+
+    def fault(records: list[Record]) -> InputError | None:
+        try:
+            read(records)
+        except InputError as error:
+            return error
+        return None
+
+    if (first := fault(sets[0])) is not None and str(first) == str(fault(sets[-1])):
+        return None
+    found = ((index, fault(records)) for index, records in enumerate(sets))
+    return next((in_data_set(index, error) for index, error in found if error is not None), None)
 
 
 def _as_horizon(horizon: object) -> Horizon:
@@ -156,12 +190,12 @@ def _as_horizon(horizon: object) -> Horizon:
 def _read_arguments(
     model: Model,
     records: list[Record],
-    progress: bool | None,
     /,
     *,
+    progress: bool | None,
+    penalties: Sequence[PenaltySpec],
     loss: LossLike | None = None,
     weights: object = None,
-    penalties: object = (),
     process_noise: object = None,
     optimizer: object = None,
     horizon: object = "auto",
@@ -174,7 +208,7 @@ def _read_arguments(
     monitor = Monitor(Limits(0), progress=progress)
     given = None if is_auto(weights) else weights
     definition = define_problem(
-        spec_of(model), records, as_loss(loss), given, as_penalties(penalties), process_noise
+        spec_of(model), records, as_loss(loss), given, penalties, process_noise
     ).for_fitting()
     method = MarquardtMethod() if optimizer is None else as_optimizer(optimizer)
     if definition.terms.sparsity and not isinstance(method, MarquardtMethod):

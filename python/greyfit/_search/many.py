@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from greyfit._base.errors import InputError
 from greyfit._base.executors import ExecutorLike, run_in_order, run_tasks
 from greyfit._base.statistics import count_lags
 from greyfit._cost.checks import check_measured
 from greyfit._cost.cohort import LEAST_MEMBERS, cohort_size
 from greyfit._cost.define import ProblemDefinition
+from greyfit._cost.penalties import VectorPenalty
 from greyfit._cost.terms import CostTerms
 from greyfit._cost.visits import Visits
 from greyfit._cost.weights import read_sqrt_weights
@@ -36,9 +38,23 @@ class _Group(NamedTuple):
     records: list[int]
 
 
-def _setting(definition: ProblemDefinition, options: FitOptions, limits: Monitor) -> Setting:
-    on_rows = CostTerms(definition.terms.loss, definition.terms.row_penalties)
-    return Setting(definition.model, on_rows, definition.on_vector, options, limits)
+def in_data_set(index: int, error: InputError) -> InputError:
+    return type(error)(f"in data set {index}, {error}")
+
+
+def _checked_jobs(setting: Setting, data_sets: list[list[Record]], weights: object) -> list[Job]:
+    jobs, counts = [], set()
+    for index, records in enumerate(data_sets):
+        check_measured(records, f" in data set {index}")
+        try:
+            jobs.append(Job(records, read_sqrt_weights(weights, records)))
+            # Whether a penalty's arrays fit depends on the number of records.
+            if setting.on_vector and len(records) not in counts:
+                counts.add(len(records))
+                setting.definition(jobs[-1])
+        except InputError as error:
+            raise in_data_set(index, error) from None
+    return jobs
 
 
 def _fit_physics(setting: Setting, job: Job) -> tuple[PhysicsFit | None, float]:
@@ -129,6 +145,7 @@ def run_fits(
     definition: ProblemDefinition,
     data_sets: list[list[Record]],
     weights: object,
+    on_vector: Sequence[VectorPenalty],
     options: FitOptions,
     limits: Monitor,
     executor: ExecutorLike | None,
@@ -136,15 +153,16 @@ def run_fits(
     """`definition` covers the records of all data sets, so a bad one stops the run before it
     starts. The `limits` are for each fit. After Ctrl-C the exception has the finished
     `.results`."""
-    for index, records in enumerate(data_sets):
-        check_measured(records, f" in data set {index}")
-    jobs = [Job(records, read_sqrt_weights(weights, records)) for records in data_sets]
+
+    def setting() -> Setting:
+        on_rows = CostTerms(definition.terms.loss, definition.terms.row_penalties)
+        return Setting(definition.model, on_rows, on_vector, options, limits)
+
+    jobs = _checked_jobs(setting(), data_sets, weights)
     if starts_with_physics(definition, options, limits):
-        definition, jobs = _after_physics(
-            definition, jobs, _setting(definition, options, limits), executor
-        )
+        definition, jobs = _after_physics(definition, jobs, setting(), executor)
     results: list[Any] = [None] * len(jobs)
-    parts = _finished(definition, jobs, _setting(definition, options, limits), executor)
+    parts = _finished(definition, jobs, setting(), executor)
     try:
         with contextlib.closing(parts), limits.progress.counting(len(jobs), "fits") as advance:
             for part in parts:
