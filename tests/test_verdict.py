@@ -162,3 +162,32 @@ def test_a_warm_up_with_two_answers_says_so():
 def test_a_warm_up_at_rest_is_quiet():
     run = lag().simulate(gf.Data(y=np.full(20, 0.2), u=np.full(20, 0.1), dt=DT), warmup=5)
     assert run.rmse < 1e-12
+
+
+def decays(rates, level=1.0):
+    """The last state is a species in excess, which stays level."""
+    return gf.Model.from_ode(
+        lambda x, u, p: np.append(-p.rates * x[:-1], 0.0),
+        params={"rates": rates},
+        x0=gf.Param([*np.ones(len(rates)), level], fixed=True),
+    )
+
+
+def decay_records(count):
+    model, rng = decays(np.linspace(0.5, 2, 5)), np.random.default_rng(0)
+    y = model.simulate(gf.Data(t=np.linspace(0, 3, 25))).y
+    return [gf.Data(y=y + rng.normal(0, 0.01, y.shape), dt=0.125) for _ in range(count)]
+
+
+def test_a_flat_output_among_short_ones_does_not_make_a_fit_poor():
+    model, sets = decays(np.ones(5)), decay_records(6)
+    for result in [gf.fit(model, sets[0]), *gf.fit_each(model, sets)]:
+        assert result.message.startswith("Converged")
+        assert len(result.history) < 12
+        np.testing.assert_allclose(result.params["rates"], np.linspace(0.5, 2, 5), rtol=0.05)
+
+
+def test_other_outputs_do_not_vouch_for_one_that_is_missed():
+    (data,) = decay_records(1)
+    result = gf.fit(decays(np.ones(5), level=1.02), data, horizon="full")
+    assert result.message.startswith("The fit is poor")

@@ -16,7 +16,7 @@ from greyfit._assess.quality import (
     clipped,
 )
 from greyfit._base.arrays import Array, Indices, Mask
-from greyfit._base.statistics import column_means, serial_correlation, sums_of_squares
+from greyfit._base.statistics import are_jitter, column_means, serial_correlation, sums_of_squares
 from greyfit._cost.panel import Panel
 
 
@@ -70,6 +70,8 @@ class PanelQuality:
         is_exact = are_exact(squares, whole)
         is_correlated = are_correlated(noise, correlations, whole.shape[1]).reshape(whole.shape)
         unexplained = np.where(whole > 0, squares / whole, np.nan)
-        return Quality(
-            unexplained, panel.by_member(correlations.counts), is_exact, ~is_exact & is_correlated
+        counts, is_jitter = (
+            panel.by_member(correlations.counts),
+            are_jitter(noise).reshape(whole.shape),
         )
+        return Quality(unexplained, counts, is_exact, ~is_exact & is_correlated, is_jitter)

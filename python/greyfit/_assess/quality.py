@@ -17,6 +17,7 @@ from greyfit._assess.sandwich import loss_derivatives, weighted_errors
 from greyfit._base.arrays import Array, Mask
 from greyfit._base.statistics import (
     Correlations,
+    are_jitter,
     are_white,
     centred,
     serial_correlation,
@@ -57,6 +58,7 @@ class Quality:
     is_exact: Mask
     # Whether they are clearly no white noise.
     is_correlated: Mask
+    is_jitter: Mask
     # Then the errors are those of one step, which the noise bounds however good the model is.
     is_filtered: bool = False
 
@@ -67,8 +69,11 @@ class Quality:
 
     @property
     def poor_outputs(self) -> Mask:
-        """A low percentage is no fault if the rest is noise, and the model explains something."""
-        is_noise = ~self.is_correlated & (self.counts >= ENOUGH_VALUES)
+        """A low percentage is no fault if the rest is noise, and the model explains something.
+        Outputs with few values vouch for each other, if their errors are mere jitter."""
+        vouches = self.is_jitter & ~self.is_correlated
+        witnesses = np.where(vouches, vouches.sum(axis=-1, keepdims=True), 1)
+        is_noise = ~self.is_correlated & (witnesses * self.counts >= ENOUGH_VALUES)
         explains = self.unexplained < NOTHING
         if self.is_filtered:
             is_noise = ~self.is_correlated
@@ -169,7 +174,7 @@ def are_correlated(noise: list[Array], correlations: Correlations, n_outputs: in
 def quality_of(problem: FitProblem, point: Point) -> Quality:
     if not math.isfinite(point.cost):
         nothing = np.zeros(problem.records[0].n_outputs)
-        return Quality(nothing + np.inf, nothing, nothing > 0, nothing == 0)
+        return Quality(nothing + np.inf, nothing, nothing > 0, nothing == 0, nothing > 0)
     errors = point.errors(problem)
     noise = _without_outliers(problem, errors)
     squares, whole = sums_of_squares(noise), baseline(problem, None)
@@ -192,6 +197,7 @@ def quality_of(problem: FitProblem, point: Point) -> Quality:
         correlations.counts,
         is_exact,
         ~is_exact & are_correlated(noise, correlations, len(whole)),
+        are_jitter(noise),
         problem.is_filtered,
     )
 

@@ -133,6 +133,14 @@ def slow_drift(errors: Sequence[Array]) -> Array:
     return np.asarray(np.fmax.reduce(found, axis=0, where=is_told, initial=0.0))
 
 
+def are_jitter(errors: Sequence[Array]) -> Mask:
+    """Whether each output's errors change from value to value by more than their size. White noise
+    does so by √2, so this fails if a smooth misfit or an offset makes up half of their squares."""
+    series, is_filled = _packed(errors[0] if len(errors) == 1 else np.concatenate(errors))
+    changes = (series[:, 1:] - series[:, :-1]) * is_filled[:, 1:]
+    return np.asarray(_dots(changes, changes) > _dots(series, series))
+
+
 def whiteness(errors: Sequence[Array]) -> Array:
     """For each output, the probability that white noise looks as correlated as these errors."""
     from scipy.special import chdtrc
