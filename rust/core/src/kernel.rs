@@ -177,6 +177,14 @@ impl Frame {
         &mut self.memory[self.kernel.port(id)]
     }
 
+    /// One lane of the ports so many places after `first`, among those of one width.
+    #[inline]
+    pub fn lane_after(&self, first: Id, places: [usize; 3], lane: usize) -> [f64; 3] {
+        let first = self.kernel.port(first);
+        let at = |place: usize| self.memory[first.start + place * first.len() + lane];
+        [at(places[0]), at(places[1]), at(places[2])]
+    }
+
     /// All lanes of some ports of one width that follow each other.
     #[inline]
     pub fn ports(&self, ids: &[Id]) -> &[f64] {

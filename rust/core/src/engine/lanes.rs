@@ -14,8 +14,6 @@ const MAX_COLUMNS: usize = 16;
 /// their step.
 const MAX_SIDE_BY_SIDE: usize = 400;
 const MAX_WORK_SIDE_BY_SIDE: usize = 5000;
-/// The divider takes about so many cycles for each lane, however wide the vectors are.
-pub(super) const DIVISION_CYCLES: usize = 3;
 
 /// What the lanes hold, unless they hold the directions of a derivative.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -68,9 +66,8 @@ impl Engine {
     /// Enough to keep the arithmetic units busy during the step's latency, for a kernel that makes
     /// so many `sweeps` of a derivative. In those, a costly operation is one product.
     pub(super) fn vectors_for(&self, sweeps: usize) -> usize {
-        let Effort { operations, latency, divisions, nodes } = self.effort;
-        let of_divider = DIVISION_CYCLES * divisions * self.backend.width();
-        let wanted = (2 * latency).div_ceil((operations + sweeps * nodes).max(2 * of_divider));
+        let Effort { operations, latency, nodes, .. } = self.effort;
+        let wanted = (2 * latency).div_ceil(operations + sweeps * nodes);
         wanted.clamp(1, 4).next_power_of_two().min(self.most_vectors(self.backend))
     }
 

@@ -136,7 +136,7 @@ impl Engine {
                 (steps * effort.operations > MAX_UNROLLED_STEPS).then_some((effort, steps))
             }
             Steps::Controlled(_) => {
-                let Effort { operations, latency, divisions, nodes } =
+                let Effort { operations, latency, divisions, lookups, nodes } =
                     Effort::of(dynamics.field(), &self.blocks.states);
                 let (operations, latency) = (5 * operations + 15 * nx, 4 * (latency + 4));
                 Some((
@@ -144,6 +144,7 @@ impl Engine {
                         operations,
                         latency,
                         divisions: 5 * divisions,
+                        lookups: 5 * lookups,
                         nodes: 5 * nodes + 15 * nx,
                     },
                     1,

@@ -140,6 +140,8 @@ pub(super) struct Effort {
     pub latency: usize,
     /// The operations that need the divider.
     pub divisions: usize,
+    /// Those that read a table, which each lane does by itself.
+    pub lookups: usize,
     /// The operations if each counts as one, as it does in a derivative.
     pub nodes: usize,
 }
@@ -154,16 +156,19 @@ impl Effort {
             graph.arrival(graph.len(), &Vec::from_iter((0..graph.len()).filter(is_state)));
         let work = (0..graph.len()).filter(|&id| arrival[id] > 0).map(|id| graph.work(id));
         let latency = outputs[..states.len()].iter().map(|&id| arrival[id].saturating_sub(1)).max();
-        let divides =
-            |&id: &Id| arrival[id] > 0 && matches!(graph.node(id).op(), Some(Op::Div | Op::Sqrt));
-        let divisions = (0..graph.len()).filter(divides).map(|id| graph.size(id)).sum();
+        let count = |ops: [Op; 2]| {
+            let is_one = |&id: &Id| graph.node(id).op().is_some_and(|op| ops.contains(&op));
+            let found = (0..graph.len()).filter(|&id| arrival[id] > 0).filter(is_one);
+            found.map(|id| graph.size(id)).sum()
+        };
         let nodes = (0..graph.len()).filter(|&id| arrival[id] > 0);
         let nodes =
             nodes.map(|id| graph.work(id) / graph.node(id).op().map_or(1, Op::work).max(1)).sum();
         Self {
             operations: 1 + work.sum::<usize>(),
             latency: latency.unwrap_or(0),
-            divisions,
+            divisions: count([Op::Div, Op::Sqrt]),
+            lookups: count([Op::Search, Op::Take]),
             nodes,
         }
     }

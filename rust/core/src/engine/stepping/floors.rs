@@ -75,6 +75,7 @@ impl Controller<'_> {
     }
 
     /// A state's size, and its lowest and highest value so far.
+    #[inline]
     fn extent(&self, state: usize, lane: usize) -> [f64; 3] {
         let [x, lowest, highest] = self.kernels.state(state, lane);
         [x.abs(), lowest.min(x), highest.max(x)]
@@ -104,8 +105,7 @@ impl Controller<'_> {
     }
 
     /// Without atol, a state that swings through zero has at least the size of its swing.
-    fn floor_of_extremes(&self, state: usize, lane: usize) -> f64 {
-        let [_, lowest, highest] = self.extent(state, lane);
+    fn floor_of_extremes(&self, state: usize, [lowest, highest]: [f64; 2]) -> f64 {
         let (swing, peak) = (highest.min(-lowest), highest.max(-lowest));
         let share = if self.dynamics.is_linear[state] { VANISHED_IF_LINEAR } else { VANISHED };
         if self.control.has_atol { 0.0 } else { swing.max(share * peak) }
@@ -117,7 +117,7 @@ impl Controller<'_> {
         let new = if let Bank::Ranges = bank {
             highest - lowest
         } else {
-            self.floor_of_extremes(state, lane)
+            self.floor_of_extremes(state, [lowest, highest])
         };
         let old = self.kernels.controls
             [(self.dynamics.place_of(bank) + state) * self.members.len() + lane];
@@ -125,13 +125,16 @@ impl Controller<'_> {
     }
 
     pub fn raise_floors(&mut self, lane: usize) {
-        let mut largest: f64 = 0.0;
+        let (mut largest, mut has_unborn) = (0.0f64, false);
         for state in 0..self.dynamics.n_states {
             let [_, lowest, highest] = self.extent(state, lane);
             largest = largest.max(highest.max(-lowest));
-            self.raise_floor(state, lane, self.floor_of_extremes(state, lane));
+            has_unborn |= [lowest, highest] == [0.0; 2];
+            self.raise_floor(state, lane, self.floor_of_extremes(state, [lowest, highest]));
         }
-        self.floor_unborn(lane, largest);
+        if has_unborn {
+            self.floor_unborn(lane, largest);
+        }
     }
 
     fn floor_unborn(&mut self, lane: usize, largest: f64) {

@@ -206,9 +206,8 @@ impl<'a> Kernels<'a> {
     #[inline]
     pub fn state(&self, state: usize, lane: usize) -> [f64; 3] {
         let Slot { program, frame } = &self.slots[self.current];
-        let (states, memory) = (&program.ports.states, &program.ports.memory);
-        let read = |id: Id| frame.port(id)[lane];
-        [read(states[state]), read(memory[state]), read(memory[states.len() + state])]
+        let (first, nx) = (program.ports.states[0], program.ports.states.len());
+        frame.lane_after(first, [state, nx + state, 2 * nx + state], lane)
     }
 
     /// The lowest and the highest value so far become the present one.

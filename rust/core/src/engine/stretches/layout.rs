@@ -28,13 +28,15 @@ pub(super) struct Layout<'a> {
     /// Of all bundles together: in the warm-up, and after it.
     pub cycles: [usize; 2],
     bundles: usize,
+    /// To be expected for repairs. They are likely as far as the memory is a share of a stretch.
+    repairs: usize,
 }
 
 impl Layout<'_> {
     /// The layout may not depend on the cores, so it takes the mean of one core and two.
     pub fn time(&self) -> usize {
         let work = self.cycles[0] + self.cycles[1];
-        if self.bundles == 1 { work } else { 3 * work / 4 + SHARING_CYCLES }
+        self.repairs + if self.bundles == 1 { work } else { 3 * work / 4 + SHARING_CYCLES }
     }
 }
 
@@ -69,6 +71,7 @@ impl Engine {
             let again = if let Recipe::Store(_) = recipe { memory } else { 0 };
             Layout {
                 bundles,
+                repairs: memory.min(length) * turn,
                 cuts: Cuts { run, length },
                 family: Family { engine: self, lanes, recipe },
                 warming: Lanes::Segments { vectors: warming },

@@ -3,13 +3,16 @@
 //! The factors are rough, and come from `benches/long_records.py`. They decide only which way is
 //! taken, and so they change no result by more than rounding.
 
-use crate::engine::lanes::{DIVISION_CYCLES, Lanes};
+use crate::engine::lanes::Lanes;
 use crate::engine::program::Recipe;
 use crate::engine::stage::Effort;
 use crate::engine::{Engine, rollout, tangent};
 
 /// Of a packed step, the scalar operations that one vector operation does on average.
 const PACKED: usize = 3;
+/// The divider and a look-up take about so many cycles for each lane, however wide the vectors are.
+const DIVISION_CYCLES: usize = 3;
+const LOOKUP_CYCLES: usize = 4;
 
 impl Engine {
     fn columns(&self) -> usize {
@@ -28,7 +31,7 @@ impl Engine {
 
     /// Of one turn of lanes with their own data.
     pub(super) fn turn_cycles(&self, lanes: Lanes, recipe: Recipe) -> usize {
-        let Effort { operations, latency, divisions, nodes } = self.effort;
+        let Effort { operations, latency, divisions, lookups, nodes } = self.effort;
         let (steps, residuals) = (self.steps_per_turn(), 2 * self.signature.n_residuals);
         let data: usize = self.signature.widths.iter().sum();
         // Each is the operations, the passes through the step's latency, and the numbers gathered.
@@ -53,7 +56,8 @@ impl Engine {
         let (width, vectors) = (self.width(lanes), self.shape(lanes).vectors);
         let of_units = (operations * (width / vectors).max(4) * vectors).div_ceil(8);
         let of_divider = DIVISION_CYCLES * divisions * width;
-        let cycles = of_units.max(passes * steps * latency.max(of_divider));
+        let waiting = latency.max(of_divider) + LOOKUP_CYCLES * lookups * width;
+        let cycles = of_units.max(passes * steps * waiting);
         // A driver's journal takes about as long as the steps in it.
         let journals = if self.is_controlled() { passes } else { 1 };
         // Its renewals come to a few cycles for each row and lane.
