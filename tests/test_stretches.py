@@ -85,7 +85,7 @@ def test_a_lag_has_the_cost_and_the_gradient_of_a_linear_filter(backend):
         {"substeps": 1, "x0": lambda p: [p.k, p.b * p.c]},
         {"substeps": 1, "x0": [gf.Param(0.3, fixed=True), 0.0]},
         {"substeps": 40, "rows": 6000},
-        {},
+        {"rows": 3 * ROWS},
         {"hold": "linear", "rtol": 1e-12, "rows": 3 * ROWS},
         {"method": "rosenbrock", "rtol": 1e-4, "rows": 3 * ROWS},
         {"x0": lambda p: [p.k, p.b * p.c], "delay": 0.23, "rows": 3 * ROWS},
@@ -95,6 +95,11 @@ def test_stretches_agree_with_one_piece(backend, options):
     if backend == "interpreter" and options.get("rows", 0) > ROWS:
         pytest.skip("it would take a minute")
     assert_as_in_one_piece(spring(**options), in_stretches=backend == "avx512")
+
+
+def test_a_barely_long_record_under_error_control_agrees_with_one_piece(backend):
+    """Stretches gain so little here that each recursion may go either way."""
+    assert_as_in_one_piece(spring())
 
 
 @pytest.mark.parametrize("rows", [32_767, 32_768, 32_769, 32_770, 40_001])
