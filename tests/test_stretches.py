@@ -102,6 +102,15 @@ def test_a_barely_long_record_under_error_control_agrees_with_one_piece(backend)
     assert_as_in_one_piece(spring())
 
 
+def test_the_fine_steps_of_a_start_from_rest_do_not_rule_out_stretches(backend):
+    def heater(x, u, p):
+        return [p.a * (u[0] + 1) ** 2 - p.b * (x[0] - x[1]), 2 * x[0] - 3.5 * x[1]]
+
+    u, t = 0.3 * noise(100_000, hold=10), 0.02 * np.arange(100_000)
+    problem = problem_of(heater, {"a": 1.0, "b": 2.0}, [0.0, 0.0], u, ode={}, t=t)
+    assert_as_in_one_piece(problem, in_stretches=backend == "avx2")
+
+
 @pytest.mark.parametrize("rows", [32_767, 32_768, 32_769, 32_770, 40_001])
 @pytest.mark.parametrize("substeps", [1, "auto"])
 def test_the_last_stretch_may_have_any_length(rows, substeps):

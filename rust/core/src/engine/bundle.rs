@@ -42,6 +42,8 @@ pub(super) struct Bundle<'a> {
     gathered: Gathered<'a>,
     /// The turns at which a leg takes its last step or ends, in order.
     stops: Vec<usize>,
+    /// What `steps` leaves out, of each leg.
+    uncounted: Vec<(usize, Tally)>,
     watch: PacedWatch<'a>,
 }
 
@@ -102,7 +104,14 @@ impl<'a> Bundle<'a> {
         let sources = legs.iter().map(|leg| (leg.run.record, leg.rows.clone())).collect();
         let gathered =
             Gathered::new(signature, lanes, sources, least_turns, |stream| simulator.reads(stream));
-        Self { simulator, legs, gathered, stops, watch: PacedWatch::new(watch) }
+        Self {
+            simulator,
+            legs,
+            gathered,
+            stops,
+            uncounted: Vec::new(),
+            watch: PacedWatch::new(watch),
+        }
     }
 
     /// For whole stretches; see `Gathered::keep`.
@@ -173,9 +182,16 @@ impl<'a> Bundle<'a> {
     /// Under error control, the rows that each leg has run within `turns`, and its steps.
     pub fn steps(&self, turns: usize) -> Vec<(usize, Tally)> {
         let of_leg = |(lane, leg): (usize, &Leg)| {
-            Some((turns.min(leg.rows.len()), self.simulator.account(lane)?.0))
+            let (rows, tally) = self.uncounted.get(lane).copied().unwrap_or_default();
+            Some((turns.min(leg.rows.len()) - rows, self.simulator.account(lane)?.0.since(&tally)))
         };
         self.legs.iter().enumerate().filter_map(of_leg).collect()
+    }
+
+    /// Leaves the `turns` made so far out of `steps`.
+    pub fn start_counting(&mut self, turns: usize) {
+        self.uncounted.clear();
+        self.uncounted = self.steps(turns);
     }
 
     /// The lanes whose legs end at a turn.

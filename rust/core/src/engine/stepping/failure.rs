@@ -60,7 +60,7 @@ pub struct Tally {
 
 impl Tally {
     /// Of the steps.
-    pub(super) fn since(self, earlier: &Self) -> Self {
+    pub(in crate::engine) fn since(self, earlier: &Self) -> Self {
         let (whole, explicit) = (self.whole - earlier.whole, self.explicit - earlier.explicit);
         Self { whole, explicit, stiff: self.stiff - earlier.stiff, ..Self::default() }
     }

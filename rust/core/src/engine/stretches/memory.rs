@@ -13,6 +13,9 @@ use crate::error::Result;
 
 /// The fewest rows between two looks at the twins.
 pub(super) const ROUND: usize = 32;
+/// Error control takes finer steps until the states have shown their ranges. So the first rows of a
+/// run from a guess tell nothing of the steps that follow.
+const SETTLING_ROWS: usize = 2 * ROUND;
 /// A twin's distance, as a share of the states' sizes.
 pub(super) const DISPLACEMENT: f64 = 1.0 / (1 << 16) as f64;
 /// How often that distance can halve before rounding hides it, how often it must for the pace to be
@@ -89,14 +92,18 @@ impl Engine {
         let bundle = Bundle::new(simulator, (0..2 * pairs).map(leg).collect(), 0);
         let mut twins = Twins { bundle, distances: vec![0.0; pairs] };
         // The first round has no twins, and only finds the sizes of the states.
-        let (mut done, mut step, mut bits) = (0, ROUND / 2, -VISIBLE_BITS);
+        let first = if self.is_controlled() { SETTLING_ROWS } else { ROUND / 2 };
+        let (mut done, mut step, mut bits) = (0, first, -VISIBLE_BITS);
         while done + step < rows / pairs {
             twins.bundle.advance(done..done + step)?;
             let Some(gained) = twins.review() else {
                 break;
             };
             (done, bits) = (done + step, bits + gained);
-            let rows_for = |more: f64| (more / bits.max(0.0) * (done - ROUND / 2) as f64) as usize;
+            if done == first {
+                twins.bundle.start_counting(done);
+            }
+            let rows_for = |more: f64| (more / bits.max(0.0) * (done - first) as f64) as usize;
             let memory = rows_for(NEEDED_BITS).clamp(ROUND, rows);
             let steps = twins.bundle.steps(done);
             if done >= look && !is_short(memory) || !Tally::keep_in_step(steps.iter().copied()) {

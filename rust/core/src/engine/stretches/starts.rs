@@ -75,7 +75,11 @@ impl<'a> Cuts<'a> {
             let (mut states, mut twins) =
                 (vec![0.0; legs.len() * width], vec![0.0; legs.len() * width]);
             let mut bundle = Bundle::new(family.simulator(self.run.watch)?, legs, 0);
-            bundle.advance_to_ends(0..recent, &mut states)?;
+            // The steps of the stretches will be like those of the warm-up's later half.
+            let settled = recent / 2;
+            bundle.advance_to_ends(0..settled, &mut states)?;
+            bundle.start_counting(settled);
+            bundle.advance_to_ends(settled..recent, &mut states)?;
             // Twins show what the rounding of each state does to all.
             let before = Window::at(recent, &bundle.simulator);
             let (frame, ports) = bundle.simulator.home_mut();
