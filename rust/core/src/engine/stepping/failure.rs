@@ -71,7 +71,7 @@ impl Tally {
     pub(in crate::engine) fn keep_in_step(runs: impl IntoIterator<Item = (usize, Self)>) -> bool {
         const RARELY: usize = 40;
         const MANY_STEPS: usize = MAX_STREAK_STEPS + 1;
-        /// A run from a guess needs some rows to find its step.
+        /// Each run is allowed so many rows to find its step, as after a renewal or a refusal.
         const FIRST_ROWS: usize = 8;
         let (mut rows, mut whole, mut steps) = (0, 0, 0);
         for (own, tally) in runs {
