@@ -1,5 +1,6 @@
 """Against the real python-control and SymPy, and without them."""
 
+import io
 import subprocess
 import sys
 
@@ -167,7 +168,7 @@ print(sorted(extras & set(sys.modules)))
         ("control", lambda: duffing_model().to_control()),
         ("sympy", lambda: gf.Model.from_sympy({}, params={}, x0=[])),
         ("matplotlib.pyplot", lambda: duffing_model().simulate(duffing_data(5)).plot()),
-        ("pandas", lambda: gf.Data.read(__file__, outputs="y")),
+        ("pandas", lambda: gf.Data.read(io.StringIO("t\n2025-01-01\n"), time="t")),
     ],
 )
 def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, use):

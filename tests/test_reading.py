@@ -109,10 +109,10 @@ DAYS = with_times(*(f"0{day}/02/2025" for day in (1, 2, 3, 5)))
     ("content", "message"),
     [
         (CLEAN.replace("heater", "power"), "no column 'heater'.*time, power, température"),
-        (CLEAN.replace("time,", "time,time,", 1), "'time' is ambiguous.*column 1.*column 2"),
+        (CLEAN.replace("time,", "time,time,", 1), "'time' is ambiguous.*numbered 0.* and 1"),
         (
             "title\n" + CLEAN.replace("21.5", "ERR"),
-            "row 5, column 'température': 'err' is not a number",
+            "row 5, column 'température': 'ERR' is not a number.*missing=",
         ),
         (CLEAN.replace("20.125", "ERR"), "row 2, column 'température'"),
         (CLEAN.replace("-2", ""), "row 3, column 'heater': it is empty"),
@@ -284,8 +284,8 @@ DATED = "Date,t,y\n2025-01-03,17:00:00,20\n2025-01-06,17:00:05,21\n"
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ('t,y,note\n0,20,a\n1,21,"\n2,22,"\n3,23,b\n', TIMED, "row 3, column 3: a quote"),
-        ('t,y,note\n0,20,"on\n1,21,\n2,22,"off"\n3,23,\n', TIMED, "row 2, column 3: a quote"),
+        ('t,y,note\n0,20,a\n1,21,"\n2,22,"\n3,23,b\n', TIMED, "row 3, column 'note': a quote"),
+        ('t,y,note\n0,20,"on\n1,21,\n2,22,"off"\n3,23,\n', TIMED, "row 2, column 'note': a quote"),
         ("t,y,z\n0,20.5,1\n1,21.5,1\n2,2", TIMED, "row 4, column 'z'.*cut short"),
         ("t,x,y,z\n0,1,20,7\n1,21,7\n2,1,22,7\n", TIMED, "row 3, column 'z'.*wrong column"),
         ("n,y\n0,20\n1,21\n2,22\n\nSumme,63\n", EVEN, "row 6, column 'n'.*summary"),
@@ -296,7 +296,7 @@ DATED = "Date,t,y\n2025-01-03,17:00:00,20\n2025-01-06,17:00:05,21\n"
         ("t,y\n25-01-13 23:59:59,20\n25-01-14 00:00:00,21\n", TIMED, "row 3.*year first"),
         ("t,y\n105958,20\n105959,20\n110000,21\n", TIMED, "row 2, column 't'.*hhmmss"),
         ("t,y\n20250101105959,20\n20250101110000,21\n", TIMED, "row 2.*yyyymmddhhmmss"),
-        ("t,x\n0,20\n1,21\n", TIMED | {"outputs": "T"}, "'T' and 't' both match column 1"),
+        ("t,x\n0,20\n1,21\n", TIMED | {"outputs": "T"}, "'T' and 't' both match the column 't'"),
     ],
 )
 def test_what_could_be_misread_is_refused(tmp_path, content, options, message):

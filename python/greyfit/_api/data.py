@@ -6,20 +6,50 @@ import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
 
 from greyfit._api.initial_state import InitialState, as_x0
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError
-from greyfit._io.read.request import Channels, Request
+from greyfit._io.read.request import Request
 from greyfit._model.param import ParamLike
 from greyfit._model.record import Record, make_record
 
 if TYPE_CHECKING:
     import pandas
     import polars
+
+    from greyfit._io.read.channels import Channels
+    from greyfit._io.read.table import Table
+
+    Frame: TypeAlias = pandas.DataFrame | polars.DataFrame
+
+Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
+Columns: TypeAlias = str | int | Sequence[str | int]
+Marks: TypeAlias = str | float | Sequence[str | float]
+
+
+# For the overloads, which tell a type checker that `by` makes a list.
+class FrameOptions(TypedDict, total=False):
+    outputs: Columns
+    inputs: Columns
+    time: str | int | None
+    dt: float | None
+    x0: InitialState | None
+    t0: float | None
+    params: Mapping[str, ParamLike] | None
+    time_unit: str | None
+    missing: Marks | None
+    fill: str | None
+
+
+class FileOptions(FrameOptions, total=False):
+    decimal: str | None
+    dayfirst: bool | None
+    encoding: str | None
+    sheet: str | None
 
 
 class Data:
@@ -65,14 +95,22 @@ class Data:
         """The time of each row."""
         return self._record.t
 
+    @overload
+    @classmethod
+    def read(cls, path: Source, *, by: Columns, **options: Unpack[FileOptions]) -> list[Data]: ...
+
+    @overload
+    @classmethod
+    def read(cls, path: Source, *, by: None = None, **options: Unpack[FileOptions]) -> Data: ...
+
     @classmethod
     def read(
         cls,
-        path: str | os.PathLike[str],
+        path: Source,
         *,
-        outputs: str | Sequence[str] = (),
-        inputs: str | Sequence[str] = (),
-        time: str | None = None,
+        outputs: Columns = (),
+        inputs: Columns = (),
+        time: str | int | None = None,
         dt: float | None = None,
         x0: InitialState | None = None,
         decimal: str | None = None,
@@ -81,40 +119,127 @@ class Data:
         sheet: str | None = None,
         t0: float | None = None,
         params: Mapping[str, ParamLike] | None = None,
-    ) -> Data:
-        """A record from the named columns of a CSV, TSV or xlsx file, or variables of a MAT or NPZ.
+        by: Columns | None = None,
+        time_unit: str | None = None,
+        missing: Marks | None = None,
+        fill: str | None = None,
+    ) -> Data | list[Data]:
+        """A record from some columns of a file.
 
-        Names match whatever their case, spaces and units in brackets. An empty output cell was not
-        measured. Clock times count as seconds from the first row. The layout is detected;
-        `decimal`, `dayfirst`, `encoding` and `sheet` settle what a file leaves ambiguous, and the
-        error says when one is needed.
+        The format, the encoding, the separator and the header are detected. What a file leaves
+        ambiguous raises an error that names the argument which settles it.
+
+        Parameters
+        ----------
+        path : str, Path or open file
+            Delimited text, which may be compressed, or xlsx, Parquet, MAT, HDF5, NPZ or NPY.
+        outputs, inputs : str, int or list of them
+            The columns, by name or by number from 0. A name matches whatever its case, its spaces
+            and a unit in brackets. An empty cell of an output was not measured.
+        time : str or int, optional
+            The column of times. Numbers stay as they are. Clock times and dates count from the
+            record's first row.
+        dt : float, optional
+            The sample time, in place of `time`.
+        x0, t0, params : optional
+            As for `Data`. Every record gets the same.
+        decimal : {".", ","}, optional
+            The decimal mark.
+        dayfirst : bool, optional
+            Whether 01/02/2025 is the first of February.
+        encoding : str, optional
+            That of a text file.
+        sheet : str, optional
+            The name of a workbook's sheet.
+        by : str, int or list of them, optional
+            Rows that agree in these columns make one record.
+        time_unit : {"ms", "second", "minute", "hour", "day"}, optional
+            The unit that clock times and dates become, by default seconds. With it, packed dates
+            such as 20200331 are read as dates.
+        missing : list of numbers and words, optional
+            What the file has where nothing was measured, such as -9999 or "OVER".
+        fill : {"previous", "linear"}, optional
+            How gaps in the inputs are closed. Without it they are an error.
+
+        Returns
+        -------
+        Data or list of Data
+            With `by`, a list in the order in which the records first appear. A MAT file's cell
+            arrays of experiments give a list too.
+
+        Examples
+        --------
+        >>> import io
+        >>> log = io.StringIO("Time;Heater (%);Temp\\n10:00:00;50;20,5\\n10:01:30;;-9999\\n")
+        >>> data = gf.Data.read(
+        ...     log, time="time", inputs="heater", outputs="temp",
+        ...     time_unit="minute", missing=[-9999], fill="previous",
+        ... )
+        >>> print(data.t, data.u[:, 0], data.y[:, 0])
+        [0.  1.5] [50. 50.] [20.5  nan]
         """
         from greyfit._io.read.files import read_file
 
-        request = Request.of(outputs, inputs, time, decimal, dayfirst)
-        return _named(
-            read_file(path, request, encoding, sheet).channels(), dt=dt, x0=x0, t0=t0, params=params
-        )
+        columns = {"outputs": outputs, "inputs": inputs, "time": time, "by": by}
+        request = Request.of(columns, time_unit, missing, fill, decimal, dayfirst)
+        tables = read_file(path, request, encoding, sheet)
+        return _from_tables(tables, by, dt=dt, x0=x0, t0=t0, params=params)
+
+    @overload
+    @classmethod
+    def from_frame(
+        cls, frame: Frame, *, by: Columns, **options: Unpack[FrameOptions]
+    ) -> list[Data]: ...
+
+    @overload
+    @classmethod
+    def from_frame(
+        cls, frame: Frame, *, by: None = None, **options: Unpack[FrameOptions]
+    ) -> Data: ...
 
     @classmethod
     def from_frame(
         cls,
-        frame: pandas.DataFrame | polars.DataFrame,
+        frame: Frame,
         *,
-        outputs: str | Sequence[str] = (),
-        inputs: str | Sequence[str] = (),
-        time: str | None = None,
+        outputs: Columns = (),
+        inputs: Columns = (),
+        time: str | int | None = None,
         dt: float | None = None,
         x0: InitialState | None = None,
         t0: float | None = None,
         params: Mapping[str, ParamLike] | None = None,
-    ) -> Data:
-        """A record from the named columns of a pandas or polars frame, as `read` makes one.
-        A pandas index goes by its name, or as "index"."""
+        by: Columns | None = None,
+        time_unit: str | None = None,
+        missing: Marks | None = None,
+        fill: str | None = None,
+    ) -> Data | list[Data]:
+        """A record from some columns of a pandas or polars frame.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A level of a pandas index counts as a column. Without a name, it goes by "index".
+        outputs, inputs, time, dt, x0, t0, params, by, time_unit, missing, fill : optional
+            As for `Data.read`.
+
+        Returns
+        -------
+        Data or list of Data
+            With `by`, a list in the order in which the records first appear.
+
+        Examples
+        --------
+        >>> import pandas
+        >>> frame = pandas.DataFrame({"run": list("aabb"), "t": [0, 1, 0, 2], "y": [5, 4, 7, 3]})
+        >>> gf.Data.from_frame(frame, time="t", outputs="y", by="run")[1]
+        <Data run=b: 2 rows, dt=2, outputs ['y'], inputs []>
+        """
         from greyfit._io.read.frames import read_frame
 
-        request = Request.of(outputs, inputs, time, None, None)
-        return _named(read_frame(frame, request).channels(), dt=dt, x0=x0, t0=t0, params=params)
+        columns = {"outputs": outputs, "inputs": inputs, "time": time, "by": by}
+        table = read_frame(frame, Request.of(columns, time_unit, missing, fill))
+        return _from_tables(table, by, dt=dt, x0=x0, t0=t0, params=params)
 
     def __getitem__(self, rows: slice) -> Data:
         """Consecutive rows, with their times and names. Only a slice from row 0 keeps `x0`
@@ -140,19 +265,32 @@ class Data:
         channels = f"outputs {list(record.output_names)}, inputs {list(record.input_names)}"
         spacing += "" if record.t0 is None else f", t0={record.t0:g}"
         channels += f", params {list(record.params)}" * bool(record.params)
-        return f"<Data: {len(self):,} rows, {spacing}, {channels}>"
+        return f"<{f'Data {record.label}'.strip()}: {len(self):,} rows, {spacing}, {channels}>"
 
 
 def _named(channels: Channels, **options: Any) -> Data:
+    def named(names: Sequence[str], defaults: Sequence[str]) -> tuple[str, ...]:
+        return tuple(name or default for name, default in zip(names, defaults, strict=True))
+
     data = Data(y=channels.y, u=channels.u, t=channels.t, **options)
     record = data._record
     data._record = replace(
         record,
-        output_names=channels.output_names,
-        input_names=channels.input_names,
+        output_names=named(channels.output_names, record.output_names),
+        input_names=named(channels.input_names, record.input_names),
         time_name=channels.time_name or record.time_name,
+        is_in_default_seconds=channels.is_in_default_seconds,
+        label=channels.label,
     )
     return data
+
+
+def _from_tables(tables: Table | list[Table], by: object, **options: Any) -> Data | list[Data]:
+    from greyfit._io.read.channels import records_of
+
+    listed = tables if isinstance(tables, list) else [tables]
+    records = [_named(channels, **options) for table in listed for channels in records_of(table)]
+    return records if by is not None or isinstance(tables, list) else records[0]
 
 
 def as_records(data: object) -> list[Record]:

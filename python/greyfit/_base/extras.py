@@ -11,6 +11,7 @@ _EXTRAS = {
     "pandas": "frames",
     "openpyxl": "frames",
     "pyarrow": "frames",
+    "h5py": "frames",
     "control": "control",
     "sympy": "sympy",
 }

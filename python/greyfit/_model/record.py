@@ -53,6 +53,10 @@ class Record:
     params: Mapping[str, Param] = field(default_factory=dict)
     # The rows before these, where a delay is to find their inputs.
     past: Record | None = None
+    # Whether the times were a clock's, and are in seconds only for want of a `time_unit`.
+    is_in_default_seconds: bool = False
+    # Which run of a table it is, if it is one of several.
+    label: str = ""
 
     def __len__(self) -> int:
         return len(self.y)

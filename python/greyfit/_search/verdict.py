@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from greyfit._assess.misfit import POOR_FIT
 from greyfit._assess.quality import is_poor
 from greyfit._assess.stability import assess_stability
@@ -42,7 +44,7 @@ def _verdict(state: FitState, options: FitOptions) -> FitState:
     is_poor_fit = math.isfinite(point.cost) and is_poor(problem, point)
     state = _judged(state, options, is_poor_fit)
     if is_poor_fit or not state.point.status.success:
-        state = state.with_notes(_lost_start(state))
+        state = state.with_notes(_lost_start(state), _seconds_by_default(state))
     if problem.is_filtered and state.can_continue() and not state.point.status.success:
         state = state.with_notes(_KINKS)
     if not is_poor_fit:
@@ -84,6 +86,17 @@ def _lost_start(state: FitState) -> str:
         return ""
     trouble = assess_stability(problem, problem.start).trouble
     return f"At the starting values, the simulation fails. {trouble}"
+
+
+def _seconds_by_default(state: FitState) -> str:
+    """Rates that are meant per day are 86,400 times too fast for dates read as seconds."""
+    record = next((each for each in state.problem.records if each.is_in_default_seconds), None)
+    if record is None or state.problem.model.scheme is None:
+        return ""
+    return (
+        f"The record's times or dates were read as seconds, and span {np.ptp(record.t):,.0f} s. "
+        'If the model\'s rates are in another unit, read them with time_unit="day" or the like.'
+    )
 
 
 def _aliasing(state: FitState) -> str:

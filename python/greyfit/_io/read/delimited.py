@@ -1,22 +1,37 @@
-"""Text files. The encoding and the separator are those under which a header has the wanted
-names."""
+"""Text files. Their head gives the encoding, the separator and the layout, and the rest is read in
+blocks. Arrow splits a block whose lines are all plain rows, and the `csv` module any other."""
 
 from __future__ import annotations
 
 import codecs
+import collections
 import csv
-import io
+import functools
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import IO, Any
 
 import numpy as np
 
+import greyfit._core as core
 from greyfit._base.errors import InputError
-from greyfit._base.extras import require
-from greyfit._io.read.cells import holds_values
-from greyfit._io.read.grid import HEADER_ROWS, find_header, read_grid
-from greyfit._io.read.request import Request, Table
+from greyfit._io.read.body import FOOTER_ROWS, Body
+from greyfit._io.read.cells import MISSING, is_number, is_word, tidied
+from greyfit._io.read.clocks import is_clock
+from greyfit._io.read.layout import (
+    HEAD_ROWS,
+    Head,
+    Row,
+    find_header,
+    find_layout,
+    holds_values,
+    last_values,
+)
+from greyfit._io.read.plain import PlainRows
+from greyfit._io.read.request import Request
+from greyfit._io.read.table import Table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,143 +40,230 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Digits are the same in all of them, so a wrong guess can only fail to find a name.
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
-    "cp850",
-    "mac_roman",
-)
+_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gb18030 cp949 cp950 cp850 mac_roman"
 # A space stands for any run of blanks.
-SEPARATORS = (",", ";", "\t", "|", " ")
-HEAD_CHARACTERS, MAX_COLUMNS, MAX_CELLS = 1 << 20, 20_000, 200_000_000
+SEPARATORS = ",;\t| "
+BLOCK, LONGEST_LINE = 1 << 20, 1 << 26
 
 
-def _decodings(content: bytes, encoding: str | None, source: str) -> Iterator[str]:
-    head = content[:4096]
-    marked = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for name in (marked,) if marked else ("utf-8", *_CODE_PAGES):
+def _decodings(head: bytes | str, encoding: str | None, source: str) -> Iterator[tuple[str, str]]:
+    """Each encoding that the head may be in, with its text."""
+    if isinstance(head, str):
+        yield "", head
+        return
+    marked = encoding or next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    start = head[:4096]
+    if marked is None and start.rstrip(b"\0").count(0) > len(start) / 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    for name in (marked,) if marked else ("utf-8", *_CODE_PAGES.split()):
         try:
-            text = content.decode(name).removeprefix("\ufeff")
+            yield name, next(codecs.iterdecode([head], name), "")
         except (UnicodeError, LookupError) as error:
             if marked:
-                raise InputError(f"{source} cannot be read as {name}: {error}") from None
-            continue
-        # Old loggers end a file with Ctrl-Z, or pad it with zeros.
-        text = (
-            text.rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        )
-        if "\0" in text:
-            line = text.count("\n", 0, text.index("\0")) + 1
-            raise InputError(
-                f"{source}, row {line}: a zero byte, so this is not a text file, or it is damaged"
-            )
-        yield text
-        if name == "utf-8":
-            return
+                raise InputError(f"{source} is not in {name} ({error}); check encoding=") from None
+        else:
+            if name == "utf-8":
+                return
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _with_line_feeds(text: str) -> str:
+    if "\r" not in text:
+        return text
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _single_spaced(text: str) -> str:
+    letters = np.frombuffer(f"\n{text}".replace("\t", " ").encode(errors="replace"), np.uint8)
+    is_spare = (letters[:-1] == ord(" ")) & (letters[1:] <= ord(" "))
+    return bytes(letters[:-1][~is_spare]).replace(b"\n ", b"\n").decode()[1:] + "\n"
+
+
+def _split(line: str, separator: str) -> Row:
     if separator == " ":
-        line = re.sub(r"^(?:#|%|//) ", "", " ".join(line.split()))
+        line = re.sub(r"^(?:#|%|//) (?!\W?\d)", "", " ".join(line.split()))
         # A unit in brackets belongs to the name before it.
         line = re.sub(r'(?<![^ ])[^ "]+ (?:\([^()"]*\)|\[[^\[\]"]*\])(?![^ ])', r'"\g<0>"', line)
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])[
-            :MAX_COLUMNS
-        ]
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), None) or [""]
     except csv.Error:
-        return []
+        return [""]
 
 
-def _cell_counts(
-    body: list[str], separator: str, places: Sequence[int], first_row: int, source: str
-) -> list[int]:
-    """How many cells each row has. A stray quote would join the rows up to the next one."""
-    if not any('"' in line for line in body):
-        return [line.count(separator) + 1 for line in body]
-    lines = (line + "\n" for line in body)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
-    counts, start = [], 0
-    try:
-        for row in reader:
-            if reader.line_num > start + 1:
-                parts = (
-                    line.replace('"', "").split(separator) for line in body[start : reader.line_num]
-                )
-                if sum(len(part) > 1 and holds_values(part, places) for part in parts) > 1:
-                    column = next(i for i, cell in enumerate(row, 1) if "\n" in cell)
-                    raise InputError(
-                        f"{source}, row {first_row + start}, column {column}: a quote opens a cell "
-                        f"that runs to row {first_row + reader.line_num - 1}, over what look like "
-                        "rows of data. Delete the quote, or close it."
-                    )
-            counts.append(max(len(row), 1))
-            start = reader.line_num
-    except csv.Error as error:
-        raise InputError(
-            f"{source}, row {first_row + start}: {error}. Is a quote left open?"
-        ) from None
-    return counts
+def _heads(text: str, request: Request) -> dict[str, Head]:
+    """Under each separator."""
+    lines = _with_line_feeds(text.removeprefix("\ufeff")).split("\n", HEAD_ROWS)
+    # The last may be cut short.
+    lines = lines[:-1] if len(lines) > HEAD_ROWS or len(text) > BLOCK // 8 else lines
+
+    def head(separator: str) -> Head:
+        return Head(lines, functools.cache(lambda index: _split(lines[index], separator)))
+
+    return {each: head(each) for each in SEPARATORS if each in text or each == ";"}
 
 
-def read_delimited(content: bytes, request: Request, encoding: str | None, source: str) -> Table:
-    pandas = require("pandas", "Reading a text file")
-    best = (-1, False, 0), 0, ",", ""
-    for text in _decodings(content, encoding, source):
-        head = text[:HEAD_CHARACTERS].split("\n")[:HEADER_ROWS]
-        for separator in SEPARATORS:
+def _tidiness(head: Head, separator: str, request: Request) -> tuple[bool, float, bool, bool]:
+    """How well it splits the data: into enough cells, and into no fragments."""
+    rows, places = last_values(head, ()), [c for c in request.measured if isinstance(c, int)]
+    cells = [cell for row in rows for cell in row if tidied(cell)]
+    clean = [
+        c
+        for c in cells
+        if is_number(c)
+        or ((is_clock([c]) or is_word(c)) and not re.search(r"[;\t|]|,.*,|\d,\d+ ", c))
+    ]
+    width = max(map(len, rows), default=0)
+    is_split = width > 1 and separator != request.decimal
+    return (
+        width > max(places, default=0),
+        len(clean) / max(len(cells), 1),
+        is_split,
+        separator != " ",
+    )
+
+
+def _dialect(
+    start: bytes | str, request: Request, encoding: str | None, source: str
+) -> tuple[str, str, Head]:
+    """The encoding and the separator under which a header has the wanted names. Without such a
+    header, the first encoding, and the separator that suits the data."""
+    best: Any = None
+    for name, text in _decodings(start, encoding, source):
+        if len(re.findall("[\0-\x08]", text[:4096].rstrip("\0"))) > 2:
+            raise InputError(
+                f"{source} is not a text file, nor in a format that greyfit "
+                "reads. Load it with its own library, and pass the arrays to Data"
+            )
+        heads = _heads(text, request)
+        for separator, head in heads.items():
             # Names hold spaces too, so those separate only if nothing else does.
-            if separator != " " or best[0][0] < len(request.names):
-                score, header = find_header([_split(line, separator) for line in head], request)
-                if score[0] > best[0][0] or (score > best[0] and separator != " "):
-                    best = score, header, separator, text
+            score, header = find_header(head, request)
+            if not best or score[0] > best[0][0] or (score > best[0] and separator != " "):
+                best = score, header, name, separator, heads
         if best[0][0] == len(request.names):
             break
-    (found, _, _), header, separator, text = best
-    if found < 0:
-        raise InputError(f"{source} has no header row with the names of its columns")
-    lines = text.split("\n")
-    names = _split(lines[header], separator)
-    places = request.places([name.lstrip("#") for name in names], source)
-    if len(names) == 1 and not any(mark in lines[header] for mark in SEPARATORS[:4]):
+    (found, _, width), header, name, separator, heads = best
+    if found == 0:
+        separator = max(heads, key=lambda each: _tidiness(heads[each], each, request))
+    elif width == 1 and not any(mark in heads[";"].texts[header] for mark in SEPARATORS[:4]):
         separator = ";"  # with one column, a comma can only be part of a number
-    # What is above the header, and any comment, may hold a stray quote, so pandas never sees it.
-    body = [
-        "" if line.lstrip().startswith(("# ", "##")) else line
-        for line in itertools.islice(lines, header + 1, None)
-    ]
-    if separator == " ":
-        body = [" ".join(line.split()) for line in body]
-    width = max(len(names), 1 + max((line.count(separator) for line in body), default=0))
-    if width > MAX_COLUMNS or width * len(body) > MAX_CELLS:
-        raise InputError(
-            f"{source} has more than the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
-        )
-    counts = _cell_counts(body, separator, places, header + 2, source)
+    return name, separator, heads[separator]
+
+
+def _blocks(pieces: Iterable[str], source: str) -> Iterator[str]:
+    """Whole lines, each ending in a line feed."""
+    rest = ""
+    for piece in pieces:
+        text = rest + piece
+        cut = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
+        if len(rest := text[cut:]) > LONGEST_LINE:
+            raise InputError(f"{source} has no line breaks; load it yourself, and use Data")
+        yield _with_line_feeds(text[:cut])
+    # Old loggers end a file with Ctrl-Z, or pad it with zeros.
+    if rest := rest.rstrip("\x1a\0\r"):
+        yield _with_line_feeds(rest) + "\n"
+
+
+def _plain_rows(body: Body, separator: str) -> PlainRows:
+    table = body.table
+    numbers = [i for i in table.numbers if not (table.clock and i == table.measured[-1])]
+    blanks = MISSING | table.request.missing_words
+    return PlainRows(
+        separator,
+        body.width if separator == " " else body.usual,
+        body.width,
+        table.columns,
+        numbers,
+        table.decimal,
+        [form(word) for word in blanks for form in (str, str.upper, str.title)] + ["NaN"],
+    )
+
+
+def _split_ahead(blocks: Iterable[str], plain: PlainRows) -> Iterator[tuple[str, Any]]:
+    """Each block, with its columns if it is plain. Other threads work on the next ones."""
+
+    def split(text: str) -> tuple[str, Any]:
+        text = _single_spaced(text) if plain.separator == " " else text
+        return text, plain.split(text.rstrip("\n") + "\n")
+
+    threads = min(core.threads(), 4)
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: collections.deque[Future[tuple[str, Any]]] = collections.deque()
+        for block in filter(None, blocks):
+            waiting.append(pool.submit(split, block))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
+def _add_lines(body: Body, lines: list[str], first: int, separator: str) -> int:
+    """Adds their rows, and returns how many lines those took. The rest are within an open quote."""
+    # A comment may hold a stray quote.
+    texts = ("#" if line.lstrip().startswith(("# ", "##")) else line + "\n" for line in lines)
+    reader = csv.reader(
+        itertools.chain(texts, [""]), delimiter=separator, skipinitialspace=separator != " "
+    )
+    done = 0
+
+    def rows() -> Iterator[tuple[int, Row]]:
+        nonlocal done
+        for row in reader:
+            # A stray quote would join the rows up to the next one.
+            if reader.line_num > done + 1:
+                parts = (x.replace('"', "").split(separator) for x in lines[done : reader.line_num])
+                if sum(len(part) > 1 and holds_values(part, body.measured) for part in parts) > 1:
+                    place = next(place for place, cell in enumerate(row) if "\n" in cell)
+                    cause = "a quote opens a cell that runs over rows of data"
+                    raise body.table.fault(place, first + done, f"{cause}. Delete it, or close it")
+            if reader.line_num <= len(lines):
+                yield first + done, row
+                done = reader.line_num
+
     try:
-        grid = pandas.read_csv(
-            io.StringIO("\n".join([separator * (width - 1) or '""'] * (header + 1) + body)),
-            sep=separator,
-            names=range(width),
-            index_col=False,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=separator != " ",
-        ).fillna("")
-    except ValueError as error:
-        raise InputError(f"{source} cannot be read as a table: {error}") from error
-    grid.iloc[header, : len(names)] = names
-    likely = "," if separator == ";" and len(names) > 1 else None
-    # Empty lines at the end may have no row in the grid.
-    sizes = np.array(counts[: len(grid) - header - 1], dtype=int)
-    return read_grid(grid, header, request, source, likely, aligned=separator != " ", sizes=sizes)
+        body.add(rows())
+    except csv.Error as error:
+        where = f"{body.table.source}, row {first + done}"
+        raise InputError(f"{where}: {error}. If a quote is left open, close it") from None
+    return done
+
+
+def _after(count: int, blocks: Iterator[str]) -> Iterator[str]:
+    """Without the first lines."""
+    for block in blocks:
+        *skipped, rest = block.removeprefix("\ufeff").split("\n", count)
+        if rest or len(skipped) == count:
+            return itertools.chain([rest], blocks)
+        count -= len(skipped)
+    return blocks
+
+
+def read_delimited(file: IO[Any], request: Request, encoding: str | None, source: str) -> Table:
+    start = file.read(BLOCK)
+    encoding, separator, head = _dialect(start, request, encoding, source)
+    layout = find_layout(head, request, source)
+    likely = "," if separator == ";" and len(layout.names) > 1 else None
+    body = Body(layout, request, source, separator, likely)
+    pieces: Iterable[Any] = itertools.chain([start], iter(lambda: file.read(BLOCK), start[:0]))
+    if encoding:
+        pieces = codecs.iterdecode(pieces, encoding, "backslashreplace")
+    blocks = _after(layout.start, _blocks(pieces, source))
+    line, unfinished = layout.start + 1, ""
+    for text, cells in _split_ahead(blocks, _plain_rows(body, separator)):
+        if "\0" in (text := unfinished + text):
+            line += text.count("\n", 0, text.index("\0"))
+            raise InputError(f"{source}, row {line}: a zero byte shows damage; delete the row")
+        rows = range(line, line + len(cells[body.measured[0]]) if cells else line)
+        if rows and not unfinished and body.table.add_plain(cells, rows, text):
+            plain = text.rstrip("\n")
+            line, text = rows.stop, text[len(plain) + 1 :]
+            if not request.time:
+                last = (
+                    _split(each, separator)
+                    for each in plain.rsplit("\n", FOOTER_ROWS)[-FOOTER_ROWS:]
+                )
+                body.last += zip(rows[-FOOTER_ROWS:], last, strict=True)
+        lines = text.split("\n")[:-1]
+        done = _add_lines(body, lines, line, separator)
+        line, unfinished = line + done, "".join(each + "\n" for each in lines[done:])
+    if unfinished:
+        raise InputError(f"{source}, row {line}: a quote is left open. Delete it, or close it")
+    return body.finished()

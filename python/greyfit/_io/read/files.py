@@ -1,151 +1,131 @@
-"""Tell what kind of file it is from its first bytes, and read it."""
+"""Tell what kind of file it is from its first bytes, and hand it to its reader."""
 
 from __future__ import annotations
 
+import bz2
 import contextlib
+import gzip
 import io
+import lzma
 import os
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-import numpy as np
-
-from greyfit._base.arrays import unknown_name
 from greyfit._base.errors import InputError
 from greyfit._base.extras import require
 from greyfit._io.read.delimited import read_delimited
-from greyfit._io.read.frames import as_text, read_named
-from greyfit._io.read.grid import HEADER_ROWS, find_header, read_grid
-from greyfit._io.read.request import Request, Table
+from greyfit._io.read.frames import read_parquet
+from greyfit._io.read.request import Request
+from greyfit._io.read.table import Table
+from greyfit._io.read.variables import read_hdf5, read_mat, read_numpy
+from greyfit._io.read.workbook import read_workbook
 
-# Of a file, and of what a compressed one holds.
+# Of what has to be unpacked in memory. Text is read in blocks, and has no limit.
 MAX_BYTES = 1 << 31
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: require("pyarrow", "Reading Zstandard").input_stream(
+        memoryview(file.read()), "zstd"
+    ),
+}
+_READERS = {
+    b"MATLAB 5": ("a MAT file", read_mat),
+    b"MATLAB 7": ("a MAT file of version 7.3", read_hdf5),
+    b"\x89HDF\r\n\x1a\n": ("HDF5", read_hdf5),
+    b"\x93NUMPY": ("an NPY file", read_numpy),
+    b"PAR1": ("Parquet", read_parquet),
+}
 _UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old Excel file; save it as xlsx or CSV",
-    b"MATLAB 7.3": "a MAT file of version 7.3; save it with save(..., '-v7')",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"PAR1": "a Parquet file; use Data.from_frame(pandas.read_parquet(path), ...)",
-    b"\x93NUMPY": "one array without names; use np.load and Data(y=..., u=...)",
+    b"\xd0\xcf\x11\xe0": "an old or an encrypted Excel file; save it as plain xlsx or CSV",
+    b"ARROW1": "a Feather file; use Data.from_frame(pandas.read_feather(path), ...)",
+    b"TDSm": "a TDMS file; load it with npTDMS, and use Data.from_frame",
 }
 
 
 @contextlib.contextmanager
 def _reading(source: str, kind: str) -> Iterator[None]:
-    """The libraries raise many kinds of error on a damaged file."""
+    """The libraries raise many kinds of error on a damaged file, and warn of what they skip."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            warnings.filterwarnings("ignore", module="openpyxl|scipy")
             yield
-    except (InputError, ImportError):
+    except (InputError, ImportError, Warning):
         raise
     except Exception as error:
-        raise InputError(f"{source} cannot be read as {kind}: {error}") from error
-
-
-def _read_arrays(arrays: dict[str, Any], request: Request, source: str) -> Table:
-    """A vector may be a row or a column, and a matrix has a channel in each column."""
-
-    def values_at(place: int) -> Any:
-        name, array = list(arrays.items())[place]
-        array = np.squeeze(array)
-        if array.ndim not in (1, 2):
-            raise InputError(
-                f"{source}: {name!r} has shape {array.shape}, and is no vector or matrix"
-            )
-        return array
-
-    return read_named(list(arrays), values_at, request, source)
-
-
-def _flattened(variables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The fields of structures go by dotted names."""
-    found: dict[str, Any] = {}
-    for name, value in variables.items():
-        if isinstance(value, dict):
-            found |= _flattened(value, f"{prefix}{name}.")
-        elif not name.startswith("__"):
-            found[prefix + name] = value
-    return found
-
-
-def _read_workbook(content: bytes, request: Request, sheet: str | None, source: str) -> Table:
-    pandas = require("pandas", "Reading an xlsx file")
-    require("openpyxl", "Reading an xlsx file")
-    with _reading(source, "an xlsx workbook"):
-        sheets = pandas.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    if sheet is not None and sheet not in sheets:
-        raise InputError(f"{source}: {unknown_name(sheet, 'sheet', sheets)}")
-    grids = {
-        name: pandas.DataFrame(
-            [[as_text(cell) for cell in row] for row in cells.to_numpy().tolist()], dtype=str
-        )
-        for name, cells in sheets.items()
-        if sheet in (None, name) and cells.size
-    }
-    headers = {
-        name: find_header(grid[:HEADER_ROWS].to_numpy().tolist(), request)
-        for name, grid in grids.items()
-    }
-    complete = [
-        name for name, (score, _) in headers.items() if score[:2] == (len(request.names), True)
-    ]
-    if len(complete) > 1:
         raise InputError(
-            f"{source}: the sheets {complete} all have these columns; say which with sheet="
-        )
-    if not headers:
-        raise InputError(f"{source} has no cells")
-    name = max(headers, key=lambda name: headers[name][0])
-    return read_grid(grids[name], headers[name][1], request, f"{source}, sheet {name!r}", None)
+            f"{source} cannot be read as {kind}: {error}. Export it again, or load it yourself and "
+            "pass the arrays to Data"
+        ) from error
 
 
-def read_file(path: Any, request: Request, encoding: str | None, sheet: str | None) -> Table:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(
-            f"path must be a string or a Path, got {type(path).__name__}; for a frame use "
-            "Data.from_frame"
-        )
-    file, source = Path(path), os.fspath(path)
-    too_large = InputError(
-        f"{source} holds more than the limit of {MAX_BYTES >> 30} GiB; load it yourself and pass "
-        "arrays to Data"
-    )
-    if file.stat().st_size > MAX_BYTES:
-        raise too_large
-    if not file.is_file():
-        raise InputError(f"{source} is not a file")
-    content = file.read_bytes()
-    for start, what in _UNSUPPORTED.items():
-        if content.startswith(start):
+def _check_size(size: int, source: str) -> None:
+    if size > MAX_BYTES:
+        cause = f"holds more than the limit of {MAX_BYTES >> 30} GiB"
+        raise InputError(f"{source} {cause}; unpack it, or load it yourself and use Data")
+
+
+def _read_open(
+    file: IO[Any], request: Request, encoding: str | None, sheet: str | None, source: str
+) -> Table | list[Table]:
+    if isinstance(file.read(0), str):
+        with _reading(source, "text (give its path, or open it as binary)"):
+            return read_delimited(file, request, encoding, source)
+    if not getattr(file, "seekable", bool)() or file.tell():
+        file = io.BytesIO(content := file.read(MAX_BYTES + 1))
+        _check_size(len(content), source)
+    start = file.read(8)
+    file.seek(0)
+    for mark, what in _UNSUPPORTED.items():
+        if start.startswith(mark):
             raise InputError(f"{source} is {what}")
-    if content.startswith(b"MATLAB 5") or file.suffix.lower() == ".mat":
-        from scipy.io import loadmat
-
-        with _reading(source, "a MAT file"):
-            return _read_arrays(
-                _flattened(dict(loadmat(file, appendmat=False, simplify_cells=True))),
-                request,
-                source,
-            )
-    if not content.startswith(b"PK\x03\x04"):
-        return read_delimited(content, request, encoding, source)
-    with _reading(source, "an xlsx or NPZ file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-            raise too_large
-        if all(name.endswith(".npy") for name in archive.namelist()):
-            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-                return _read_npz(arrays, request, source)
-    return _read_workbook(content, request, sheet, source)
-
-
-def _read_npz(arrays: Any, request: Request, source: str) -> Table:
-    """Only what is asked for is unpacked, so a pickled object beside it does no harm."""
-    wanted = {arrays.files[place] for place in request.places(arrays.files, source)}
-    return _read_arrays(
-        {name: arrays[name] for name in arrays.files if name in wanted}, request, source
+    for mark, unpack in _UNPACKERS.items():
+        if start.startswith(mark):
+            with _reading(source, "a compressed file"):
+                return _read_open(unpack(file), request, encoding, sheet, source)
+    for mark, (kind, read) in _READERS.items():
+        # MAT files of version 4 have no mark.
+        if start.startswith(mark) or (
+            read is read_mat and source.endswith(".mat") and b"\0" in start
+        ):
+            with _reading(source, kind):
+                return read(file, request, source)
+    if not start.startswith(b"PK\x03\x04"):
+        return read_delimited(file, request, encoding, source)
+    with _reading(source, "an xlsx, NPZ or zip file"), zipfile.ZipFile(file) as archive:
+        names = [name for name in archive.namelist() if name[-1] != "/" and "__MACOSX" not in name]
+        if len(names) == 1 and not names[0].endswith(".npy"):
+            return _read_open(archive.open(names[0]), request, encoding, sheet, source)
+        _check_size(sum(member.file_size for member in archive.infolist()), source)
+        file.seek(0)
+        if all(name.endswith(".npy") for name in names):
+            return read_numpy(file, request, source)
+        if "[Content_Types].xml" in names:
+            return read_workbook(file, request, sheet, source)
+    raise InputError(
+        f"{source} holds several files: {', '.join(names[:10])}. Pass one of them, as "
+        "zipfile.ZipFile(path).open(name), or if it is a spreadsheet, save it as xlsx or CSV"
     )
+
+
+def read_file(
+    path: Any, request: Request, encoding: str | None, sheet: str | None
+) -> Table | list[Table]:
+    if not isinstance(path, str | os.PathLike):
+        if not callable(getattr(path, "read", None)):
+            raise InputError(
+                f"path must be a string, a Path or an open file, got {type(path).__name__}; for a "
+                "frame use Data.from_frame"
+            )
+        return _read_open(path, request, encoding, sheet, str(getattr(path, "name", "the file")))
+    file = Path(path) if os.path.exists(path) else Path(os.path.expanduser(path))
+    if file.exists() and not file.is_file():
+        raise InputError(
+            f"{path} is not a file; name one, or read it with pandas for Data.from_frame"
+        )
+    with file.open("rb") as opened:
+        return _read_open(opened, request, encoding, sheet, os.fspath(path))

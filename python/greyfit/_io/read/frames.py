@@ -1,101 +1,122 @@
-"""Columns of pandas and polars frames, and of arrays by name."""
+"""Columns that have types: those of pandas and polars frames, Parquet files, and arrays."""
 
 from __future__ import annotations
 
 import contextlib
-import datetime
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import IO, Any
 
 import numpy as np
 
-import greyfit._io.read.cells as text
-from greyfit._base.arrays import Array
-from greyfit._base.errors import InputError
+from greyfit._base.errors import InputError, warn
 from greyfit._base.extras import require
-from greyfit._io.read.request import Request, Table, unused
+from greyfit._io.read.cells import Cells, as_list, as_text
+from greyfit._io.read.request import Request
+from greyfit._io.read.table import Table
+
+TRANSPOSED = (
+    "looks transposed, for time runs down the rows. If so, load it and pass its .T to Data."
+)
 
 
-def as_text(value: Any) -> str:
-    """A spreadsheet's or a frame's cell, as it would be written in a text file."""
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
-    if isinstance(value, float):
-        # In this form it cannot be taken for a number with a thousands separator.
-        return "" if value != value else f"{value:.17e}"
-    return "" if value is None else str(value)
-
-
-def _cells(array: Any) -> Any:
-    pandas = require("pandas", "Reading columns of text")
-    values = (array.astype(str) if array.dtype.kind == "M" else array).tolist()
-    return text.tidied(pandas.Series([as_text(value) for value in values], dtype=str))
-
-
-def _column(values: Any, is_time: bool, fault: text.Fault, beside: Iterable[Any]) -> Array:
-    array = np.asarray(values)
+def _as_cells(array: Any) -> Cells:
     if array.dtype.kind in "biuf":
-        return array.astype(float)
-    if array.dtype.kind in "mM" and is_time and array.ndim == 1:
-        return text.elapsed(array)
-    if array.dtype.kind not in "OUST" or array.ndim != 1:
-        raise fault(0, f"its values are of type {array.dtype}, and not real numbers")
-    cells = _cells(array)
-    return (
-        text.clock_seconds(cells, None, fault, beside)
-        if is_time and text.is_clock(cells)
-        else text.numbers(cells, None, None, fault)
-    )
+        return array
+    return list(map(as_text, (array.astype(str) if array.dtype.kind == "M" else array).tolist()))
 
 
-def _is_clock(array: Any) -> bool:
-    return array.dtype.kind in "mM" or (array.dtype.kind in "OUST" and text.is_clock(_cells(array)))
+def _upright(arrays: dict[int, Any], names: Sequence[str], source: str) -> dict[int, Any]:
+    """A matrix has a channel in each column, unless only its transpose fits the vectors."""
+    lengths = {len(array) for array in arrays.values() if array.ndim == 1}
+    for place, array in arrays.items():
+        if array.ndim == 2 and lengths == {array.shape[1]} != {len(array)}:
+            arrays[place] = array.T
+        elif array.ndim == 2 and array.shape[1] > len(array) and not lengths:
+            warn(f"{source}: {names[place]!r} of shape {array.shape} {TRANSPOSED}")
+    if len({len(array) for array in arrays.values()}) > 1:
+        shapes = ", ".join(f"{names[place]} {array.shape}" for place, array in arrays.items())
+        raise InputError(
+            f"{source}: the numbers of rows differ, in {shapes}; each needs one a sample"
+        )
+    return arrays
 
 
 def read_named(
     names: Sequence[str], values_at: Callable[[int], Any], request: Request, source: str
 ) -> Table:
-    places, columns = request.places(names, source), []
+    """`values_at` gives the NumPy array of a column."""
+    places, values_at = request.places(names, source), functools.cache(values_at)
+    arrays, time = {place: values_at(place) for place in places}, places[len(request.measured) - 1]
+    for place, array in arrays.items():
+        kinds = "biufOUST" + "mM" * (place not in places[: len(request.outputs + request.inputs)])
+        if array.dtype.kind not in {1: kinds, 2: "biuf"}.get(array.ndim, ""):
+            raise InputError(
+                f"{source}: {names[place]!r} has the shape {array.shape} and the type "
+                f"{array.dtype}. Convert it to a vector or a matrix of real numbers"
+            )
+    arrays = _upright(arrays, names, source)
+    has_stamps = bool(request.time) and arrays[time].dtype.kind in "mM"
 
-    def beside() -> Iterator[Any]:
-        shape = np.shape(values_at(places[-1]))
-        for place in unused(len(names), places):
-            with contextlib.suppress(InputError):
-                array = np.asarray(values_at(place))
-                if array.dtype.kind in "MOUT" and array.shape == shape:
-                    yield _cells(array)
+    def sample(place: int) -> list[str]:
+        with contextlib.suppress(ValueError):
+            if not has_stamps and values_at(place).shape == arrays[time].shape[:1]:
+                return as_list(_as_cells(values_at(place)[:20]))
+        return []
 
-    for order, place in enumerate(places):
+    table, rows = Table(request, source, names, sample), range(len(arrays[time]))
+    if has_stamps:
+        table.stamps, arrays[time] = arrays[time], np.zeros(len(rows))
+    if rows:
+        cells = {i: _as_cells(arrays[i] if i in arrays else values_at(i)) for i in table.columns}
+        table.add(cells, rows)
+    return table
 
-        def fault(row: int, cause: str, name: str = names[place]) -> InputError:
-            return InputError(f"{source}, row {row}, column {name!r}: {cause}")
 
-        is_time = request.time is not None and order == len(places) - 1
-        columns.append(_column(values := values_at(place), is_time, fault, beside()))
-    return Table(
-        request,
-        source,
-        [names[place].strip() for place in places],
-        columns,
-        lambda row: f"row {row}",
-        request.time is not None and _is_clock(np.asarray(values)),
-    )
+def _from_pandas(column: Any) -> Any:
+    if getattr(column.dtype, "tz", None):
+        return column.array.tz_convert(None).to_numpy()
+    # Nullable numbers would otherwise become objects.
+    if column.dtype.kind in "biuf" and (column.hasnans or np.asarray(column).dtype == object):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(column)
 
 
 def read_frame(frame: Any, request: Request) -> Table:
-    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
-        names = [str(name) for name in frame.columns]
-        index = str(frame.index.name or "index")
-        names += [] if index in names else [index]
-        return read_named(
-            names,
-            lambda i: frame.iloc[:, i] if i < frame.shape[1] else frame.index,
-            request,
-            "the frame",
-        )
-    if hasattr(frame, "to_series"):
+    if hasattr(frame, "to_series") and hasattr(frame, "columns"):
         return read_named(
             frame.columns, lambda i: frame.to_series(i).to_numpy(), request, "the frame"
         )
-    raise InputError(f"frame must be a pandas or polars DataFrame, got {type(frame).__name__}")
+    if not (hasattr(frame, "iloc") and hasattr(frame, "columns")):
+        raise InputError(f"frame must be a pandas or polars DataFrame, got {type(frame).__name__}")
+    labels, index = list(frame.columns), frame.index
+    for column in request.measured + request.by:
+        if isinstance(column, int) and column in labels and labels.index(column) != column:
+            raise InputError(
+                f"the frame: {column} is a position, but also the label of the column at "
+                f"{labels.index(column)}. Give a label as a string, such as '{column}'"
+            )
+    names = [str(label) for label in labels]
+    levels = [(i, str(name or "index")) for i, name in enumerate(index.names)]
+    levels = [(i, name) for i, name in levels if name not in names]
+
+    def values_at(place: int) -> Any:
+        if place < len(names):
+            return _from_pandas(frame.iloc[:, place])
+        return _from_pandas(index.get_level_values(levels[place - len(names)][0]))
+
+    return read_named(names + [name for _, name in levels], values_at, request, "the frame")
+
+
+def read_parquet(file: IO[bytes], request: Request, source: str) -> Table:
+    parquet = require("pyarrow.parquet", "Reading a Parquet file").ParquetFile(file)
+    names = parquet.schema_arrow.names
+    # That is where pandas keeps an index without a name.
+    shown = ["index" if name == "__index_level_0__" else name for name in names]
+
+    def values_at(place: int) -> Any:
+        column = parquet.read([names[place]], use_threads=False)[0]
+        is_coded = hasattr(column.type, "index_type")
+        return (column.cast(column.type.value_type) if is_coded else column).to_numpy()
+
+    return read_named(shown, values_at, request, source)
