@@ -185,3 +185,26 @@ def test_atol_may_be_keyed_by_symbols():
         for atol in ({v: 0.1, x: 1e-4}, [1e-4, 0.1])
     ]
     np.testing.assert_array_equal(*runs)
+
+
+def test_joined_systems_keep_their_own_values():
+    def gain(k):
+        model = gf.Model.from_ode(
+            lambda x, u, p: -x, output=lambda x, u, p: np.sum(p.k) * u[0], params={"k": k}, x0=[0]
+        )
+        return model.to_control(inputs=1)
+
+    def total(system, **params):
+        return system.output(0, np.zeros(system.nstates), [1.0], params)[0]
+
+    other = control.nlsys(None, lambda t, x, u, p: p["k"] * u, inputs=1, outputs=1, params={"k": 7})
+    two, three, five = gain(2.0), gain([1.0, 2.0]), gain(5.0)
+    assert total(control.series(two, five)) == 10
+    assert total(two * three + five) == 11
+    assert total(control.series(two, other, five)) == 70
+    assert total(other * two) == total(two * other) == 14
+    assert total(two, k=4) == 4
+    assert total(two * five, k=3) == 9
+    changed = two.copy()
+    changed.params["k"] = 4
+    assert (total(changed * five), total(five * changed), total(two)) == (20, 20, 2)

@@ -42,6 +42,48 @@ def linearize(model: ModelSpec, x: Any, u: Any, t: Any) -> Linearization:
     return Linearization(step[:, :nx], step[:, nx:], output[:, :nx], output[:, nx:])
 
 
+class _Pooled:
+    """Marks a value that an interconnection has collected from its parts."""
+
+
+class _PooledNumber(float, _Pooled):
+    pass
+
+
+class _PooledArray(np.ndarray[Any, Any], _Pooled):
+    pass
+
+
+class _Pool(dict[str, Any]):
+    def __or__(self, params: Any) -> Any:
+        def marked(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return value.view(_PooledArray)
+            return _PooledNumber(value) if isinstance(value, float | int) else value
+
+        # Another library's system cannot tell whose a value is, so its own has to win.
+        is_ours = isinstance(params, _OwnParams)
+        merged = {**params, **self} if is_ours else {**self, **params}
+        ours = {name for name, value in self.items() if isinstance(value, _Pooled)}
+        ours |= params.keys() if is_ours else set()
+        return _Pool({k: marked(value) if k in ours else value for k, value in merged.items()})
+
+
+class _OwnParams(dict[str, Any]):
+    """To join systems, python-control 0.10.2 pools their parameters with `|`, and then updates a
+    copy of each system's from the pool. These take only what the user has set."""
+
+    def __ror__(self, pool: Any) -> Any:
+        return _Pool(pool) | self
+
+    def copy(self) -> _OwnParams:
+        return _OwnParams(self)
+
+    def update(self, *others: Any, **named: Any) -> None:
+        given = dict(*others, **named)
+        super().update({k: value for k, value in given.items() if not isinstance(value, _Pooled)})
+
+
 def to_control(model: ModelSpec, inputs: Any, dt: Any) -> Any:
     control = require("control", "to_control")
     if model.delay is not None or model.has_jump:
@@ -80,6 +122,6 @@ def to_control(model: ModelSpec, inputs: Any, dt: Any) -> Any:
         states=labels(model.states),
         inputs=labels(model.input_names) if named and count else count,
         outputs=labels(model.output_labels(equations.output.n_outputs)),
-        params=values,
+        params=_OwnParams(values),
         dt=0 if model.scheme is not None else True if dt is None else as_positive(dt, "dt"),
     )
