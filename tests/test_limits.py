@@ -71,7 +71,7 @@ def capped(work, folder):
             "GiB",
         ),
         ("gf.load(sparse_file('big'))", "larger"),
-        ("gf.Data.read(sparse_file('big.csv'), outputs='y')", "limit"),
+        ("gf.Data.read(sparse_file('big.csv'), outputs='y')", "no header"),
     ],
 )
 def test_a_refusal_within_a_cap_on_time_and_memory(tmp_path, work, words):
@@ -208,3 +208,22 @@ def test_any_argument_may_be_odd(position):
         except gf.InputError as error:
             outcomes.add(bool(str(error)))
     assert outcomes <= {"ran", True}
+
+
+DENIED = """
+import ctypes, warnings, greyfit as gf
+PR_SET_MDWE, REFUSE_EXEC_GAIN = 65, 1
+if ctypes.CDLL(None).prctl(PR_SET_MDWE, REFUSE_EXEC_GAIN, 0, 0, 0) != 0:
+    raise SystemExit("no such setting")
+model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1}, x0=[1])
+print(gf.fit(model, gf.Data(y=[8, 4, 2, 1], dt=1)).params["k"])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses prctl")
+def test_where_executable_memory_is_denied_models_are_interpreted(backend):
+    done = subprocess.run([sys.executable, "-c", DENIED], capture_output=True, text=True)
+    if "no such setting" in done.stderr:
+        pytest.skip("this kernel cannot deny executable memory")
+    assert float(done.stdout) == pytest.approx(np.log(2), rel=1e-5)
+    assert done.stderr.count("RuntimeWarning") == (backend != "interpreter")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import os
 
 import greyfit._core as core
 from greyfit._base.arrays import as_count
+from greyfit._base.errors import warn
 
 MAX_THREADS = 1024
 
@@ -25,7 +27,21 @@ def set_threads(n: int | None) -> None:
 
 def backend() -> str:
     """The back end for problems made from now on: `GREYFIT_BACKEND`, or the fastest."""
-    return os.environ.get("GREYFIT_BACKEND") or core.backends()[0]
+    name = os.environ.get("GREYFIT_BACKEND") or core.backends()[0]
+    if name != "interpreter":
+        _warn_unless_compiled()
+    return name
+
+
+@functools.cache
+def _warn_unless_compiled() -> None:
+    """The core falls back by itself."""
+    if not core.may_compile():
+        warn(
+            "This system does not let the process make memory executable, so greyfit interprets "
+            "models in place of compiling them. The results are the same, but take many times as "
+            "long. Set GREYFIT_BACKEND=interpreter to accept that without a warning."
+        )
 
 
 set_threads(None)

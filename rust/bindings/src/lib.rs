@@ -34,6 +34,11 @@ mod _core {
         Backend::available().into_iter().map(Backend::name).collect()
     }
 
+    #[pyfunction]
+    fn may_compile() -> bool {
+        Backend::may_compile()
+    }
+
     /// Whether `value` is `len` aligned, contiguous doubles. Python would take longer to tell than
     /// a short record takes to run.
     #[pyfunction]

@@ -32,6 +32,12 @@ impl Backend {
         all.into_iter().filter(|backend| backend.is_available()).collect()
     }
 
+    /// Whether this process may make memory executable. Hardened systems forbid that, and a
+    /// process may give up the right at any time.
+    pub fn may_compile() -> bool {
+        memmap2::MmapMut::map_anon(1).and_then(memmap2::MmapMut::make_exec).is_ok()
+    }
+
     fn is_available(self) -> bool {
         match self {
             #[cfg(target_arch = "x86_64")]
@@ -83,6 +89,7 @@ impl Backend {
 
     pub(crate) fn compile(self, body: &Body) -> Result<Box<dyn Loop>> {
         Ok(match self {
+            _ if !Self::may_compile() => Box::new(interpreter::Interpreted::new(body)),
             #[cfg(target_arch = "x86_64")]
             Self::Avx512 | Self::Avx2 if self.is_available() => {
                 Box::new(x86::compile(body, self == Self::Avx512)?)

@@ -33,7 +33,7 @@ pub(super) fn compile(body: &Body, avx512: bool) -> Result<Compiled> {
     let scheduled = schedule::schedule(body, assembly.registers());
     let (assembly, frame_len) = allocate::translate(&scheduled, assembly);
     let (bytes, entry) = assembly.finish()?;
-    let failure = |error| Error::Codegen(format!("{error}; set GREYFIT_BACKEND=interpreter"));
+    let failure = |error: std::io::Error| Error::Codegen(error.to_string());
     let mut memory = MmapMut::map_anon(bytes.len()).map_err(failure)?;
     memory.copy_from_slice(&bytes);
     Ok(Compiled { code: memory.make_exec().map_err(failure)?, entry, frame_len })
