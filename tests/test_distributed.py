@@ -8,13 +8,14 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import greyfit as gf
 from conftest import ROOT
+from greyfit._base.executors import run_tasks, worker_threads
 from models import duffing, duffing_data, duffing_model
 from reference import normal_equations
 
@@ -141,6 +142,57 @@ def test_the_problem_is_sent_about_once_per_worker_and_flight_is_bounded():
     assert (pool.payloads, pool.most) == (1, 2)
 
 
+def test_an_executor_that_hides_its_size_is_kept_busy():
+    class Opaque(Executor):
+        def submit(self, function, *arguments):
+            return threads.submit(together, function, *arguments)
+
+    def together(function, *arguments):
+        """After a first round on 32 threads, 40 tasks must be running at once."""
+        with count:
+            running.append(threading.get_ident())
+            number = len(running)
+        if number <= 32:
+            first.wait(60)
+        elif number <= 72:
+            second.wait(60)
+        return function(*arguments)
+
+    running, count = [], threading.Lock()
+    first, second = threading.Barrier(32), threading.Barrier(40)
+    with ThreadPoolExecutor(64) as threads:
+        tasks = run_tasks(lambda shared, item: shared * item, 2, range(100), Opaque())
+        assert sorted(tasks) == [(i, 2 * i) for i in range(100)]
+
+
+def test_the_executor_of_a_dask_client_has_its_size(dask_client, undisturbed):
+    gf.set_threads(1)
+    assert worker_threads(dask_client.get_executor()) == sum(dask_client.nthreads().values())
+    found = gf.sweep(
+        lambda_problem(), GRID, grad=True, executor=dask_client.get_executor(retries=1)
+    )
+    assert_same(found, undisturbed)
+
+
+def test_a_busy_folder_is_refused(undisturbed, tmp_path):
+    second = f"gf.sweep(lambda_problem(), GRID, grad=True, out={str(tmp_path)!r})"
+    refusals = []
+
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            if not refusals:
+                with pytest.raises(gf.InputError, match="another sweep"):
+                    gf.sweep(lambda_problem(), GRID, grad=True, out=tmp_path)
+                refusals.append(child(second, stderr=subprocess.PIPE).communicate()[1])
+            return super().submit(*arguments)
+
+    with Interrupted(2) as executor:
+        found = gf.sweep(lambda_problem(), GRID, grad=True, out=tmp_path, executor=executor)
+    assert "InputError: another sweep" in refusals[0]
+    assert_same(found, undisturbed)
+    assert_same(gf.sweep(lambda_problem(), GRID, grad=True, out=tmp_path), undisturbed)
+
+
 def child(script, **options):
     prelude = "from test_distributed import *\n"
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), *sys.path])}
@@ -171,7 +223,7 @@ def test_a_full_disk_loses_nothing(undisturbed, tmp_path, monkeypatch):
     written, real = [], os.fsync
 
     def fsync(descriptor):
-        if len(written) >= 4:
+        if len(written) >= 5:  # the manifest, its folder and three chunks
             raise OSError(errno.ENOSPC, "No space left on device")
         written.append(real(descriptor))
 

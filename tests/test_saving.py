@@ -202,6 +202,41 @@ def test_a_sweep_begun_in_format_1_resumes(tmp_path):
     assert found.cost.tolist() == gf.load(SAMPLES / "format-1.sweep").cost.tolist()
 
 
+@pytest.mark.parametrize("sample", ["format-1-log.sweep", "format-2.sweep"])
+def test_a_log_design_resumes_where_exp_rounds_otherwise(tmp_path, monkeypatch, sample):
+    def sweep(high):
+        ranges = {"r": (2.5, 3.4), "x0[0]": (0.01, high)}
+        return gf.sweep(problem, gf.designs.LatinHypercube(ranges, 20, log="x0[0]"), out=folder)
+
+    folder = shutil.copytree(SAMPLES / sample, tmp_path / "run")
+    problem = gf.Problem(build("logistic", params={"r": 3.0}), logistic_data(3.2, 0.3, 20))
+    for name, exact in (("exp", np.exp), ("log", np.log)):
+        monkeypatch.setattr(np, name, lambda x, exact=exact: np.nextafter(exact(x), 0))
+    assert sweep(0.9).cost.tolist() == gf.load(SAMPLES / sample).cost.tolist()
+    with pytest.raises(gf.InputError, match="different sweep"):
+        sweep(0.9 + 1e-9)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
+def test_saving_over_a_file_keeps_its_permissions_and_its_links(tmp_path, monkeypatch):
+    result, synced, fsync = gf.load(SAMPLES / "format-2.greyfit"), [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append(os.fstat(file)) or fsync(file))
+    (store := tmp_path / "store").mkdir()
+    (link := tmp_path / "latest").symlink_to("store/fit")
+    for mode in (0o600, 0o664, 0o444):
+        result.save(link)
+        (store / "fit").chmod(mode)
+        result.save(link)
+        assert (link.is_symlink(), link.stat().st_mode & 0o777) == (True, mode)
+    assert gf.load(store / "fit").cost == result.cost
+    assert os.path.samestat(synced[-1], store.stat())
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    result.save(pipe)
+    assert os.read(reader, 2) == b"PK"
+    os.close(reader)
+
+
 @pytest.mark.parametrize("make", [gf.Model, gf.Model.from_callbacks])
 def test_failed_fits_and_callback_models_save_too(tmp_path, make):
     result = gf.fit(

@@ -40,7 +40,6 @@ class Design:
                     f"log; got {pair.tolist()}"
                 )
         ends, is_log = np.array(pairs).T, np.array([name in log for name in names])
-        ends[:, is_log] = np.log(ends[:, is_log])
         unit_points = self._unit_points(len(names), count, seed)
         self._spec = DesignSpec(type(self).__name__, names, count, ends, is_log, unit_points)
 

@@ -27,6 +27,9 @@ T = TypeVar("T")
 
 # Tasks in flight per worker thread: one running, and one waiting behind it.
 DEPTH = 2
+# An executor that does not tell its size is taken to have so many threads, until more have been
+# seen at work. One that starts a thread for every task would seem to have no end of them.
+ASSUMED_THREADS, MOST_THREADS = 16, 4096
 # How many shared parts a worker keeps.
 KEPT = 4
 
@@ -49,9 +52,6 @@ ExecutorLike: TypeAlias = futures.Executor | DaskClient
 class _Missing:
     """A worker's answer when it lacks the shared part."""
 
-    def __init__(self) -> None:
-        self.worker = socket.gethostname(), os.getpid()
-
 
 def _perform(
     task: Callable[[Any, Any], T], key: str, payload: bytes | None, item: Any
@@ -73,6 +73,11 @@ def _perform(
         raise
     finally:
         core.work_alone(None)
+
+
+def _signed(*arguments: Any) -> tuple[tuple[str, int], int, Any]:
+    """The process and the thread that performed a task, and its outcome."""
+    return (socket.gethostname(), os.getpid()), threading.get_ident(), _perform(*arguments)
 
 
 def _is_dask(executor: Any) -> bool:
@@ -116,31 +121,34 @@ def run_tasks(
     key, queue, payload = uuid.uuid4().hex, enumerate(items), None
     pending: dict[futures.Future[Any], tuple[int, Any]] = {}
     asked: Counter[Any] = Counter()
+    seen: set[Any] = set()
     with contextlib.ExitStack() as cleanup:
         if executor is None:
             executor = cleanup.enter_context(futures.ThreadPoolExecutor(core.threads()))
-        pool = executor.get_executor(pure=False) if _is_dask(executor) else executor
+        pool = _pool_of(executor)
         abandoned = threading.Event()
         _own[key] = shared, abandoned
         cleanup.callback(_own.pop, key)
         try:
             for turn in itertools.count():
                 if turn % 64 == 0 or not pending:
-                    window = DEPTH * worker_threads(executor)
+                    threads = _stated_threads(executor)
+                window = DEPTH * (threads or min(max(len(seen), ASSUMED_THREADS), MOST_THREADS))
                 for index, item in itertools.islice(queue, max(window - len(pending), 0)):
-                    pending[pool.submit(_perform, task, key, None, item)] = index, item
+                    pending[pool.submit(_signed, task, key, None, item)] = index, item
                 if not pending:
                     return
                 # With a timeout, since on Windows a plain wait does not see Ctrl-C.
                 for future in futures.wait(pending, 0.5, futures.FIRST_COMPLETED).done:
-                    (index, item), outcome = pending.pop(future), future.result()
+                    (index, item), (worker, thread, outcome) = pending.pop(future), future.result()
+                    seen.add((worker, thread))
                     if isinstance(outcome, _Missing):
                         # A worker that has asked once gets it with that task; its others just
                         # retry.
                         payload = payload or _packed(shared)
-                        asked[outcome.worker] += 1
-                        attached = payload if asked[outcome.worker] % DEPTH == 1 else None
-                        pending[pool.submit(_perform, task, key, attached, item)] = index, item
+                        asked[worker] += 1
+                        attached = payload if asked[worker] % DEPTH == 1 else None
+                        pending[pool.submit(_signed, task, key, attached, item)] = index, item
                     else:
                         yield index, outcome
         finally:
@@ -176,7 +184,24 @@ def run_in_order(
     return results
 
 
+def _client_of(executor: Any) -> Any:
+    """The Dask client that it is, or that made it; or None."""
+    return next(filter(_is_dask, (executor, getattr(executor, "_client", None))), None)
+
+
+def _pool_of(executor: Any) -> Any:
+    """Unless told otherwise, Dask answers a task that is sent again with its first outcome."""
+    if (client := _client_of(executor)) is None:
+        return executor
+    options = {} if client is executor else getattr(executor, "_kwargs", {})
+    return client.get_executor(**options | {"pure": False})
+
+
+def _stated_threads(executor: Any) -> int | None:
+    if (client := _client_of(executor)) is not None:
+        return max(int(sum(client.nthreads().values())), 1)
+    return getattr(executor, "_max_workers", None)
+
+
 def worker_threads(executor: Any) -> int:
-    if _is_dask(executor):
-        return max(int(sum(executor.nthreads().values())), 1)
-    return int(getattr(executor, "_max_workers", None) or core.threads())
+    return core.threads() if executor is None else _stated_threads(executor) or ASSUMED_THREADS

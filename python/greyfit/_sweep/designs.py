@@ -18,14 +18,15 @@ class DesignSpec:
     label: str
     names: list[str]
     count: int
-    # 2 × names: the low and the high ends, as logarithms where `log` is set.
+    # 2 × names: the low and the high ends.
     ends: Array
     log: Mask
     # From (start, stop) to those points in the unit cube.
     unit_points: Callable[[int, int], Array]
 
     def rows(self, start: int, stop: int) -> Array:
-        low, high = self.ends
+        low, high = ends = self.ends.copy()
+        ends[:, self.log] = np.log(ends[:, self.log])
         values: Array = low + self.unit_points(start, stop) * (high - low)
         values[:, self.log] = np.exp(values[:, self.log])
         return values

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,9 @@ from greyfit._base.arrays import Array
 from greyfit._base.atomic import TEMPORARY, replacing
 from greyfit._base.errors import InputError
 from greyfit._base.extras import require
+from greyfit._sweep.lock import locked
 
-FORMAT, VERSION = "greyfit-sweep", 1
+FORMAT, VERSION = "greyfit-sweep", 2
 # Parquet readers skip names that start with an underscore or a dot.
 MANIFEST = "_sweep.json"
 MAX_MANIFEST_BYTES = 1 << 24
@@ -32,6 +34,7 @@ class Manifest:
     gradient_names: list[str] | None
     # For a grid, each axis's name and how many of `names` it sets.
     axes: dict[str, int] | None
+    version: int = VERSION
 
     @property
     def count(self) -> int:
@@ -64,7 +67,7 @@ def _read_manifest(path: Path) -> Manifest:
             fields = json.loads(file.read(MAX_MANIFEST_BYTES))
         if fields.pop("format") != FORMAT:
             raise ValueError("it is not a sweep's manifest")
-        if (version := fields.pop("version")) != VERSION:
+        if (version := fields["version"]) not in range(1, VERSION + 1):
             raise ValueError(f"it has format {version}, and this greyfit reads {VERSION}; upgrade")
         manifest = Manifest(**fields)
         sizes, names = (
@@ -86,33 +89,34 @@ class Folder:
         self.parquet = require("pyarrow.parquet", "A sweep on disk")
 
     @classmethod
-    def claim(cls, path: Path, wanted: Manifest) -> Folder:
-        """The folder of this very sweep, new or begun. Any other is refused and left untouched."""
+    @contextlib.contextmanager
+    def claimed(
+        cls, path: Path, wanted: Manifest, fingerprint_for: Callable[[Folder], str]
+    ) -> Iterator[Folder]:
+        """The folder of this very sweep, new or begun, and locked. Any other is refused and left
+        as it is. `fingerprint_for` gives this sweep's in the format of a begun folder."""
         folder = cls(path, wanted)
         if path.exists() and not path.is_dir():
             raise InputError(f"out={path} is a file; a sweep needs a folder")
-        if (path / MANIFEST).exists():
-            folder.manifest = _read_manifest(path / MANIFEST)
-            if folder.manifest.fingerprint != wanted.fingerprint:
-                raise InputError(
-                    f"{path} holds a different sweep: the model, data, cost, points or grad are "
-                    "not the same. Nothing was changed; give another folder as out."
-                )
-        else:
-            path.mkdir(parents=True, exist_ok=True)
-            if any(not entry.name.startswith(".") for entry in path.iterdir()):
+        path.mkdir(parents=True, exist_ok=True)
+        with locked(path):
+            if (path / MANIFEST).exists():
+                folder.manifest = _read_manifest(path / MANIFEST)
+                if folder.manifest.fingerprint != fingerprint_for(folder):
+                    raise InputError(
+                        f"{path} holds a different sweep: the model, data, cost, points or grad "
+                        "are not the same. Nothing was changed; give another folder as out."
+                    )
+            elif any(not entry.name.startswith(".") for entry in path.iterdir()):
                 raise InputError(
                     f"{path} holds other files and no sweep; give an empty or a new folder as out"
                 )
-            with replacing(path / MANIFEST) as file:
-                file.write(
-                    json.dumps(
-                        {"format": FORMAT, "version": VERSION, **asdict(wanted)}, indent=1
-                    ).encode()
-                )
-        for leftover in path.glob(f"{TEMPORARY}*"):
-            leftover.unlink(missing_ok=True)
-        return folder
+            else:
+                with replacing(path / MANIFEST) as file:
+                    file.write(json.dumps({"format": FORMAT, **asdict(wanted)}, indent=1).encode())
+            for leftover in path.glob(f"{TEMPORARY}*"):
+                leftover.unlink(missing_ok=True)
+            yield folder
 
     @classmethod
     def open(cls, path: Path) -> Folder:
@@ -142,7 +146,8 @@ class Folder:
         self.parquet.write_table(
             table, buffer, use_dictionary=False, write_statistics=False, write_page_checksum=True
         )
-        with replacing(self._file(index)) as file:
+        # A chunk whose name a power cut takes is made again.
+        with replacing(self._file(index), syncs_folder=False) as file:
             file.write(buffer.getvalue())
 
     def read(self, index: int, columns: list[str] | None = None) -> dict[str, Array] | None:

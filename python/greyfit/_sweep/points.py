@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from greyfit._model.unknowns import Unknowns
 from greyfit._sweep.designs import DesignSpec
 
 MAX_POINTS = 10**12
+FIRST_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Points:
     identity: list[Any]
     # For a grid, each axis's name and values.
     axes: dict[str, Array] | None = None
+    is_design: bool = False
 
     @property
     def count(self) -> int:
@@ -53,17 +54,6 @@ def marked(unknowns: Unknowns, names: Sequence[str]) -> Mask:
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"{twice} is given more than once")
     return np.isin(unknowns.all_names, list(names))
-
-
-def digest(parts: list[Any]) -> str:
-    total = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            total.update(repr(part.shape).encode())
-            total.update(np.ascontiguousarray(part, dtype="<f8").reshape(-1).data)
-        else:
-            total.update(repr(part).encode())
-    return total.hexdigest()
 
 
 def _grid_rows(axes: list[Array], start: int, stop: int) -> Array:
@@ -119,14 +109,12 @@ def read_points(problem: FitProblem, points: Any) -> Points:
         names = [entries_of(problem.unknowns, name) for name in points.names]
         for entries in (entries for entries in names if len(entries) > 1):
             raise InputError(f"a design takes a range for each entry, such as {entries[0]}")
-        # The first points stand for the generator, which a library might change.
-        identity = [
-            points.label,
-            names,
-            points.count,
-            points.rows(0, min(points.count, 16)),
-        ]
-        return Points([entries[0] for entries in names], (points.count,), points.rows, identity)
+        # The first points stand for the generator, which a library might change. They are those in
+        # the unit cube, since the last bit of exp and log depends on the processor.
+        first = points.unit_points(0, min(points.count, FIRST_POINTS))
+        identity = [points.label, names, points.count, first, points.ends, points.log]
+        scalars = [entries[0] for entries in names]
+        return Points(scalars, (points.count,), points.rows, identity, is_design=True)
     table = as_floats(points, "points, unless a dict or a design,")
     if table.ndim != 2 or table.shape[1] != len(problem.unknowns.names) or len(table) == 0:
         raise InputError(

@@ -15,9 +15,10 @@ from greyfit._base.executors import ExecutorLike, run_tasks, worker_threads
 from greyfit._base.progress import Progress
 from greyfit._cost.problem import FitProblem
 from greyfit._cost.variants import with_freed
+from greyfit._sweep.fingerprint import digest, points_identity, problem_identity
 from greyfit._sweep.folder import Folder, Manifest
 from greyfit._sweep.outcome import BestPoint, MemoryStore, Store, SweepOutcome
-from greyfit._sweep.points import Points, digest, marked
+from greyfit._sweep.points import Points, marked
 
 # The least operations in a chunk, which hides the cost of a task.
 LEAST_WORK = 2e8
@@ -62,22 +63,6 @@ def chunk_size(
     return max(int(size) // ALIGN, 1) * ALIGN
 
 
-def _fingerprint(problem: FitProblem, points: Points, grad: bool) -> str:
-    """Folders on disk hold it, so what goes into it is part of their format."""
-    unknowns, terms = problem.unknowns, problem.terms
-    parts: list[Any] = [grad, unknowns.names, unknowns.params.value]
-    parts += list(unknowns.x0.value)
-    for rule, records in unknowns.rules:
-        parts += [*rule.identity(problem.model.physical_params), records]
-    parts += [data.fingerprint for data in problem.records] + list(terms.sqrt_weights or ())
-    if (quadratic := terms.quadratic) is not None:
-        parts += [quadratic.places, quadratic.sqrt_weights, quadratic.means]
-    if (sparsity := terms.sparsity) is not None:
-        parts += [sparsity.weight, sparsity.places, sparsity.sizes, sparsity.groups]
-    parts += problem.engine.identity(lambda: problem.value(problem.start))
-    return digest(parts + points.identity)
-
-
 def _shortfall(problem: FitProblem, places: list[int], points: Points, number: int) -> str:
     """Words for it, if a point diverged only because the integrator cannot meet its tolerance."""
     v = problem.start
@@ -110,20 +95,34 @@ def run_sweep(
         problem = with_freed(problem, swept)
     position = {name: place for place, name in enumerate(problem.unknowns.names)}
     places = [position[name] for name in points.names]
+    identity = [] if out is None else problem_identity(problem, grad)
     manifest = Manifest(
-        "" if out is None else _fingerprint(problem, points, grad),
+        "" if out is None else digest(identity + points.identity),
         list(points.shape),
         chunk_size(problem, points.count, grad, executor, out is not None),
         points.names,
         list(problem.unknowns.names) if grad else None,
         {name: axis.shape[1] for name, axis in points.axes.items()} if points.axes else None,
     )
-    store: Store
+    shared = (problem, places, grad, out is not None)
     if out is None:
-        store, done, best = MemoryStore(manifest, points), set[int](), BestPoint()
-    else:
-        store = folder = Folder.claim(out, manifest)
-        manifest, (done, best) = folder.manifest, _finished(folder)
+        return _fill(MemoryStore(manifest, points), points, shared, executor, progress)
+    with Folder.claimed(
+        out, manifest, lambda begun: digest(identity + points_identity(points, begun))
+    ) as folder:
+        return _fill(folder, points, shared, executor, progress)
+
+
+def _fill(
+    store: Store,
+    points: Points,
+    shared: tuple[FitProblem, list[int], bool, bool],
+    executor: ExecutorLike | None,
+    progress: Progress,
+) -> SweepOutcome:
+    """With the chunks that it lacks."""
+    (problem, places, _, _), manifest = shared, store.manifest
+    done, best = _finished(store) if isinstance(store, Folder) else (set[int](), BestPoint())
     # The numbers of the chunks that have been handed out and are not finished.
     numbers: dict[int, int] = {}
 
@@ -132,7 +131,6 @@ def run_sweep(
             numbers[order] = index
             yield points.deferred_rows(*manifest.span(index))
 
-    shared = (problem, places, grad, out is not None)
     if executor is None and manifest.chunks == 1:
         chunks: Any = ((order, _evaluate(shared, rows)) for order, rows in enumerate(tasks()))
     else:
