@@ -1,11 +1,13 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.15
 BIN := .venv/bin
 SOURCES := $(shell find rust -name '*.rs' -o -name Cargo.toml) Cargo.toml Cargo.lock pyproject.toml
 # Without make's flags, cargo uses every core, whatever make's own count of jobs.
 CARGO := MAKEFLAGS= MFLAGS= cargo
 DEVELOP := MAKEFLAGS= MFLAGS= VIRTUAL_ENV="$(CURDIR)/.venv" $(BIN)/maturin develop --quiet --release --locked
 
-.PHONY: build demo test test-rust test-python format check-install
+.PHONY: build demo test test-rust test-python format check-install test-arm test-oldest test-newest
 
 build: .venv/built
 
@@ -53,6 +55,16 @@ test-python: .venv/built .venv/tools
 # Builds the wheel and the sdist, and runs the README's example from each and from git.
 check-install: .venv/built
 	$(BIN)/python tests/check_install.py
+
+# These three take too long for `make test`. docs/development.md says what each needs.
+test-arm: | $(BIN)/maturin
+	MAKEFLAGS= MFLAGS= tests/platforms/arm.sh
+
+test-oldest: | $(BIN)/maturin
+	MAKEFLAGS= MFLAGS= tests/platforms/versions.sh oldest $(OLDEST_PYTHON)
+
+test-newest: | $(BIN)/maturin
+	MAKEFLAGS= MFLAGS= tests/platforms/versions.sh newest $(NEWEST_PYTHON)
 
 format: .venv/tools
 	cargo fmt

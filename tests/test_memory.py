@@ -12,15 +12,18 @@ import numpy as np
 import greyfit as gf
 
 def megabytes(field):
+    if field == "mapped":
+        spans = (line.split()[0].split("-") for line in open("/proc/self/maps"))
+        return sum(int(stop, 16) - int(start, 16) for start, stop in spans) / 2**20
     lines = open("/proc/self/status").read().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 """
 
 
-def growth(setup, work):
+def growth(setup, work, start="VmRSS", end="VmHWM"):
     """How far `work` raises the peak above what `setup` holds, in MB."""
-    report = "print(megabytes('VmHWM') - before)"
-    script = "\n".join([PRELUDE, setup, "before = megabytes('VmRSS')", work, report])
+    report = f"print(megabytes('{end}') - before)"
+    script = "\n".join([PRELUDE, setup, f"before = megabytes('{start}')", work, report])
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=300
     )
@@ -56,7 +59,7 @@ def test_an_adjoint_over_ten_million_steps_of_twenty_states():
     assert adjoint_growth() < 50
 
 
-def churn_growth(backend, count):
+def churn_growth(backend, count, *fields):
     setup = f"""
 import os
 os.environ["GREYFIT_BACKEND"] = "{backend}"
@@ -67,10 +70,16 @@ def churn(constants):
         problem.value_and_grad(problem.start)
 churn(range(300))
 """
-    return growth(setup, f"churn(range(300, 300 + {count}))")
+    return growth(setup, f"churn(range(300, 300 + {count}))", *fields)
 
 
 @pytest.mark.parametrize("backend", ["", "cranelift"])
 def test_dropped_models_leave_nothing_behind(backend):
     # A page of leaked code for each would be 8 MB.
     assert churn_growth(backend, 2000) < 2
+
+
+@pytest.mark.parametrize("backend", ["", "cranelift"])
+def test_dropped_models_leave_no_mapping(backend):
+    """Unlike the resident size, this leaves out what an emulator keeps of translated code."""
+    assert churn_growth(backend, 1000, "mapped", "mapped") < 2
