@@ -18,6 +18,7 @@ from greyfit._api.profile import Profile
 from greyfit._api.trajectory import Trajectory, as_trajectory
 from greyfit._assess.bootstrap import bootstrap
 from greyfit._assess.profile import profile_likelihood
+from greyfit._assess.simulation import Simulation
 from greyfit._assess.uncertainty import assess
 from greyfit._base.arrays import Array, as_count, as_path, unknown_name
 from greyfit._base.errors import InputError
@@ -29,8 +30,10 @@ from greyfit._search.as_fitted import as_fitted, simulate_fitted
 from greyfit._search.each import SettledFit
 from greyfit._search.forecast import forecast
 from greyfit._search.outcome import FitOutcome, Minimum
-from greyfit._show.fit_plots import plot_convergence, plot_trajectory
+from greyfit._show.fit_plots import plot_convergence
 from greyfit._show.report import as_html, as_text
+from greyfit._show.residual_plot import plot_residuals
+from greyfit._show.trajectory_plot import plot_trajectory
 from greyfit._solve.monitor import Iteration
 
 if TYPE_CHECKING:
@@ -287,15 +290,29 @@ class Result:
         """`Trajectory.plot` of a record, or of the fit's record with that number. The latter shows
         the segments that the cost belongs to. With process noise and no warm-up, both show the
         predictions one step ahead, above the innovations. Takes and returns the axes."""
+        return plot_trajectory(self._shown(data, warmup), ax)
+
+    def plot_residuals(
+        self,
+        data: Data | int = 0,
+        *,
+        warmup: int = 0,
+        lags: int | None = None,
+        ax: SeveralAxes | None = None,
+    ) -> Any:
+        """`Trajectory.plot_residuals` of what `plot` shows."""
+        return plot_residuals(self._shown(data, warmup), lags, ax)
+
+    def _shown(self, data: Data | int, warmup: int) -> Simulation:
         outcome, warmup = self._current(), as_count(warmup, "warmup", 0)
         shows_filter = self.process_noise is not None and not warmup
         if isinstance(data, Data):
-            return (self.predict(data) if shows_filter else self.simulate(data, warmup)).plot(ax=ax)
+            return (self.predict(data) if shows_filter else self.simulate(data, warmup))._current()
         number = as_count(data, "the record's number", 0, len(self.x0) - 1)
         if not shows_filter:
-            return plot_trajectory(as_fitted(outcome, number, warmup), ax)
+            return as_fitted(outcome, number, warmup)
         record = outcome.solution_for("a plot without data=").problem.records[number]
-        return plot_trajectory(forecast(outcome, record, 1), ax)
+        return forecast(outcome, record, 1)
 
     def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
         """The cost at each iteration, by horizon. Takes and returns the axes."""

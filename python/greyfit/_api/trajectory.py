@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from greyfit._assess.simulation import Simulation
 from greyfit._base.arrays import Array
-from greyfit._show.fit_plots import plot_trajectory
+from greyfit._show.residual_plot import plot_residuals
+from greyfit._show.trajectory_plot import plot_trajectory
 
 if TYPE_CHECKING:
     from greyfit._show.axes import SeveralAxes
@@ -64,6 +65,10 @@ class Trajectory:
         `ax` is one axes per output, or two for the residuals too. Returns the axes.
         """
         return plot_trajectory(self._current(), ax)
+
+    def plot_residuals(self, *, lags: int | None = None, ax: SeveralAxes | None = None) -> Any:
+        """The residuals' autocorrelation, and their correlation with each input."""
+        return plot_residuals(self._current(), lags, ax)
 
     def __repr__(self) -> str:
         return f"<Trajectory: {len(self._simulation.record):,} rows, rmse {self.rmse}>"

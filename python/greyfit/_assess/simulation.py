@@ -33,6 +33,11 @@ class Simulation:
     innovations: Array | None = None
     # What a plot calls the outputs.
     kind: str = "simulated"
+    # Whether it runs the estimates of a fit that did not succeed.
+    has_failed: bool = False
+    # If it restarts from a fitted state after so many steps: those, and the run that never does.
+    horizon: int | None = None
+    free_run: Simulation | None = None
 
     def errors(self) -> Array:
         """Prediction minus measurement after the warm-up; NaN where nothing was measured."""

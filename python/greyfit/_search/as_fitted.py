@@ -101,14 +101,28 @@ def simulate_fitted(
     _warn_of_missing_values(outcome, records)
     with_values = partial(_with_fitted_values, outcome)
     runs = simulate(outcome.model, records, warmup, with_values, outcome.summary.weights)
-    return [replace(run, half_widths=partial(_half_widths, outcome, run)) for run in runs]
+    has_failed = not outcome.summary.success
+    return [
+        replace(run, half_widths=partial(_half_widths, outcome, run), has_failed=has_failed)
+        for run in runs
+    ]
 
 
 def as_fitted(outcome: FitOutcome, number: int, warmup: int) -> Simulation:
     """One of the fit's records. Without a warm-up, on the segments that the cost belongs to."""
     solution = outcome.solution_for("a plot without data=")
     record = solution.problem.records[number]
-    if warmup or not solution.point.is_segmented():
+    horizon = solution.point.horizon()
+    if warmup or horizon is None:
         return simulate_fitted(outcome, [record], warmup)[0]
-    outputs = solution.point.outputs(solution.problem)[number]
-    return Simulation(outcome.model, record, np.empty((len(record), 0)), outputs)
+    states, outputs = solution.problem.engine.trajectory(solution.point.v, number)
+    free = Simulation(
+        outcome.model, record, states, outputs, has_failed=not outcome.summary.success
+    )
+    return replace(
+        free,
+        outputs=solution.point.outputs(solution.problem)[number],
+        kind=f"segments of {horizon:,} step{'s' * (horizon > 1)}",
+        horizon=horizon,
+        free_run=free,
+    )

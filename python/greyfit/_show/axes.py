@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from greyfit._base.arrays import Array
+from greyfit._base.arrays import Array, Indices, Mask
 from greyfit._base.extras import require
 
 if TYPE_CHECKING:
@@ -29,9 +30,40 @@ def given_or_new(ax: Axes | None) -> Axes:
     return cast("Axes", new_axes(1)) if ax is None else ax
 
 
-def label(name: str) -> str:
-    """A user's name, in which a dollar sign is no formula."""
-    return name.replace("$", r"\$")
+def label(name: str, width: int = 50) -> str:
+    """A user's name on up to four lines. A dollar sign in it is no formula."""
+    lines = textwrap.wrap(name, width) if len(name) > width else [name]
+    if len(lines) > 4:
+        # Long names tend to differ at their ends, and have their units there.
+        lines = [*lines[:3], "…" + name[1 - width :]]
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def set_ylabel(ax: Any, name: str) -> None:
+    """Wrapped to the height of the axes, so that it does not run into its neighbours'."""
+    points = 72 * ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
+    size = ax.yaxis.label.get_fontsize()
+    # A letter is about 0.6 of the font's size wide.
+    size *= 0.8 if len(name) > 2 * points / (0.6 * size) else 1
+    ax.set_ylabel(label(name, max(int(points / (0.6 * size)), 10)), fontsize=size)
+
+
+def is_geometric(values: Array) -> bool:
+    """Whether the values are spread more evenly in their logarithm."""
+    low, high = values.min(), values.max()
+    middle = (np.sqrt(abs(low * high)) + (low + high) / 2) / 2
+    return bool(low > 0 and high > 20 * low and np.median(values) < middle)
+
+
+def scale_for(ax: Any, side: str, values: Array) -> None:
+    """Logarithmic if the values are so spread, with labels that have room along the bottom."""
+    if is_geometric(values):
+        ticker, axis = require("matplotlib.ticker", "Plotting"), getattr(ax, f"{side}axis")
+        ax.set(**{f"{side}scale": "log"})
+        if values.max() < 1000 * values.min():
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _binned(values: Array) -> Array:
@@ -39,21 +71,52 @@ def _binned(values: Array) -> Array:
     return np.pad(values, (0, -len(values) % size), constant_values=np.nan).reshape(-1, size)
 
 
-def thinned(x: Array, y: Array) -> tuple[Array, Array]:
+def _drawable(values: Array) -> Array:
+    return np.where(np.abs(values) < 1e150, values, np.nan)
+
+
+def _extremes(y: Array) -> Indices:
     """The lowest and the highest point of each bin, which draw the same line as all of them."""
-    y = np.where(np.abs(y) < 1e150, y, np.nan)
-    if len(x) <= 2 * BINS:
-        return x, y
+    if len(y) <= 2 * BINS:
+        return np.arange(len(y))
     bins = _binned(y)
     ends = [np.argmin(np.where(np.isnan(bins), np.inf, side * bins), axis=1) for side in (1, -1)]
-    rows = (np.sort(ends, axis=0) + bins.shape[1] * np.arange(len(bins))).T.ravel()
-    return x[rows], y[rows]
+    return np.asarray((np.sort(ends, axis=0) + bins.shape[1] * np.arange(len(bins))).T.ravel())
 
 
-def envelope(x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    lower, upper = (np.where(np.abs(side) < 1e150, side, np.nan) for side in (lower, upper))
+def thinned(x: Array, y: Array, breaks: Indices | None = None) -> tuple[Array, Array]:
+    """Few enough points to draw. The line is broken before each row in `breaks`."""
+    rows = _extremes(y := _drawable(y))
+    if breaks is None or len(breaks) == 0:
+        return x[rows], y[rows]
+    rows = np.unique(np.concatenate([rows, breaks - 1, breaks]))
+    at = np.searchsorted(rows, breaks)
+    return np.insert(x[rows], at, x[breaks - 1]), np.insert(y[rows], at, np.nan)
+
+
+def gaps(t: Array, present: Mask) -> Indices:
+    """Among the rows that are `present`, those that follow a gap which is wide enough to see.
+
+    A gap has more missing rows than is usual, or takes five times as long as the steps around it.
+    """
+    from scipy.ndimage import median_filter
+
+    strides, steps = np.diff(np.flatnonzero(present)), np.diff(t[present])
+    if not steps.any():
+        return np.empty(0, dtype=np.intp)
+    is_gap = strides > np.median(strides)
+    # Replicates take no time.
+    is_gap[steps > 0] |= steps[steps > 0] > 5 * median_filter(steps[steps > 0], 9, mode="mirror")
+    return np.flatnonzero(is_gap & (steps > (t[-1] - t[0]) / (2 * BINS))) + 1
+
+
+def envelope(x: Array, lower: Array, upper: Array, breaks: Indices) -> tuple[Array, Array, Array]:
+    """Of a band, which is broken as in `thinned`."""
+    starts = np.arange(0, len(x), -(-len(x) // BINS))
+    starts = np.unique(np.concatenate([starts, breaks - 1, breaks, [len(x) - 1]]))
+    at = np.searchsorted(starts, breaks)
     return (
-        _binned(x)[:, 0],
-        np.fmin.reduce(_binned(lower), axis=1),
-        np.fmax.reduce(_binned(upper), axis=1),
+        np.insert(x[starts], at, x[breaks - 1]),
+        np.insert(np.fmin.reduceat(lower, starts), at, np.nan),
+        np.insert(np.fmax.reduceat(upper, starts), at, np.nan),
     )

@@ -18,12 +18,15 @@ from greyfit._model.spec import ModelSpec
 from greyfit._model.unknowns import Unknowns
 from greyfit._search.outcome import FitOutcome
 from greyfit._search.physics import PhysicsSummary
+from greyfit._show.digits import correlation, significant, with_error
 from greyfit._solve.objective import FEW_PARAMS
 
 MAX_ROWS = 60
 # Of what each record has for itself, only so many records are listed.
 MAX_RECORDS = 12
 WIDTH = 88
+# From this correlation on, one error is a third of itself if the other estimate is known.
+STRONG, MAX_PAIRS = 0.95, 6
 _GIVEN = "given by each record"
 # A gain of this share of the cost is the optimizer's tolerance.
 SAME_COST = 1e-6
@@ -65,6 +68,22 @@ def _gain(result: FitOutcome, physics: PhysicsSummary) -> str:
     return f"{text}, with a fit of {_percentages(result, physics.percent)}"
 
 
+def _strong_correlations(result: FitOutcome) -> str:
+    """Among the estimates that the table shows, the strongest first."""
+    unknowns, errors = result.unknowns, result.standard_errors()
+    shown = [i for i in _shown(unknowns) if 0 < errors[i] < math.inf]
+    places = unknowns.all_places[shown]
+    matrix = (
+        result.uncertainty().covariance.finite.part(places) / errors[shown] / errors[shown, None]
+    )
+    pairs = sorted(np.argwhere(np.triu(abs(matrix), 1) >= STRONG), key=lambda ij: -abs(matrix[*ij]))
+    names = [unknowns.all_names[i] for i in shown]
+    words = [f"{names[i]} and {names[j]} {correlation(matrix[i, j])}" for i, j in pairs[:MAX_PAIRS]]
+    return ", ".join(words) + f", and {len(pairs) - MAX_PAIRS} more pairs" * (
+        len(pairs) > MAX_PAIRS
+    )
+
+
 def summary(result: FitOutcome) -> list[tuple[str, str]]:
     fit, iterations = result.summary, max(len(result.history) - 1, 0)
     horizon = f"the whole record, {fit.steps:,} steps"
@@ -103,21 +122,13 @@ def summary(result: FitOutcome) -> list[tuple[str, str]]:
         lines += [("warning", warning) for warning in result.solution.learning]
     elif _shows_errors(result):
         found = result.uncertainty()
-        noise = _by_output(result, [f"{level:.3g}" for level in found.noise])
+        noise = _by_output(result, [significant(level, 3) for level in found.noise])
         lines.append(("noise", noise + "; errors allow for autocorrelation" * found.robust))
+        if pairs := _strong_correlations(result):
+            lines.append(("corr", pairs))
         for warning in result.warnings():
             lines.insert(0 if warning.startswith(POOR_FIT) else len(lines), ("warning", warning))
     return lines
-
-
-def _digits(value: float, error: float) -> str:
-    """Down to the second digit of the error, and no further."""
-    if math.isinf(error):
-        return f"~{value:.2g}"
-    if not error > 0 or value == 0:
-        return f"{value:.6g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:.{min(max(digits, 1), 9)}g}"
 
 
 def _shown(unknowns: Unknowns) -> list[int]:
@@ -179,11 +190,7 @@ def estimates(result: FitOutcome) -> list[tuple[str, ...]]:
             note = "too small to tell from zero"
         elif sides[i]:
             note = f"at its {'lower' if sides[i] < 0 else 'upper'} bound"
-        numbers = (
-            _digits(value, error),
-            f"{error:.2g}" * bool(0 < error < math.inf),
-            f"{fit.start[i]:.6g}",
-        )
+        numbers = (*with_error(value, error), f"{fit.start[i]:.6g}")
         if alone is not None:
             moves = _move(alone[i], value) if i < len(alone) and not end.fixed[i] else ("", "")
         rows.append((name, *(("", "", "") if note == _GIVEN else numbers), *moves, note))

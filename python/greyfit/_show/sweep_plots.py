@@ -8,7 +8,7 @@ import numpy as np
 
 from greyfit._base.arrays import Array, unknown_name
 from greyfit._base.errors import InputError
-from greyfit._show.axes import given_or_new, label, thinned
+from greyfit._show.axes import given_or_new, is_geometric, label, scale_for, set_ylabel, thinned
 from greyfit._sweep.outcome import SweepOutcome
 
 if TYPE_CHECKING:
@@ -18,23 +18,13 @@ if TYPE_CHECKING:
 MOST_CELLS, MOST_BINS = 600, 200
 
 
-def _is_geometric(values: Array) -> bool:
-    """Whether the values are spread more evenly in their logarithm."""
-    low, high = values.min(), values.max()
-    return bool(
-        low > 0
-        and high > 20 * low
-        and np.median(values) < (np.sqrt(low * high) + (low + high) / 2) / 2
-    )
-
-
 def _cells(values: Array, is_grid: bool) -> tuple[Array, Any]:
     """The centres of the cells along one side, and the cell of each value."""
     centres, places = np.unique(values, return_inverse=True)
     if is_grid and len(centres) <= MOST_CELLS:
         return centres, places
     count = MOST_CELLS if is_grid else int(np.clip(np.sqrt(len(values) / 4), 2, MOST_BINS))
-    edges = (np.geomspace if _is_geometric(values) else np.linspace)(
+    edges = (np.geomspace if is_geometric(values) else np.linspace)(
         centres[0], centres[-1], 2 * count + 1
     )
     return edges[1::2], np.searchsorted(edges[2:-1:2], values)
@@ -71,11 +61,10 @@ def plot_sweep(
             ax.plot(*lost, "C3|", transform=ax.get_xaxis_transform(), label="diverged")
         ax.set(ylabel="cost", yscale=scale)
         # Near a blow-up the cost is astronomical, and would flatten the rest.
-        if (
-            scale == "log"
-            and (top := 10 * np.quantile(finite, 0.98, method="higher")) < finite.max()
-        ):
-            ax.set_ylim(finite[finite > 0].min() / 3, top)
+        if scale == "log":
+            typical, high = np.quantile(finite[finite > 0], [0.5, 0.98], method="higher")
+            if (top := min(10 * high, 1e4 * typical)) < finite.max():
+                ax.set_ylim(finite[finite > 0].min() / 3, top)
     else:
         (xs, across), (ys, up) = (_cells(column, manifest.axes is not None) for column in columns)
         lowest = np.full((len(ys), len(xs)), np.nan)
@@ -98,10 +87,12 @@ def plot_sweep(
                 rasterized=True,
             )
             ax.plot([], "s", color="0.75", label="diverged")
-        ax.set(ylabel=label(chosen[1]), yscale="log" if _is_geometric(columns[1]) else "linear")
+        set_ylabel(ax, chosen[1])
+        scale_for(ax, "y", columns[1])
     if (best_values := sweep.best_values()) is not None:
         best = [*(best_values[name] for name in chosen), sweep.best.cost][:2]
         ax.plot(*best, "*", color="C3", ms=11, mec="white", label="lowest")
-    ax.set(xlabel=label(chosen[0]), xscale="log" if _is_geometric(columns[0]) else "linear")
+    ax.set_xlabel(label(chosen[0]))
+    scale_for(ax, "x", columns[0])
     ax.legend()
     return ax
