@@ -1,4 +1,8 @@
-"""Fit the parameters and initial state of dynamical models, written in plain NumPy."""
+"""Fit the parameters and initial state of dynamical models, written in plain NumPy.
+
+Write the equations as a `Model`, load the measurements as `Data`, and call `fit`. The `Result` has
+the estimates, their errors, simulations and pictures. `help` on each has an example.
+"""
 
 from greyfit import designs, losses, optimizers, penalties, residuals
 from greyfit._api.data import Data

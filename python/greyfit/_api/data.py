@@ -53,18 +53,34 @@ class FileOptions(FrameOptions, total=False):
 
 
 class Data:
-    """One record, with time down the rows. A 1-D array is one channel.
+    """One record of an experiment, with time down the rows. A 1-D array is one channel.
 
-    `y` holds the measured outputs, with NaN where nothing was measured; leave it out to simulate
-    only. `u` holds the inputs. Give the sample time `dt` or the times `t`. Rows with the same time
-    are replicates.
+    `len(data)` counts the rows, and `data[100:200]` is a record of those. An array of doubles in C
+    order that is larger than 16 MiB is not copied, so do not change it while the record is in use.
 
-    Row 0 belongs to the initial state, unless `t0` gives an earlier time for that. `x0` overrides
-    the model's initial state for this record. `params` has values that are known for this record
-    alone, such as a dose, by the names of the model's parameters.
+    Parameters
+    ----------
+    y : array_like, optional
+        The measured outputs, with NaN where nothing was measured. Leave it out to simulate only.
+    u : array_like, optional
+        The inputs.
+    dt : float, optional
+        The sample time.
+    t : array_like, optional
+        The time of each row, in place of `dt`. Rows with the same time are replicates.
+    x0 : optional
+        This record's initial state, in any form that `Model` takes. It overrides the model's.
+    t0 : float, optional
+        The time of the initial state, if that is before the first row.
+    params : dict, optional
+        Values of the model's parameters that are known for this record alone, such as a dose.
 
-    An array of doubles in C order that is larger than 16 MiB is not copied: do not change it
-    while the record is in use.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import greyfit as gf
+    >>> gf.Data(y=[np.nan, 2.1, 1.4], u=[1, 0, 0], t=[0, 1, 2.5])
+    <Data: 3 rows, uneven times, outputs ['y[0]'], inputs ['u[0]']>
     """
 
     def __init__(
@@ -170,6 +186,7 @@ class Data:
         Examples
         --------
         >>> import io
+        >>> import greyfit as gf
         >>> log = io.StringIO("Time;Heater (%);Temp\\n10:00:00;50;20,5\\n10:01:30;;-9999\\n")
         >>> data = gf.Data.read(
         ...     log, time="time", inputs="heater", outputs="temp",
@@ -231,6 +248,7 @@ class Data:
         Examples
         --------
         >>> import pandas
+        >>> import greyfit as gf
         >>> frame = pandas.DataFrame({"run": list("aabb"), "t": [0, 1, 0, 2], "y": [5, 4, 7, 3]})
         >>> gf.Data.from_frame(frame, time="t", outputs="y", by="run")[1]
         <Data run=b: 2 rows, dt=2, outputs ['y'], inputs []>

@@ -45,13 +45,54 @@ class Design:
 
 
 class Sobol(Design):
-    """The first `count` points of a scrambled Sobol sequence. A power of two is most even."""
+    """The first points of a scrambled Sobol sequence, for `sweep`.
+
+    Parameters
+    ----------
+    ranges : dict
+        From names to (low, high).
+    count : int
+        How many points. A power of two is most even.
+    seed : int
+        That of the scrambling.
+    log : list of str
+        The names that are spread evenly in their logarithm.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> design = gf.designs.Sobol({"k": (0.01, 10), "x0[0]": (0, 20)}, 4096, log=["k"])
+    >>> print(round(gf.sweep(problem, design).best["k"], 1))
+    0.7
+    """
 
     _unit_points = SobolPoints
 
 
 class LatinHypercube(Design):
-    """`count` points, of which each of `count` equal slices of every range holds one."""
+    """Points for `sweep`, of which each of `count` equal slices of every range holds one.
+
+    Parameters
+    ----------
+    ranges : dict
+        From names to (low, high).
+    count : int
+        How many points.
+    seed : int
+        That of their order and of their places within the slices.
+    log : list of str
+        The names that are spread evenly in their logarithm.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> gf.sweep(problem, gf.designs.LatinHypercube({"k": (0, 2)}, 100)).cost.shape
+    (100,)
+    """
 
     _unit_points = LatinHypercubePoints
 

@@ -21,19 +21,37 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """The stability of a problem's gradient. Print it for the findings in words.
+    """What `diagnose` found. Print it for the findings in words.
 
-    All but the last two belong to `record`, the one that fares worst.
+    All but the last two attributes belong to `record`.
 
-    - `log10_grad_norm`: for each row k, log10 ‖∇C_k‖ for the cost up to k (Definition 1). The
-      gradient is that for the parameters, or for the initial state if none is free. It is
-      infinite from the row at which a derivative is not finite.
-    - `log10_bibo_sum`: for each row, log10 of the sum of ‖Λᵀρ + ϱ‖ so far (Theorem 2)
-    - `lyapunov`: ln ‖J[T-1] ⋯ J[0]‖ / T, the growth rate per step of the product of Jacobians
-    - `escape_step`, `escape_state`: the first row at which a state is not finite, or None
-    - `safe_horizon`: the steps before a perturbation has grown by 10⁸, or the trajectory escapes
-    - `direction`: the whole gradient as a unit vector, laid out as `Problem.names`
-    - `zero_gradient`: the unknowns whose gradient is zero whatever the data
+    Attributes
+    ----------
+    record : int
+        The number of the record that fares worst.
+    log10_grad_norm : ndarray
+        For each row k, log10 ‖∇C_k‖ for the cost up to k (the paper's Definition 1). The gradient
+        is that for the parameters, or for the initial state if none is free. It is infinite from
+        the row at which a derivative is not finite.
+    log10_bibo_sum : ndarray
+        For each row, log10 of the sum of ‖Λᵀρ + ϱ‖ so far (the paper's Theorem 2).
+    lyapunov : float
+        ln ‖J[T-1] ⋯ J[0]‖ / T, the growth rate per step of the product of Jacobians.
+    escape_step, escape_state : int and str, or None
+        The first row at which a state is not finite, and that state.
+    safe_horizon : int
+        The steps before a perturbation has grown by 10⁸, or the trajectory escapes.
+    direction : ndarray
+        The whole gradient as a unit vector, laid out as `Problem.names`.
+    zero_gradient : tuple of str
+        The unknowns whose gradient is zero whatever the data.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model(lambda x, u, p: p.a * x, params={"a": 2}, x0=[1])
+    >>> print(round(gf.diagnose(gf.Problem(model, gf.Data(y=[0] * 50))).lyapunov, 3))  # ln 2
+    0.693
     """
 
     record: int
@@ -48,7 +66,23 @@ class Diagnosis:
     _stability: Stability
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """The growth of the gradient along the horizon. Takes and returns the axes."""
+        """Draw the growth of the gradient along the record.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default that is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model(lambda x, u, p: p.a * x, params={"a": 2}, x0=[1])
+        >>> ax = gf.diagnose(gf.Problem(model, gf.Data(y=[0] * 50))).plot()
+        """
         return plot_growth(self._stability, ax)
 
     def __repr__(self) -> str:
@@ -56,7 +90,26 @@ class Diagnosis:
 
 
 def diagnose(problem: Problem, v: ArrayLike | None = None) -> Diagnosis:
-    """The stability of the gradient at `v`, or at the problem's start."""
+    """Find out whether a gradient explodes along a record, and from where on.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its data.
+    v : array_like, optional
+        The point, laid out as `problem.names`. By default it is the start.
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model(lambda x, u, p: p.r * x * (1 - x), params={"r": 3.9}, x0=[0.3])
+    >>> gf.diagnose(gf.Problem(model, gf.Data(y=[0.5] * 1000))).safe_horizon < 100
+    True
+    """
     inner = problem_of(problem, "diagnose")
     point = inner.start if v is None else as_vector(inner, v)
     if not np.isfinite(point).all():

@@ -48,23 +48,67 @@ def fit(
     progress: bool | None = None,
     executor: ExecutorLike | None = None,
 ) -> Result:
-    """Estimate the model's free parameters and initial states from one record or a list of them.
+    """Estimate a model's free parameters and initial states from measurements.
 
-    `loss`, `weights` and `penalties` define the cost, as for `Problem`; weights="auto" also
-    estimates each output's noise and weighs by it. `horizon` is the number of steps simulated from
-    each estimated state: "full" or None is the whole record. With "auto", a fit that is poor or in
-    doubt goes on with short segments, logarithms and further starts. `starts` searches run from
-    points drawn with `seed`, side by side or on an `executor`. `max_iter` limits each search and
-    `max_time` (seconds) all of them; the result is then the best point so far. `callback` gets each
-    entry of the history, and stops the fit by returning True.
+    A fit that does not converge raises nothing, so read `success` and `warnings` on the result.
+    With a black-box term the physics is fitted first, and the result is never worse than that.
 
-    With a black-box term, the physics is fitted first, and the result is never worse than that.
+    Parameters
+    ----------
+    model : Model
+        Its values are the starting point. It is not changed.
+    data : Data or list of Data
+        Several records share the parameters, and each has its own initial state.
+    loss : str, loss from greyfit.losses or function, optional
+        By default the cost is the sum of squared errors. See `Problem`.
+    weights : array_like or "auto", optional
+        They multiply the squared errors, as for `Problem`. "auto" estimates each output's noise and
+        weighs by it, which suits outputs in different units.
+    penalties : list, optional
+        Terms from `greyfit.penalties`, or functions `f(x, u, p)` that are added at every row.
+    process_noise : "auto", list or dict, optional
+        The states that unmeasured disturbances act on, as for `Problem`. The fit then maximises the
+        likelihood by an extended Kalman filter, and estimates all noise levels.
+    optimizer : str, optimizer from greyfit.optimizers or function, optional
+        "lm", "lbfgs", "gd", "nesterov", "adam", or your own `update(v, gradient)`. The default
+        suits the loss and the number of parameters.
+    horizon : "auto", "full", None or int
+        The number of steps simulated from each estimated state. "full" or None is the whole record.
+        "auto" starts so, and if the fit is poor or in doubt, goes on with a wider search.
+    starts : int
+        How many searches to run. All but the first start from drawn values.
+    seed : int
+        That of all random draws.
+    max_iter : int, optional
+        The most iterations of each search.
+    max_time : float, optional
+        The most seconds of the whole call. At either limit the result is the best point so far.
+    callback : function, optional
+        It gets each `Iteration`, and stops the fit by returning True.
+    progress : bool, optional
+        Whether to show a bar. By default, long work shows one in a terminal or in Jupyter.
+    executor : Executor or Dask Client, optional
+        Where the work runs. By default that is on this process's threads.
 
-    `process_noise` names the states that unmeasured disturbances act on, as for `Problem`. The fit
-    then maximises the likelihood by an extended Kalman filter, and estimates all noise levels.
+    Returns
+    -------
+    Result
+        Print it for a report.
 
-    A fit that does not converge raises nothing: see `success` and `message` on the result. After
-    Ctrl-C, the `KeyboardInterrupt` has the best result so far as its `.result`.
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the model cannot be traced.
+    KeyboardInterrupt
+        After Ctrl-C. It has the best result so far as its `.result`.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> print(result.success, round(result.params["k"], 2), round(result.stderr["k"], 3))
+    True 0.71 0.017
     """
     check_executor(executor)
     definition, options, monitor = _read_arguments(
@@ -118,11 +162,38 @@ def fit_each(
     progress: bool | None = None,
     **options: Unpack[FitArguments],
 ) -> list[Result]:
-    """A separate `fit` of the model to each of `datasets`, side by side or on an `executor`.
+    """Fit one model to each of many data sets separately, much sooner than a loop of `fit` would.
 
-    The `options` are those of `fit`, without `callback`; `max_time` is for each fit. A black-box
-    term takes its scales from all the data sets. After Ctrl-C, the `KeyboardInterrupt` has
-    `.results`, with None for the fits that had not finished.
+    Parameters
+    ----------
+    model : Model
+        A black-box term takes its scales from all the data sets.
+    datasets : list
+        A `Data`, or a list of them, for each fit.
+    executor : Executor or Dask Client, optional
+        Where the work runs. By default that is on this process's threads.
+    progress : bool, optional
+        Whether to show a bar. By default, long work shows one in a terminal or in Jupyter.
+    **options
+        Those of `fit`, without `callback`. `max_time` is for each fit.
+
+    Returns
+    -------
+    list of Result
+        In the order of `datasets`.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        After Ctrl-C. It has `.results`, with None for the fits that had not finished.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> wells = [gf.Data(y=[8, 4, 2], dt=1), gf.Data(y=[9, 3, 1], dt=1)]
+    >>> print(*(round(each.params["k"], 3) for each in gf.fit_each(model, wells)))
+    0.693 1.099
     """
     if isinstance(datasets, Data) or not isinstance(datasets, Iterable):
         raise InputError("datasets must be a list with a Data, or a list of them, for each fit")

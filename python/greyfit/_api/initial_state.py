@@ -15,11 +15,22 @@ from greyfit._model.param import ParamLike
 class Steady:
     """An initial state at rest: the model's equilibrium under the record's first input.
 
-    It is found anew for every value of the parameters, and the gradient follows it. The search
-    starts from `guess`: a list, a dict that also names the states, or a `Param` whose bounds
-    confine it. A fixed entry of it is held, and its own rate is left out, as that of a counter must
-    be. A total that the model conserves, such as that of an enzyme, keeps the value that it has in
-    the guess.
+    It is found anew for every value of the parameters, and the gradient follows it.
+
+    Parameters
+    ----------
+    guess : list, dict or Param
+        Where the search starts. A dict also names the states, and the bounds of a `Param` confine
+        the search. A fixed entry is held and its own rate is left out, as that of a counter must
+        be. A total that the model conserves, such as that of an enzyme, keeps the value that it has
+        here.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: u - p.k * x, params={"k": 2}, x0=gf.Steady([0]))
+    >>> print(model.simulate(gf.Data(u=[6, 6], dt=1)).x[0])
+    [3.]
     """
 
     def __init__(self, guess: ParamLike | Sequence[ParamLike] | Mapping[str, ParamLike]) -> None:

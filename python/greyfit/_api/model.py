@@ -63,22 +63,37 @@ class OdeOptions(TypedDict, total=False):
 
 
 class Model:
-    """A model in discrete time: x[k+1] = step(x[k], u[k], p) and z[k] = output(x[k], u[k], p).
+    """A model in discrete time: x[k+1] = step(x[k], u[k], p) and y[k] = output(x[k], u[k], p).
 
-    A function that declares a fourth argument also gets the time. `params` maps names to starting
-    values or `Param`s. Without `output`, the whole state is measured. `residual` adds a black-box
-    term from `greyfit.residuals`, or a function of your own, to the step.
+    For a differential equation, use `Model.from_ode`. The functions are traced and compiled when
+    the model first meets data, and checked on numbers. A fit or a simulation does not call them.
 
-    `x0` is a list, a dict that also names the states, or one `Param` for the whole vector. A plain
-    number in it is a guess, which is estimated; `Param(value, fixed=True)` holds it. A function of
-    `p`, for an entry or for the whole, makes it follow from the parameters, and so does `Steady`.
+    Parameters
+    ----------
+    step : function
+        `step(x, u, p)` returns the next state, from the state, the inputs and the parameters. The
+        parameter "k" is `p.k`. A function that declares a fourth argument also gets the time.
+    params : dict
+        From names to starting values, which are numbers, arrays or `Param`s.
+    x0 : list, dict, Param, function or Steady
+        The initial state. A dict also names the states. A plain number is a guess, which a fit
+        estimates, and `Param(value, fixed=True)` is held. A function of `p`, for one entry or for
+        the whole, makes it follow from the parameters.
+    output : function, optional
+        `output(x, u, p)` returns what is measured. By default that is the whole state.
+    residual : term from greyfit.residuals or function, optional
+        A black-box term to learn, or a function of your own, which is added to the step.
+    delay : float, str or list, optional
+        The dead time of the inputs, in units of time: a number, a parameter's name, or one of
+        those for each input. A fraction of a sample mixes the two nearest samples. Before the
+        record, an input has its first value.
 
-    `delay` is the dead time of the inputs, in units of time: a number, a parameter's name, or a
-    list with one of those for each input. A fraction of a sample mixes the two nearest samples.
-    Before the record, an input has its first value.
-
-    The functions are traced when the model first meets data, and checked on numbers along the
-    starting trajectory. A fit or a simulation does not call them.
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model(lambda x, u, p: p.a * x + u, params={"a": 0.5}, x0=[0.0])
+    >>> print(model.simulate(gf.Data(u=[1, 1, 1, 1])).y[:, 0])
+    [0.   1.   1.5  1.75]
     """
 
     def __init__(
@@ -132,19 +147,45 @@ class Model:
     ) -> Self:
         """A model in continuous time: dx/dt = rhs(x, u, p).
 
-        By default each interval between two samples gets the steps that it needs, by an explicit or
-        a stiff method as the model asks. The error of a step stays below `rtol` times each state's
-        size. `atol` is the error that is always small enough: one number, or one for each state in
-        a list or a dict. Without it, that follows each state's own size.
+        By default each interval between two samples gets the steps that it needs, by an explicit
+        or a stiff method as the model asks. Gradients are exact for the steps taken.
 
-        `method` may instead name "euler", "rk4" or the stiff "rosenbrock". A number for `substeps`
-        takes so many equal steps in every interval, with no check, by RK4 unless a method is named.
-        `hold` fills in the input between samples: "zero", "linear" or "cubic". Gradients are exact
-        for the steps taken.
+        Parameters
+        ----------
+        rhs : function
+            `rhs(x, u, p)` returns the rate of each state. A fourth argument gets the time.
+        params, x0, output, residual
+            As for `Model`. A residual is added to the rates.
+        method : {"auto", "euler", "rk4", "rosenbrock"}
+            The integrator. "rosenbrock" is the stiff one.
+        substeps : int or "auto"
+            A number takes so many equal steps in every interval and checks nothing. They are RK4
+            steps unless a method is named.
+        hold : {"zero", "linear", "cubic"}
+            How the input goes from one sample to the next.
+        rtol : float
+            The error of a step stays below this share of each state's size.
+        atol : float, list or dict, optional
+            An error that is always small enough, for all states or for each. By default it follows
+            each state's own size.
+        delay : float, str or list, optional
+            As for `Model`. It shifts the held inputs by that much time.
+        jump : function, optional
+            `jump(x, u, p)` is the state just after each row has been measured, as after a dose. A
+            state whose jump reads a delayed input jumps when that input arrives.
 
-        `delay` shifts the held inputs by that much time. `jump(x, u, p)` is the state just after
-        each row has been measured: a dose, a refill, or a counter that starts again. A state whose
-        jump reads a delayed input jumps when that input arrives.
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> def spring(x, u, p):
+        ...     return [x[1], -p.k * x[0]]
+        >>> model = gf.Model.from_ode(spring, params={"k": 4}, x0={"position": 1, "speed": 0})
+        >>> print(model.simulate(gf.Data(t=[0, 0.5, 1])).x[:, 0].round(4))  # cos 2t
+        [ 1.      0.5403 -0.4161]
         """
         takes_time(rhs, "rhs")
         model = Model(rhs, params=params, x0=x0, output=output, residual=residual, delay=delay)
@@ -170,9 +211,28 @@ class Model:
     ) -> Self:
         """A model in discrete time whose functions cannot be traced. Python calls them each step.
 
-        `jacobians(x, u, p)` returns (∂step/∂x, ∂step/∂p), with a column for each entry of
-        `params` in declared order. Without it, and for `output`, finite differences are used.
-        `check_jacobians` compares the two along the starting trajectory.
+        Parameters
+        ----------
+        step, params, x0, output
+            As for `Model`, but the functions may be any Python.
+        jacobians : function, optional
+            `jacobians(x, u, p)` returns (∂step/∂x, ∂step/∂p), with a column for each entry of
+            `params` in declared order. Without it, and for `output`, finite differences are used.
+        check_jacobians : bool
+            Whether to compare `jacobians` with finite differences along the starting trajectory.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import math
+        >>> import greyfit as gf
+        >>> step = lambda x, u, p: [p.a * math.gamma(x[0])]
+        >>> model = gf.Model.from_callbacks(step, params={"a": 1}, x0=gf.Param([3], fixed=True))
+        >>> print(round(gf.fit(model, gf.Data(y=[3, 4, 12])).params["a"], 4))
+        2.0
         """
         model = Model(step, params=params, x0=x0, output=output)
         if jacobians is not None:
@@ -196,11 +256,40 @@ class Model:
         discrete: bool = False,
         **options: Unpack[OdeOptions],
     ) -> Model:
-        """A model from a dict of state → SymPy expression for its rate, or if `discrete` for its
-        next value. `params`, `x0` and `atol` may be keyed by symbols. `inputs` lists the input
-        symbols, `output` the measured expressions, and `time` is the symbol for time. Other
-        `options` go to `from_ode`. An entry of `x0` may be an expression in the parameters, `delay`
-        may be a parameter's symbol, and `jump` a dict of state → expression."""
+        """A model from SymPy expressions.
+
+        Parameters
+        ----------
+        equations : dict
+            From each state's symbol to the expression for its rate, or for its next value.
+        params, x0
+            As for `Model`. They may be keyed by symbols, and an entry of `x0` may be an expression
+            in the parameters.
+        inputs : symbol or list of them, optional
+            In the order of the data's columns.
+        output : expression or list of them, optional
+            What is measured. By default that is the whole state.
+        time : symbol, optional
+            The one that stands for the time.
+        discrete : bool
+            Whether the equations give next values, and not rates.
+        **options
+            Those of `from_ode`. `atol` may be keyed by symbols, `delay` may be a parameter's
+            symbol, and `jump` may be a dict from states to expressions.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import sympy
+        >>> import greyfit as gf
+        >>> level, inflow, k = sympy.symbols("level inflow k")
+        >>> rates = {level: inflow - k * level}
+        >>> gf.Model.from_sympy(rates, inputs=inflow, params={k: 2}, x0=[0]).states
+        ('level',)
+        """
         numeric = from_sympy(
             equations, params, as_x0(x0), inputs, output, time, options.get("jump"), discrete
         )
@@ -226,15 +315,36 @@ class Model:
     def state_space(
         cls, data: Data | Sequence[Data], order: int, *, residual: ResidualLike | None = None
     ) -> Self:
-        """A linear model in discrete time with `order` states, for when there is no physics.
+        """A linear model in discrete time, for when there is no physics::
 
             x[k+1] = A x[k] + B (u[k] - u_offset)
             y[k]   = C x[k] + D (u[k] - u_offset) + y_offset
 
-        A subspace method starts it from one record or a list of them, and `fit` refines it. The
-        start is stable, and its states are uncorrelated and of unit size. `u_offset` is fixed at
-        the inputs' mean. A `residual` is added to both equations; a function of your own returns a
-        term for each state, and may go on with one for each output.
+        A subspace method gives its starting values, and `fit` refines them. The start is stable,
+        and its states are uncorrelated and of unit size. `u_offset` is fixed at the inputs' mean.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            Evenly sampled records.
+        order : int
+            The number of states.
+        residual : term from greyfit.residuals or function, optional
+            It is added to both equations. A function of your own returns a term for each state, and
+            may go on with one for each output.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import greyfit as gf
+        >>> u = np.random.default_rng(0).normal(size=200)
+        >>> data = gf.Data(u=u, y=np.convolve(u, 0.8 ** np.arange(200))[:200])
+        >>> print(gf.fit(gf.Model.state_space(data, 1), data).params["A"].round(3))
+        [[0.8]]
         """
         black_box, term = as_residual(residual)
         spec = state_space(as_records(data), as_count(order, "order", 1, MAX_ORDER))
@@ -244,17 +354,53 @@ class Model:
         return _changed(as_model(spec, None), cls, black_box=black_box)
 
     def linearize(self, x: ArrayLike, u: ArrayLike = (), t: float = 0.0) -> Linearization:
-        """The exact Jacobians (A, B, C, D) at a state and input, in the model's own kind of
-        time."""
+        """The exact Jacobians at one point, in the model's own kind of time.
+
+        Parameters
+        ----------
+        x, u : array_like
+            The state and the inputs.
+        t : float
+            The time.
+
+        Returns
+        -------
+        Linearization
+            The matrices (A, B, C, D). They leave out any dead time.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: u - p.k * x**2, params={"k": 2}, x0=[1])
+        >>> print(*model.linearize(x=[3], u=[0]))
+        [[-12.]] [[1.]] [[1.]] [[0.]]
+        """
         return linearize(self._spec, x, u, t)
 
     def to_control(
         self, *, inputs: int | None = None, dt: float | None = None
     ) -> control.NonlinearIOSystem:
-        """The model as a python-control `NonlinearIOSystem`, with its values as `params`.
+        """The model as a system of python-control.
 
-        `inputs` is how many there are, if the model has not been fitted. `dt` is the sample time of
-        a model in discrete time.
+        Parameters
+        ----------
+        inputs : int, optional
+            How many there are, if the model has not been fitted.
+        dt : float, optional
+            The sample time of a model in discrete time.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            Its `params` are the model's values. It keeps them when it is joined with a system that
+            has parameters of the same names.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: u - p.k * x, params={"k": 2}, x0=[0])
+        >>> print(model.to_control().dynamics(0, [1], [5]))
+        [3.]
         """
         return to_control(self._spec, inputs, dt)
 
@@ -292,13 +438,33 @@ class Model:
         *,
         params: Mapping[str, ArrayLike] | None = None,
     ) -> Trajectory | list[Trajectory]:
-        """Run the model on a record's inputs and times, or on each of a list of records.
+        """Run the model on a record's inputs and times.
 
-        `warmup=n` estimates the initial state from the first `n` rows of outputs, and leaves those
-        out of `.rmse`. If the model has parameters per record, it estimates those too, and keeps
-        the initial values that are fixed or follow from a rule. `params` runs a batch: it maps
-        names of parameters or states to B values each, and the trajectory gets a leading axis of
-        length B.
+        Parameters
+        ----------
+        data : Data or list of Data
+            It needs no outputs, unless the run is to be scored or warmed up.
+        warmup : int
+            So many first rows of outputs estimate the initial state, and are left out of `.rmse`.
+            If the model has parameters per record, they estimate those too, and initial values that
+            are fixed or follow from a rule are kept.
+        params : dict, optional
+            Runs a batch. It maps names of parameters or states to B values each, and the trajectory
+            gets a leading axis of length B.
+
+        Returns
+        -------
+        Trajectory or list of Trajectory
+            One for each record.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> print(model.simulate(gf.Data(t=[0, 1, 2])).y[:, 0].round(3))
+        [5.    1.839 0.677]
+        >>> model.simulate(gf.Data(t=[0, 1, 2]), params={"k": [1, 2, 3, 4]}).y.shape
+        (4, 3, 1)
         """
         if params is None:
             runs = simulate(self._spec, as_records(data), as_count(warmup, "warmup", 0))

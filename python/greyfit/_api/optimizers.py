@@ -28,10 +28,22 @@ class OptimizerSettings:
 class LevenbergMarquardt(OptimizerSettings):
     """Damped Gauss-Newton steps within the bounds: the default for least squares.
 
-    It has converged when a full step would lower the cost by less than `tolerance` of its value,
-    or by less than the integrator's own tolerance can tell. The damping follows the diagonal of
-    JᵀJ, so the iterates do not depend on the units. Under a sparsity penalty the steps are
-    proximal, which no other optimizer offers.
+    The damping follows the diagonal of JᵀJ, so the iterates do not depend on the units. Under a
+    sparsity penalty the steps are proximal, which no other optimizer offers.
+
+    Parameters
+    ----------
+    tolerance : float
+        It has converged when a full step would lower the cost by less than this share, or by less
+        than the integrator's own tolerance can tell.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> data = gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1)
+    >>> gf.fit(model, data, optimizer=gf.optimizers.LevenbergMarquardt(tolerance=1e-6)).success
+    True
     """
 
     def __init__(self, *, tolerance: float = MarquardtMethod.tolerance) -> None:
@@ -41,9 +53,22 @@ class LevenbergMarquardt(OptimizerSettings):
 class LBFGSB(OptimizerSettings):
     """Quasi-Newton steps within the bounds, from gradients alone.
 
-    It is the default for a loss of your own and for models with many parameters. It has converged
-    when a fresh start lowers the cost by less than `tolerance` of its value. `memory` is the
-    number of past steps that shape the next.
+    It is the default for a loss `f(error)` of your own and for models with very many parameters.
+
+    Parameters
+    ----------
+    tolerance : float
+        It has converged when a fresh start lowers the cost by less than this share.
+    memory : int
+        The number of past steps that shape the next.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> data = gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1)
+    >>> print(round(gf.fit(model, data, optimizer=gf.optimizers.LBFGSB(memory=5)).params["k"], 2))
+    0.71
     """
 
     def __init__(
@@ -75,18 +100,35 @@ def _algorithm_one(
 
 
 class FirstOrder(OptimizerSettings):
-    """Algorithm 1 with your own `update(v, gradient)`, which returns the next `v`.
+    """The paper's Algorithm 1, with an update of your own.
 
-    It stops with success when the cost is below `cost_tol` (the paper's ε₁), the gradient's norm is
-    below `grad_tol` (ε₂), or the cost has settled at a minimum. Both thresholds are in the model's
-    units. A step is cut back to the bounds, and halved for as long as it diverges.
+    It stops with success at either threshold, or when the cost has settled at a minimum. A step is
+    cut back to the bounds, and halved for as long as it diverges. A gradient beyond 10¹⁰⁰ is
+    shortened to that, keeping its direction.
 
-    With `scaled`, the update sees each unknown in units of a change that matters and the cost in
-    units of its first value. Parameters with `log=True` always enter by their logarithm.
+    Parameters
+    ----------
+    update : function
+        `update(v, gradient)` returns the next `v`.
+    cost_tol, grad_tol : float
+        Thresholds on the cost and on the gradient's norm (ε₁ and ε₂), in the model's units.
+    scaled : bool
+        Whether the update sees each unknown in units of a change that matters, and the cost in
+        units of its first value. Parameters with `log=True` always enter by their logarithm.
+    clip : float, optional
+        The largest norm of the gradient that the update sees.
+    truncate : int, optional
+        The sensitivities are forgotten after every so many steps. This and `clip` tame an
+        exploding gradient by making it **inexact**, and the report says so.
 
-    Two options tame an exploding gradient by making it **inexact**, and the report says so. `clip`
-    limits the norm of the gradient that the update sees. `truncate=n` forgets the sensitivities
-    every `n` steps. A gradient beyond 10¹⁰⁰ is always shortened to that, keeping its direction.
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> data = gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1)
+    >>> method = gf.optimizers.FirstOrder(lambda v, gradient: v - 0.02 * gradient, grad_tol=1e-3)
+    >>> print(round(gf.fit(model, data, optimizer=method).params["k"], 2))
+    0.71
     """
 
     def __init__(
@@ -109,8 +151,23 @@ class FirstOrder(OptimizerSettings):
 
 
 class GradientDescent(FirstOrder):
-    """v ← v - step × gradient. Without `step`, the size follows the local curvature.
-    The other options are those of `FirstOrder`."""
+    """v ← v - step × gradient.
+
+    Parameters
+    ----------
+    step : float, optional
+        Without it, the size follows the local curvature.
+    cost_tol, grad_tol, scaled, clip, truncate
+        As for `FirstOrder`.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> data = gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1)
+    >>> print(round(gf.fit(model, data, optimizer=gf.optimizers.GradientDescent()).params["k"], 2))
+    0.71
+    """
 
     _name, _update = "gradient descent", staticmethod(gradient_descent)
 
@@ -131,15 +188,50 @@ class GradientDescent(FirstOrder):
 
 
 class Nesterov(GradientDescent):
-    """Gradient descent with Nesterov's momentum, which restarts whenever it points uphill."""
+    """Gradient descent with Nesterov's momentum, which restarts whenever it points uphill.
+
+    Parameters
+    ----------
+    step : float, optional
+        Without it, the size follows the local curvature.
+    cost_tol, grad_tol, scaled, clip, truncate
+        As for `FirstOrder`.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> data = gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1)
+    >>> print(round(gf.fit(model, data, optimizer=gf.optimizers.Nesterov()).params["k"], 2))
+    0.71
+    """
 
     _name, _update = "Nesterov's method", staticmethod(nesterov)
 
 
 class Adam(FirstOrder):
-    """Adam (Kingma and Ba, 2015). After `patience` iterations without a lower cost it starts
-    afresh from the best point with half the step; None never does. The other options are those of
-    `FirstOrder`."""
+    """Adam (Kingma and Ba, 2015).
+
+    Parameters
+    ----------
+    step : float
+        About how far each unknown moves in one iteration.
+    betas : pair of float
+        The decay of the means of the gradient and of its square.
+    patience : int or None
+        After so many iterations without a lower cost, it starts afresh from the best point with
+        half the step. With None it never does.
+    cost_tol, grad_tol, scaled, clip, truncate
+        As for `FirstOrder`.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> data = gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1)
+    >>> print(round(gf.fit(model, data, optimizer=gf.optimizers.Adam(0.05)).params["k"], 2))
+    0.71
+    """
 
     def __init__(
         self,

@@ -33,18 +33,42 @@ ProcessNoise: TypeAlias = Literal["auto"] | Sequence[str | int] | Mapping[Any, f
 
 
 class Problem:
-    """The cost as a function of one vector `v`, in the model's own units.
+    """The cost as a function of one vector `v`, for sweeps and for optimizers of your own.
 
-    `v` holds the free parameters in declared order, then the weights of a black-box term, then each
-    record's free initial state. A parameter that is per record counts as an array over the records.
-    The default cost is the sum of squared errors over every measured value, row 0 included.
-    `weights` multiply the squared errors: one for all, one per output, one per row or one per
-    value. For `loss` and `penalties`, see the modules of those names.
+    `v` is in the model's own units. It holds the free parameters in declared order, then the
+    weights of a black-box term, then any noise levels, and then each record's free initial state. A
+    parameter that is per record counts as an array over the records.
 
-    With `process_noise`, the cost is -2 log likelihood by an extended Kalman filter. It is "auto"
-    for a disturbance on every state, a list of states, or a dict from states to the deviation per
-    root of time. As in `params`, a number there is a starting value, and a `Param` can bound or fix
-    it. These levels, and then the deviation of each output's noise, come before the initial states.
+    Parameters
+    ----------
+    model : Model
+        Its values are `start`.
+    data : Data or list of Data
+        The records.
+    loss : str, loss from greyfit.losses or function, optional
+        "squared", "huber" or "cauchy", or your own `f(error)`, `f(predicted, measured)` or
+        `f(predicted, measured, p)` of one row. The default is the sum of squared errors over every
+        measured value, row 0 included.
+    weights : array_like, optional
+        They multiply the squared errors: one for all, or one per output, row or value. For several
+        records it may be a list of such.
+    penalties : list, optional
+        Terms from `greyfit.penalties`, or functions `f(x, u, p)` that are added at every row.
+    process_noise : "auto", list or dict, optional
+        Makes the cost -2 log likelihood, by an extended Kalman filter. "auto" disturbs every state,
+        and a list the named ones. A dict maps states to their deviation per root of time, where a
+        number is a starting value and a `Param` can bound or fix it. In `v`, these levels are
+        followed by the deviation of each output's noise.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> found = minimize(problem.value_and_grad, problem.start, jac=True, bounds=problem.bounds)
+    >>> print(problem.names, found.x.round(2))
+    ['k', 'x0[0]'] [0.71 8.08]
     """
 
     def __init__(
@@ -92,9 +116,27 @@ class Problem:
         return Bounds(lower, vector.max.copy())
 
     def value(self, v: ArrayLike) -> Any:
-        """The cost at `v`, or at each row of `v`. It is infinite if the simulation diverges, with a
-        warning if that is because the integrator cannot meet its tolerance, or `Steady` finds no
-        equilibrium."""
+        """The cost at one point, or at many side by side.
+
+        Parameters
+        ----------
+        v : array_like
+            Of shape (n,) or (B, n), laid out as `names`.
+
+        Returns
+        -------
+        float or ndarray
+            It is infinite where the simulation diverges. A warning says if that is because the
+            integrator cannot meet its tolerance, or because `Steady` finds no equilibrium.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print(problem.value([[1, 5], [0.7, 8]]).round(2))
+        [16.47  0.04]
+        """
         if self._engine_suffices and is_vector(v, self._size):
             cost = self._problem.engine.cost(v)
             if cost < math.inf:
@@ -105,10 +147,30 @@ class Problem:
         return cost
 
     def value_and_grad(self, v: ArrayLike, mode: str = "auto") -> tuple[Any, Array]:
-        """The cost and its exact gradient at `v`, or at each row of `v`.
+        """The cost and its exact gradient.
 
-        `mode` is "forward", "adjoint" or "auto". Where the cost is infinite the gradient is NaN.
-        An entry too large for a double is an infinity of the right sign; `diagnose` gives its size.
+        Parameters
+        ----------
+        v : array_like
+            Of shape (n,) or (B, n), laid out as `names`.
+        mode : {"auto", "forward", "adjoint"}
+            The recursion. Both give the same gradient, and "auto" takes the faster.
+
+        Returns
+        -------
+        cost : float or ndarray
+            As from `value`.
+        gradient : ndarray
+            Shaped like `v`, and NaN where the cost is infinite. An entry too large for a double is
+            an infinity of the right sign, and `diagnose` gives its size.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print(problem.value_and_grad([1, 5])[1].round(2))
+        [12.7  -8.18]
         """
         if self._engine_suffices and is_vector(v, self._size):
             found = self._problem.engine.gradient(v, str(mode))
@@ -120,16 +182,52 @@ class Problem:
         return found
 
     def residuals(self, v: ArrayLike) -> Array:
-        """Numbers whose squares add up to the cost, record by record and row by row.
+        """Numbers whose squares add up to the cost.
 
-        Under the squared loss they are prediction minus measurement, times the root of the weight.
-        Values that were not measured have none. Those of ridge terms and priors come last, and a
-        sparsity penalty has none.
+        Parameters
+        ----------
+        v : array_like
+            Of shape (n,) or (B, n), laid out as `names`.
+
+        Returns
+        -------
+        ndarray
+            They go record by record and row by row. Under the squared loss they are prediction
+            minus measurement, times the root of the weight. Values that were not measured have
+            none. Those of ridge terms and priors come last, and a sparsity penalty has none.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print(problem.residuals([0.7, 8]).round(2))
+        [-0.1   0.07 -0.13  0.08 -0.01]
         """
         return self._for_each(residual_vector, v, ())
 
     def jacobian(self, v: ArrayLike) -> Array:
-        """The derivative of `residuals`, with a column for each entry of `v`."""
+        """The exact derivative of `residuals`.
+
+        Parameters
+        ----------
+        v : array_like
+            Of shape (n,) or (B, n), laid out as `names`.
+
+        Returns
+        -------
+        ndarray
+            With a row for each residual and a column for each entry of `v`.
+
+        Examples
+        --------
+        >>> from scipy.optimize import least_squares
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print(least_squares(problem.residuals, problem.start, problem.jacobian).x.round(2))
+        [0.71 8.08]
+        """
         return self._for_each(jacobian_matrix, v, (self._size,))
 
     def _for_each(

@@ -15,10 +15,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """The least `cost` with the unknown `name` held at each of `values`.
+    """A profile likelihood, which `Result.profile` gives.
 
-    `interval` is where that cost is below `threshold`. An end is the bound if the cost stays below
-    up to there, and infinite if it stays below as far as the search went.
+    Attributes
+    ----------
+    name : str
+        The unknown that was held.
+    values, cost : ndarray
+        Where it was held, and the least cost there.
+    threshold : float
+        The cost at the ends of the interval.
+    interval : pair of float
+        Where the cost is below the threshold. An end is the bound if the cost stays below up to
+        there, and infinite if it stays below as far as the search went.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> profile = result.profile("k")
+    >>> print(profile.cost.min() < profile.threshold)
+    True
     """
 
     name: str
@@ -28,7 +46,24 @@ class Profile:
     interval: tuple[float, float]
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """The profile, its threshold and its interval. Takes and returns the axes."""
+        """Draw the profile, its threshold and its interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default that is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> ax = result.profile("k").plot()
+        """
         curve = ProfileCurve(self.values, self.cost, self.threshold, self.interval)
         return plot_profile(self.name, curve, ax)
 

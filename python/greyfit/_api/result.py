@@ -67,20 +67,44 @@ class _Deferred(Generic[T]):
 
 
 class Result:
-    """The outcome of `fit`. Print it for a report.
+    """What `fit` found. Print it for a report.
 
-    - `params`: each parameter's estimate by name, fixed ones included. One that is per record has
-      a leading axis of records, as it has in `stderr`
-    - `x0`: the initial states, records × states
-    - `cost`, `success` and `message`: where the search ended, and why
-    - `horizon`: the steps of free simulation that the cost belongs to
-    - `residual`: the learned black-box term, or None
-    - `history`: an entry for each iteration, the start included
-    - `minima`: the distinct minima that the starts found, the best first
-    - `model`: the model with the fitted values, and the first record's initial state. A parameter
-      that is per record has its mean there
-    - `names`: the free unknowns, in the order of `cov` and `corr`
-    - `process_noise`: each disturbed state's deviation per root of time, or None without any
+    Attributes
+    ----------
+    params : dict
+        Each parameter's estimate by name, fixed ones included. One that is per record has a leading
+        axis of records, as it has in `stderr`.
+    x0 : ndarray
+        The initial states, records × states.
+    cost : float
+        Where the search ended.
+    success : bool
+        Whether it converged. `warnings` says whether the fit is any good.
+    message : str
+        Why it stopped.
+    horizon : int
+        The steps of free simulation that the cost belongs to.
+    model : Model
+        The model with the fitted values, and the first record's initial state. A parameter that is
+        per record has its mean there.
+    residual : LearnedTerm or None
+        The fitted black-box term.
+    process_noise : dict or None
+        Each disturbed state's deviation per root of time.
+    history : list of Iteration
+        An entry for each iteration, the start included.
+    minima : list of Minimum
+        The distinct minima that the starts found, the best first.
+    names : list of str
+        The free unknowns, in the order of `cov` and `corr`.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> print(round(result.params["k"], 2), result.x0.round(1), result.warnings)
+    0.71 [[8.1]] []
     """
 
     _outcome: _Deferred[FitOutcome] = _Deferred()
@@ -179,8 +203,27 @@ class Result:
         return found and found.criterion(math.log(max(self._outcome.summary.n_measured, 1)))
 
     def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
-        """A pandas frame with a row for each parameter, noise level and initial state: its
-        estimate, standard error, confidence interval and start, and whether it was fixed."""
+        """The estimates as a table.
+
+        Parameters
+        ----------
+        level : float
+            That of the confidence intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each parameter, noise level and initial state. It has the estimate, the
+            standard error, the interval and the start, and says whether the value was fixed.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> list(result.to_frame())
+        ['estimate', 'stderr', 'lower', 'upper', 'start', 'fixed']
+        """
         frame_type, outcome = require("pandas", "to_frame").DataFrame, self._outcome
         found, (lower, upper) = outcome.unknowns.everything, outcome.interval_ends(level)
         columns = {"estimate": found.value, "stderr": outcome.standard_errors()}
@@ -193,8 +236,23 @@ class Result:
         return self._outcome.warnings()
 
     def robust(self) -> Result:
-        """The same result, with standard errors, intervals and bands that allow for autocorrelated
-        residuals."""
+        """The same estimates, with errors that allow for autocorrelated residuals.
+
+        Returns
+        -------
+        Result
+            Its standard errors, intervals and bands are the robust ones.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> t = np.linspace(0, 3, 200)
+        >>> result = gf.fit(model, gf.Data(y=8 * np.exp(-t) + 0.1 * np.sin(9 * t), t=t))
+        >>> print(result.robust().stderr["k"] > result.stderr["k"])
+        True
+        """
         solution = self._outcome.solution_for("robust()")
         uncertainty = assess(solution.problem, solution.point, solution.quality, robust=True)
         result = copy.copy(self)
@@ -202,13 +260,55 @@ class Result:
         return result
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Each parameter's confidence interval from its standard error, as (lower, upper). It is
-        symmetric, in the logarithm for a log parameter, but kept within the bounds."""
+        """Each parameter's confidence interval, from its standard error.
+
+        It is symmetric, in the logarithm for a log parameter, but is kept within the bounds.
+
+        Parameters
+        ----------
+        level : float
+            The probability that it covers the truth.
+
+        Returns
+        -------
+        dict
+            From names to (lower, upper).
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print("%.2f to %.2f" % result.intervals(0.95)["k"])
+        0.65 to 0.76
+        """
         return self._outcome.intervals(level)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
-        """The profile likelihood of one of `names`, with its confidence `.interval`. It refits the
-        others at each value, so it holds where the cost is far from a parabola."""
+        """The profile likelihood of one unknown.
+
+        The others are fitted again at each of its values, so its interval also holds where the cost
+        is far from a parabola.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`.
+        level : float
+            That of the confidence interval.
+
+        Returns
+        -------
+        Profile
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print("%.2f to %.2f" % result.profile("k").interval)
+        0.65 to 0.76
+        """
         solution = self._outcome.solution_for("a profile")
         if name not in self.names:
             raise InputError(unknown_name(name, "free unknown", self.names))
@@ -226,9 +326,35 @@ class Result:
         executor: ExecutorLike | None = None,
         progress: bool | None = None,
     ) -> dict[str, Array]:
-        """Each parameter's estimates from `samples` refits to the fitted outputs plus resampled
-        residuals, in blocks if those are autocorrelated. Under a loss of (predicted, measured), the
-        rows get random weights instead. A refit that fails gives NaN."""
+        """Fit again to the fitted outputs plus resampled residuals, many times.
+
+        Autocorrelated residuals are resampled in blocks. Under a loss of (predicted, measured), the
+        rows get random weights instead.
+
+        Parameters
+        ----------
+        samples : int
+            How many fits.
+        seed : int
+            That of the resampling.
+        executor : Executor or Dask Client, optional
+            Where the work runs. By default that is on this process's threads.
+        progress : bool, optional
+            Whether to show a bar. By default, long work shows one in a terminal or in Jupyter.
+
+        Returns
+        -------
+        dict
+            From each parameter's name to its estimates. A fit that fails gives NaN.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> result.bootstrap(50)["k"].shape
+        (50,)
+        """
         solution = self._outcome.solution_for("a bootstrap")
         count, seed = as_count(samples, "samples", 1, 10**7), as_count(seed, "seed", 0)
         check_executor(executor)
@@ -237,7 +363,22 @@ class Result:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything but the data to a file, whole or not at all. `load` reads it back."""
+        """Write everything but the data to a file, whole or not at all. `load` reads it back.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file that is there already keeps its permissions, and a symbolic link is followed.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> result.save("decay.greyfit")
+        >>> gf.load("decay.greyfit").params == result.params
+        True
+        """
         write_result(self._current(), as_path(path))
 
     @overload
@@ -247,13 +388,32 @@ class Result:
     def simulate(
         self, data: Data | Sequence[Data], warmup: int = 0
     ) -> Trajectory | list[Trajectory]:
-        """Run the fitted model on a record, or on each of a list of records.
+        """Run the fitted model on a record.
 
-        A record of the fit starts from its fitted initial state; another from its own `x0`, or else
-        from the first record's. Likewise it has its fitted values of the parameters that are per
-        record; another has those in its own `params`, or else the mean of the fitted ones.
-        `warmup=n` estimates both from the first `n` rows of outputs instead, as `Model.simulate`
-        does, and leaves those rows out of `.rmse`.
+        A record of the fit has its fitted initial state, and its fitted values of the parameters
+        that are per record. Another starts from its own `x0`, or else from the first record's. It
+        has the values in its own `params`, or else the mean of the fitted ones.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            It needs no outputs, unless the run is to be scored or warmed up.
+        warmup : int
+            So many first rows of outputs estimate the record's initial state and its own values
+            instead. They are left out of `.rmse`.
+
+        Returns
+        -------
+        Trajectory or list of Trajectory
+            One for each record, with bands.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> print(result.simulate(gf.Data(y=[20, 10, 5, 2.5], dt=1), warmup=2).rmse.round(1))
+        [0.1]
         """
         runs = simulate_fitted(self._current(), as_records(data), as_count(warmup, "warmup", 0))
         return as_trajectory(runs[0]) if isinstance(data, Data) else list(map(as_trajectory, runs))
@@ -263,11 +423,32 @@ class Result:
     @overload
     def filter(self, data: Sequence[Data]) -> list[Trajectory]: ...
     def filter(self, data: Data | Sequence[Data]) -> Trajectory | list[Trajectory]:
-        """After a fit with process noise: each row's state and outputs, estimated from the
-        measurements up to and with that row. The bands allow for the errors of the fit.
+        """Estimate each row's state and outputs from the measurements up to and with that row.
 
-        A record starts as in `simulate`. But unless it is one of the fit's or its initial state is
-        known, the filter allows for a start anywhere that the states have been.
+        It needs a fit with process noise. A record starts as in `simulate`. But unless it is one of
+        the fit's or its initial state is known, the filter allows for a start anywhere that the
+        states have been.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            The records.
+
+        Returns
+        -------
+        Trajectory or list of Trajectory
+            One for each record. Its bands allow for the errors of the fit too.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import greyfit as gf
+        >>> pushes, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> data = gf.Data(y=pushes.cumsum() + 2 * noise)
+        >>> walk = gf.Model(lambda x, u, p: x, params={}, x0=[0])
+        >>> states = gf.fit(walk, data, process_noise="auto").filter(data).x
+        >>> print(np.std(states[:, 0] - pushes.cumsum()) < 1.5)  # the sensor's error is 2
+        True
         """
         return self._forecast(data, 0)
 
@@ -276,9 +457,32 @@ class Result:
     @overload
     def predict(self, data: Sequence[Data], steps: int = 1) -> list[Trajectory]: ...
     def predict(self, data: Data | Sequence[Data], steps: int = 1) -> Trajectory | list[Trajectory]:
-        """As `filter`, but from the measurements up to `steps` rows before each row, and from all
-        inputs. To predict beyond the data, append rows with their inputs and NaN for the
-        outputs."""
+        """Predict each row from the measurements up to some rows before, and from all inputs.
+
+        It needs a fit with process noise, and starts as `filter` does.
+
+        Parameters
+        ----------
+        data : Data or list of Data
+            To predict beyond the measurements, append rows with their inputs and NaN for outputs.
+        steps : int
+            How many rows ahead.
+
+        Returns
+        -------
+        Trajectory or list of Trajectory
+            One for each record, with bands.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import greyfit as gf
+        >>> data = gf.Data(y=np.random.default_rng(0).normal(size=300).cumsum())
+        >>> walk = gf.Model(lambda x, u, p: x, params={}, x0=[0])
+        >>> result = gf.fit(walk, data, process_noise="auto")
+        >>> print(result.predict(data, 1).rmse.round(), result.predict(data, 4).rmse.round())
+        [1.] [2.]
+        """
         return self._forecast(data, as_count(steps, "steps"))
 
     def _forecast(self, data: Data | Sequence[Data], steps: int) -> Trajectory | list[Trajectory]:
@@ -287,9 +491,33 @@ class Result:
         return runs[0] if isinstance(data, Data) else runs
 
     def plot(self, data: Data | int = 0, *, warmup: int = 0, ax: SeveralAxes | None = None) -> Any:
-        """`Trajectory.plot` of a record, or of the fit's record with that number. The latter shows
-        the segments that the cost belongs to. With process noise and no warm-up, both show the
-        predictions one step ahead, above the innovations. Takes and returns the axes."""
+        """Draw a record and the fitted model's run on it, as `Trajectory.plot` does.
+
+        With process noise and no warm-up, it shows the predictions one step ahead, above the
+        innovations.
+
+        Parameters
+        ----------
+        data : Data or int
+            A record, or the number of one of the fit's. If the fit ended on segments, the latter
+            shows those and a free run.
+        warmup : int
+            As for `simulate`.
+        ax : Axes or list of Axes, optional
+            As for `Trajectory.plot`.
+
+        Returns
+        -------
+        Axes or ndarray of Axes
+            As from `Trajectory.plot`.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> result.plot()[0].figure.savefig("fit.png")
+        """
         return plot_trajectory(self._shown(data, warmup), ax)
 
     def plot_residuals(
@@ -300,7 +528,27 @@ class Result:
         lags: int | None = None,
         ax: SeveralAxes | None = None,
     ) -> Any:
-        """`Trajectory.plot_residuals` of what `plot` shows."""
+        """Draw how the residuals of `plot` correlate with their past and with each input.
+
+        Parameters
+        ----------
+        data, warmup
+            As for `plot`.
+        lags, ax : optional
+            As for `Trajectory.plot_residuals`.
+
+        Returns
+        -------
+        ndarray of Axes
+            With a row for each output.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> axes = result.plot_residuals(lags=2)
+        """
         return plot_residuals(self._shown(data, warmup), lags, ax)
 
     def _shown(self, data: Data | int, warmup: int) -> Simulation:
@@ -315,7 +563,24 @@ class Result:
         return forecast(outcome, record, 1)
 
     def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
-        """The cost at each iteration, by horizon. Takes and returns the axes."""
+        """Draw the cost at each iteration, with a colour for each horizon.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default that is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> ax = result.plot_convergence()
+        """
         return plot_convergence(self.history, ax)
 
     def _repr_html_(self) -> str:

@@ -17,16 +17,35 @@ def sensitivity_gradient(
     varrho: ArrayLike | None = None,
     mode: str = "forward",
 ) -> tuple[Array, Array]:
-    """The gradient of C = Σ L[k] for the parameters and the initial state.
+    """The gradient of C = Σ L[k] from Jacobians of your own, by the bare recursion.
 
-    With an optional leading batch axis on each:
+    Each array may have a leading axis for a batch.
 
-    - `jac_x` (T, nx, nx): `jac_x[k]` is ∂x[k+1]/∂x[k]
-    - `jac_p` (T, nx, nθ): `jac_p[k]` is ∂x[k+1]/∂θ
-    - `rho` (T+1, nx): `rho[k]` is ∂L[k]/∂x[k], through the output and directly
-    - `varrho` (T+1, nθ): `varrho[k]` is ∂L[k]/∂θ
+    Parameters
+    ----------
+    jac_x : array_like, (T, nx, nx)
+        `jac_x[k]` is ∂x[k+1]/∂x[k].
+    jac_p : array_like, (T, nx, nθ)
+        `jac_p[k]` is ∂x[k+1]/∂θ.
+    rho : array_like, (T+1, nx)
+        `rho[k]` is ∂L[k]/∂x[k], through the output and directly.
+    varrho : array_like, (T+1, nθ), optional
+        `varrho[k]` is ∂L[k]/∂θ.
+    mode : {"forward", "adjoint", "auto"}
+        The recursion. "auto" is the adjoint.
 
-    `mode` is "forward", "adjoint", or "auto", which is the adjoint. Returns (grad_p, grad_x0).
+    Returns
+    -------
+    grad_p, grad_x0 : ndarray
+        The gradients for the parameters and for the initial state.
+
+    Examples
+    --------
+    For x[k+1] = 0.5 x[k] + θ and C = x[2]:
+
+    >>> import greyfit as gf
+    >>> print(*gf.sensitivity_gradient([[[0.5]]] * 2, [[[1.0]]] * 2, rho=[[0], [0], [1]]))
+    [1.5] [0.25]
     """
     given = {"jac_x": jac_x, "jac_p": jac_p, "rho": rho, "varrho": varrho}
     if varrho is None:

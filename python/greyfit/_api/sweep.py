@@ -29,11 +29,29 @@ if TYPE_CHECKING:
 
 
 class Sweep:
-    """The outcome of `sweep`. With `out`, the arrays are read from disk when first used.
+    """What `sweep` found. With `out`, the arrays are read from disk when they are first used.
 
-    - `cost`: shaped like the grid, or with one entry per point; infinite where it diverged
-    - `grad`: that shape and a last axis laid out as `names`, or None
-    - `best`: the swept values at the lowest cost by name, or None if every point diverged
+    Attributes
+    ----------
+    cost : ndarray
+        Shaped like the grid, or with one entry per point. It is infinite where a point diverged.
+    diverged : ndarray
+        Whether each point did.
+    grad : ndarray or None
+        It has that shape, and a last axis that is laid out as `names`.
+    names : list of str or None
+        The unknowns of the gradient.
+    best : dict or None
+        The swept values at the lowest cost, or None if every point diverged.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> found = gf.sweep(problem, {"k": [0.5, 0.7, 0.9], "x0[0]": [7, 8]}, grad=True)
+    >>> found.cost.shape, found.grad.shape
+    ((3, 2), (3, 2, 2))
     """
 
     def __init__(self, outcome: SweepOutcome) -> None:
@@ -56,15 +74,49 @@ class Sweep:
         return np.isinf(self.cost)
 
     def to_frame(self) -> pandas.DataFrame:
-        """A pandas frame with a row for each point: its values, cost, divergence and gradient."""
+        """The sweep as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each point: its values, cost, divergence and gradient.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> list(gf.sweep(problem, {"k": [0.5, 0.7]}).to_frame())
+        ['k', 'cost', 'diverged']
+        """
         frame_type = require("pandas", "to_frame").DataFrame
         gradients = None if self.grad is None else self.grad.reshape(self._manifest.count, -1)
         values = self._outcome.store.values()
         return frame_type(self._manifest.columns(values, self.cost.ravel(), gradients))
 
     def plot(self, x: str | None = None, y: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """The cost against one swept name as a line, or against two as a map; by default the first
-        two that vary. Over the others, the lowest cost is shown. Takes and returns the axes."""
+        """Draw the cost against one swept name as a line, or against two as a map.
+
+        Over the other names, the lowest cost is shown.
+
+        Parameters
+        ----------
+        x, y : str, optional
+            The names. By default they are the first two that vary.
+        ax : Axes, optional
+            Where to draw. By default that is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> ax = gf.sweep(problem, {"k": [0.5, 0.7, 0.9], "x0[0]": [7, 8]}).plot()
+        """
         return plot_sweep(self._outcome, self.cost.ravel(), x, y, ax)
 
     def __repr__(self) -> str:
@@ -84,13 +136,35 @@ def sweep(
     executor: ExecutorLike | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """The cost, and with `grad` the gradient, at many points.
+    """Compute the cost at many points.
 
-    `points` is a dict of name → values for a grid, a design from `greyfit.designs`, or an array
-    with a row for each point, laid out as `problem.names`. Whatever is not swept keeps its value.
+    Parameters
+    ----------
+    problem : Problem
+        Whatever is not swept keeps its value.
+    points : dict, design or array_like
+        A dict from names to values makes a grid. A design comes from `greyfit.designs`. An array
+        has a row for each point, laid out as `problem.names`.
+    grad : bool
+        Whether to compute the gradients too.
+    out : str or Path, optional
+        A folder that takes each finished chunk, so that the same call resumes where it was stopped.
+    executor : Executor or Dask Client, optional
+        Where the work runs. By default that is on this process's threads.
+    progress : bool, optional
+        Whether to show a bar. By default, long work shows one in a terminal or in Jupyter.
 
-    `out` is a folder that takes each finished chunk, so that the same call resumes where it was
-    stopped. `executor` is a `concurrent.futures.Executor` or a Dask `Client`.
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> problem = gf.Problem(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> gf.sweep(problem, {"k": [0.5, 0.7, 0.9], "x0[0]": [7, 8]}).best
+    {'k': 0.7, 'x0[0]': 8.0}
     """
     inner = problem_of(problem, "sweep")
     check_executor(executor)

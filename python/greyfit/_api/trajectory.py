@@ -16,9 +16,26 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class Trajectory:
-    """A simulation: the states `x` and the outputs `y`, with a row for each time in `t`.
+    """A simulation, or a filter's estimates or predictions.
 
-    For a batch, they and the figures below have a leading axis for its members.
+    For a batch, all but `t` have a leading axis for its members.
+
+    Attributes
+    ----------
+    t : ndarray
+        The time of each row.
+    x, y : ndarray
+        The states and the outputs, with a row for each time.
+    rmse, fit_percent, whiteness : ndarray
+        How well each output matches the record's measurements.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> run = model.simulate(gf.Data(y=[5.1, 1.7, 0.7], dt=1))
+    >>> print(run.rmse.round(2), run.fit_percent.round(1))
+    [0.1] [94.7]
     """
 
     x: Array
@@ -54,20 +71,84 @@ class Trajectory:
     def band(
         self, level: float = 0.95, *, noise: bool = True, states: bool = False
     ) -> tuple[Array, Array]:
-        """(lower, upper), shaped like `y`, between which a new measurement falls with the
-        probability `level`. Without `noise`, the band is for the true output instead. With
-        `states`, it is for `x`, which only `Result.filter` and `Result.predict` can give."""
+        """Where a new measurement is likely to fall. Only a run of a `Result` has a band.
+
+        Parameters
+        ----------
+        level : float
+            The probability.
+        noise : bool
+            Without it, the band is for the true output instead.
+        states : bool
+            With it, the band is for `x`. Only `Result.filter` and `Result.predict` can give that.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            Shaped like `y`, or like `x`.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+        >>> lower, upper = result.simulate(gf.Data(t=[0, 1.5])).band(0.95)
+        >>> print(lower[1].round(1), upper[1].round(1))
+        [2.4] [3.2]
+        """
         return self._current().state_band(level) if states else self._current().band(level, noise)
 
     def plot(self, *, ax: SeveralAxes | None = None) -> Any:
-        """Measured against simulated outputs, with a band if there is one, above their residuals.
+        """Draw the inputs, the simulated outputs against the measured ones, and the residuals.
 
-        `ax` is one axes per output, or two for the residuals too. Returns the axes.
+        The legend has each output's fit percentage. A run of a fit that succeeded has a 95% band.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            One for each output, or two for its residuals too. After those pairs there may be one
+            for each input. By default, a new figure has them all.
+
+        Returns
+        -------
+        Axes or ndarray of Axes
+            `ax`, or else those of the outputs and their residuals, in turn. The inputs' follow them
+            in `figure.axes`.
+
+        Examples
+        --------
+        >>> import greyfit as gf
+        >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+        >>> outputs, residuals = model.simulate(gf.Data(y=[5.1, 1.7, 0.7], dt=1)).plot()
         """
         return plot_trajectory(self._current(), ax)
 
     def plot_residuals(self, *, lags: int | None = None, ax: SeveralAxes | None = None) -> Any:
-        """The residuals' autocorrelation, and their correlation with each input."""
+        """Draw the residuals' autocorrelation, and their correlation with each input.
+
+        A band shows how far each value goes by chance, 99 times in 100. For a filter, the
+        innovations stand in for the residuals.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The longest lag. By default it is 40, or a quarter of a shorter record.
+        ax : array of Axes, optional
+            A row for each output, with a column for the autocorrelation and one for each input.
+
+        Returns
+        -------
+        ndarray of Axes
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import greyfit as gf
+        >>> model = gf.Model(lambda x, u, p: p.a * x + u, params={"a": 0.5}, x0=[0])
+        >>> u, y = np.random.default_rng(0).normal(size=(2, 200))
+        >>> model.simulate(gf.Data(u=u, y=y)).plot_residuals().shape
+        (1, 2)
+        """
         return plot_residuals(self._current(), lags, ax)
 
     def __repr__(self) -> str:

@@ -13,8 +13,20 @@ MAX_THREADS = 1024
 
 
 def set_threads(n: int | None) -> None:
-    """Use at most `n` threads. `None` restores the default, which is `GREYFIT_THREADS` if that is
-    set, and otherwise follows CPU affinity and container limits."""
+    """Limit the threads that greyfit uses in this process.
+
+    Parameters
+    ----------
+    n : int or None
+        The most threads. None restores the default, which is `GREYFIT_THREADS` if that is set, and
+        otherwise follows CPU affinity and container limits.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> gf.set_threads(1)
+    >>> gf.set_threads(None)
+    """
     text = os.environ.get("GREYFIT_THREADS", "").strip()
     if n is not None:
         count = as_count(n, "the number of threads", 1, MAX_THREADS)

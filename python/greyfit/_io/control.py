@@ -15,8 +15,22 @@ from greyfit._trace.evaluate import evaluate, with_jacobian
 
 
 class Linearization(NamedTuple):
-    """The Jacobians of the step or right-hand side (A, B) and of the output (C, D), for the state
-    and for the input."""
+    """The Jacobians at one point, which `Model.linearize` gives. It unpacks like a tuple.
+
+    Attributes
+    ----------
+    A, B : ndarray
+        Of the step or the right-hand side, for the state and for the input.
+    C, D : ndarray
+        Of the output, likewise.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model(lambda x, u, p: p.a * x + u, params={"a": 0.5}, x0=[0])
+    >>> print(model.linearize([0], [0]).A)
+    [[0.5]]
+    """
 
     A: Array
     B: Array

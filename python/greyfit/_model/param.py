@@ -17,14 +17,31 @@ MAX_PARAMS = 200_000
 
 
 class Param:
-    """A scalar or an array to estimate, starting from `value`.
+    """A scalar or an array to estimate, with its bounds and options.
 
-    `min` and `max` bound it, `fixed` pins it, and `log` makes the optimizer move its logarithm,
-    which suits a positive value known only to an order of magnitude. For an array, each option is
-    one value for all entries or an array of the same shape.
+    For an array, each option but the last is one value for all entries or an array of that shape.
+    The arguments are read-only attributes afterwards.
 
-    With `per_record`, each record has a value of its own, which starts from `value`. A result then
-    has a leading axis of records for this parameter.
+    Parameters
+    ----------
+    value : array_like
+        The starting value.
+    min, max : array_like, optional
+        The bounds. A fit never runs the model outside them.
+    fixed : bool or array_like
+        Whether the value is known, and is not estimated.
+    log : bool or array_like
+        Whether the optimizer moves its logarithm. That suits a positive value which is known only
+        to an order of magnitude.
+    per_record : bool
+        Whether each record has a value of its own. A result then has a leading axis of records for
+        this parameter.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> gf.Param([2.0, 0.5], min=0, fixed=[True, False])
+    Param([2.0, 0.5], min=[0.0, 0.0], fixed=[True, False])
     """
 
     value: Array

@@ -32,7 +32,26 @@ from greyfit._solve.point import Point
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """One entry of `Result.minima`: where `count` of the starts ended."""
+    """One entry of `Result.minima`.
+
+    Attributes
+    ----------
+    cost : float
+        At this minimum.
+    params : dict
+        The estimates there.
+    horizon : int
+        The steps of free simulation that the cost belongs to.
+    count : int
+        How many of the starts ended there.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9], dt=1), starts=4).minima[0].count
+    4
+    """
 
     cost: float
     params: dict[str, Any]

@@ -26,8 +26,28 @@ GRACE = 0.15
 class Iteration:
     """One entry of `Result.history`, and the argument of a fit's callback.
 
-    `v` is laid out as `Problem.names`, in the model's units, and so is the gradient. `cost` belongs
-    to segments of `horizon` steps, with the penalty on the jumps between them.
+    Attributes
+    ----------
+    iteration : int
+        Its number. The start is 0.
+    cost : float
+        It belongs to segments of `horizon` steps, with the penalty on the jumps between them.
+    log10_grad_norm : float
+        That of the gradient for `v`.
+    seconds : float
+        Since the fit began.
+    v : ndarray
+        The unknowns, laid out as `Problem.names`, in the model's units.
+    horizon : int
+        The steps that were simulated from each estimated state.
+
+    Examples
+    --------
+    >>> import greyfit as gf
+    >>> model = gf.Model.from_ode(lambda x, u, p: -p.k * x, params={"k": 1.0}, x0=[5.0])
+    >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
+    >>> print(result.history[0].v)
+    [1. 5.]
     """
 
     iteration: int
