@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
@@ -32,7 +33,9 @@ def given_or_new(ax: Axes | None) -> Axes:
 
 def label(name: str, width: int = 50) -> str:
     """A user's name on up to four lines. A dollar sign in it is no formula."""
-    lines = textwrap.wrap(name, width) if len(name) > width else [name]
+    # A unit in brackets stays on one line.
+    tied = re.sub(r"[(\[].{1,8}[)\]]", lambda unit: unit[0].replace(" ", "\u00a0"), name)
+    lines = textwrap.wrap(tied, width) if len(name) > width else [name]
     if len(lines) > 4:
         # Long names tend to differ at their ends, and have their units there.
         lines = [*lines[:3], "…" + name[1 - width :]]
@@ -45,7 +48,7 @@ def set_ylabel(ax: Any, name: str) -> None:
     size = ax.yaxis.label.get_fontsize()
     # A letter is about 0.6 of the font's size wide.
     size *= 0.8 if len(name) > 2 * points / (0.6 * size) else 1
-    ax.set_ylabel(label(name, max(int(points / (0.6 * size)), 10)), fontsize=size)
+    ax.set_ylabel(label(name, max(int(points / (0.6 * size)), 12)), fontsize=size)
 
 
 def is_geometric(values: Array) -> bool:

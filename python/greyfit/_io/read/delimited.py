@@ -153,11 +153,11 @@ def _blocks(pieces: Iterable[str], source: str) -> Iterator[str]:
     """Whole lines, each ending in a line feed."""
     rest = ""
     for piece in pieces:
-        text = rest + piece
-        cut = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
-        if len(rest := text[cut:]) > LONGEST_LINE:
+        cut = piece.rfind("\n") + 1 or piece.rstrip("\r").rfind("\r") + 1
+        text, rest = (rest + piece[:cut], piece[cut:]) if cut else ("", rest + piece)
+        if len(rest) > LONGEST_LINE:
             raise InputError(f"{source} has no line breaks; load it yourself, and use Data")
-        yield _with_line_feeds(text[:cut])
+        yield _with_line_feeds(text)
     # Old loggers end a file with Ctrl-Z, or pad it with zeros.
     if rest := rest.rstrip("\x1a\0\r"):
         yield _with_line_feeds(rest) + "\n"
@@ -183,8 +183,11 @@ def _split_ahead(blocks: Iterable[str], plain: PlainRows) -> Iterator[tuple[str,
 
     def split(text: str) -> tuple[str, Any]:
         text = _single_spaced(text) if plain.separator == " " else text
-        return text, plain.split(text.rstrip("\n") + "\n")
+        return text, plain.split(text)
 
+    # glibc returns freed memory to the system once there is twice as much as the largest block that
+    # it has ever freed. Without this one, every block's pages are mapped anew, at twice the time.
+    np.empty(16 * BLOCK, dtype=np.uint8)
     threads = min(core.threads(), 4)
     with ThreadPoolExecutor(threads) as pool:
         waiting: collections.deque[Future[tuple[str, Any]]] = collections.deque()
@@ -253,14 +256,12 @@ def read_delimited(file: IO[Any], request: Request, encoding: str | None, source
             raise InputError(f"{source}, row {line}: a zero byte shows damage; delete the row")
         rows = range(line, line + len(cells[body.measured[0]]) if cells else line)
         if rows and not unfinished and body.table.add_plain(cells, rows, text):
-            plain = text.rstrip("\n")
-            line, text = rows.stop, text[len(plain) + 1 :]
             if not request.time:
-                last = (
-                    _split(each, separator)
-                    for each in plain.rsplit("\n", FOOTER_ROWS)[-FOOTER_ROWS:]
-                )
+                tail = text.rstrip("\n").rsplit("\n", FOOTER_ROWS)[-FOOTER_ROWS:]
+                last = (_split(each, separator) for each in tail)
                 body.last += zip(rows[-FOOTER_ROWS:], last, strict=True)
+            # What remains are the empty lines at its end.
+            line, text = rows.stop, text[len(text.rstrip("\n")) + 1 :] if text[-2] == "\n" else ""
         lines = text.split("\n")[:-1]
         done = _add_lines(body, lines, line, separator)
         line, unfinished = line + done, "".join(each + "\n" for each in lines[done:])

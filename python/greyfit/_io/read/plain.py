@@ -25,9 +25,11 @@ class PlainRows:
     blanks: list[str]
 
     def split(self, text: str) -> dict[int, Cells] | None:
-        """None if a line is empty, a comment or no such row, and if Arrow is not installed."""
+        """None if a line is a comment or no such row, and if Arrow is not installed. Only the last
+        lines may be empty."""
         # The empty line at the end is lost if a quote is left open.
-        data = text.encode(errors="replace") + b"\n"
+        data = text.encode(errors="replace")
+        data = data.rstrip(b"\n") + b"\n\n" if text.endswith("\n\n") else data + b"\n"
         letters = np.frombuffer(data, np.uint8)
         starts = letters[np.append(0, np.flatnonzero(letters == ord("\n"))[:-2] + 1)].tobytes()
         pads = f' \t"{self.separator}'
@@ -36,7 +38,7 @@ class PlainRows:
             '"' in text and f'{self.separator} "' in text
         ):
             return None
-        if is_padded and re.search(rf"\n[{pads}]*[\n#%/]", "\n" + text):
+        if is_padded and re.search(rf"\n[{pads}]*[\n#%/]", "\n" + text.rstrip("\n") + "\n"):
             return None
         for numbers in (self.numbers, []):
             with contextlib.suppress(ImportError, KeyError, ValueError):
