@@ -65,8 +65,10 @@ def assert_each_as_alone(model, sets, least_deferred=0, **options):
         assert list(ours.params) == list(theirs.params)
         for name, value in theirs.params.items():
             assert type(ours.params[name]) is type(value)
-            np.testing.assert_allclose(ours.params[name], value, rtol=1e-6, atol=1e-9, strict=True)
-        np.testing.assert_allclose(ours.x0, theirs.x0, rtol=1e-6, atol=1e-8, strict=True)
+            assert np.shape(ours.params[name]) == np.shape(value)
+            np.testing.assert_allclose(ours.params[name], value, rtol=1e-6, atol=1e-9)
+        assert ours.x0.shape == theirs.x0.shape
+        np.testing.assert_allclose(ours.x0, theirs.x0, rtol=1e-6, atol=1e-8)
         assert (ours.names, ours.horizon) == (theirs.names, theirs.horizon)
         if theirs.cost > 1e-10:
             assert len(ours.history) == len(theirs.history)
@@ -323,7 +325,8 @@ def test_a_bootstrap_has_the_samples_that_it_has_in_turn(monkeypatch, loss):
     found = result.bootstrap(20)
     monkeypatch.setattr(bootstrap, "suits_cohort", lambda _: False)
     for name, values in result.bootstrap(20).items():
-        np.testing.assert_allclose(found[name], values, rtol=1e-6, strict=True)
+        assert found[name].shape == values.shape
+        np.testing.assert_allclose(found[name], values, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["k", "c", "b", "x0[1]"])

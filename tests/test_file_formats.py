@@ -9,7 +9,6 @@ import zipfile
 from decimal import Decimal
 from pathlib import Path
 
-import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -43,6 +42,8 @@ def zipped(**members):
 
 
 def hdf5(fill, **options):
+    h5py = pytest.importorskip("h5py")
+
     def write(file):
         with h5py.File(file, "w", **options) as root:
             fill(root)
@@ -56,6 +57,7 @@ def mat(variables, **options):
 
 def mat_73(variables):
     """In MATLAB's way: a header, transposed arrays with their class, and cells as references."""
+    h5py = pytest.importorskip("h5py")
 
     def put(group, name, value):
         if isinstance(value, dict):
@@ -92,26 +94,32 @@ def assert_whole(data):
 
 MATRIX = {"time": "data[0]", "inputs": "data[1]", "outputs": "data[2]"}
 FILES = {
-    "gzip": (gzip.compress(TEXT), NAMES),
-    "bzip2": (bz2.compress(TEXT), NAMES),
-    "xz": (lzma.compress(TEXT), NUMBERS),
-    "zstd": (pa.compress(TEXT, "zstd", asbytes=True), NAMES),
-    "zip": (zipped(log=TEXT), NAMES),
-    "parquet": (written(FRAME.to_parquet), NAMES),
-    "parquet with an index": (written(FRAME.set_index("t").convert_dtypes().to_parquet), NAMES),
-    "xlsx": (written(lambda file: FRAME.to_excel(file, index=False, header=False)), NUMBERS),
-    "npy": (written(lambda file: np.save(file, FRAME.to_numpy())), NUMBERS),
-    "npy with fields": (written(lambda file: np.save(file, FRAME.to_records())), NAMES),
-    "npz": (written(lambda file: np.savez(file, T, U, Y)), NUMBERS),
-    "mat": (mat({"rate": 2, "data": FRAME.to_numpy()}), NUMBERS),
-    "compressed mat": (gzip.compress(mat({"data": FRAME.to_numpy()})), MATRIX),
-    "mat 7.3": (mat_73({"note": "rig", "data": FRAME.to_numpy()}), MATRIX),
+    "gzip": (lambda: gzip.compress(TEXT), NAMES),
+    "bzip2": (lambda: bz2.compress(TEXT), NAMES),
+    "xz": (lambda: lzma.compress(TEXT), NUMBERS),
+    "zstd": (lambda: pa.compress(TEXT, "zstd", asbytes=True), NAMES),
+    "zip": (lambda: zipped(log=TEXT), NAMES),
+    "parquet": (lambda: written(FRAME.to_parquet), NAMES),
+    "parquet with an index": (
+        lambda: written(FRAME.set_index("t").convert_dtypes().to_parquet),
+        NAMES,
+    ),
+    "xlsx": (
+        lambda: written(lambda file: FRAME.to_excel(file, index=False, header=False)),
+        NUMBERS,
+    ),
+    "npy": (lambda: written(lambda file: np.save(file, FRAME.to_numpy())), NUMBERS),
+    "npy with fields": (lambda: written(lambda file: np.save(file, FRAME.to_records())), NAMES),
+    "npz": (lambda: written(lambda file: np.savez(file, T, U, Y)), NUMBERS),
+    "mat": (lambda: mat({"rate": 2, "data": FRAME.to_numpy()}), NUMBERS),
+    "compressed mat": (lambda: gzip.compress(mat({"data": FRAME.to_numpy()})), MATRIX),
+    "mat 7.3": (lambda: mat_73({"note": "rig", "data": FRAME.to_numpy()}), MATRIX),
     "hdf5": (
-        hdf5(lambda root: root.update({"t": T, "rig/u": U, "rig/y": Y, "rig/up": root})),
+        lambda: hdf5(lambda root: root.update({"t": T, "rig/u": U, "rig/y": Y, "rig/up": root})),
         {"time": "t", "inputs": "/rig/u", "outputs": "rig.y"},
     ),
     "hdf5 table": (
-        hdf5(lambda root: root.update(log=FRAME.to_records(index=False))),
+        lambda: hdf5(lambda root: root.update(log=FRAME.to_records(index=False))),
         {role: f"log/{name}" for role, name in NAMES.items()},
     ),
 }
@@ -124,7 +132,7 @@ class Pipe(io.BytesIO):
 
 @pytest.mark.parametrize("name", FILES)
 def test_formats(name, tmp_path):
-    content, columns = FILES[name]
+    content, columns = FILES[name][0](), FILES[name][1]
     (tmp_path / "log").write_bytes(content)
     for source in (tmp_path / "log", file := io.BytesIO(content), Pipe(content)):
         assert_whole(gf.Data.read(source, **columns))
@@ -133,7 +141,7 @@ def test_formats(name, tmp_path):
 
 @pytest.mark.parametrize("name", FILES)
 def test_half_a_file_is_refused(name):
-    content, columns = FILES[name]
+    content, columns = FILES[name][0](), FILES[name][1]
     with pytest.raises(gf.InputError, match="cannot be read as"):
         gf.Data.read(io.BytesIO(content[: len(content) // 2]), **columns)
 
@@ -169,6 +177,7 @@ def test_cell_arrays(save):
 
 
 def test_a_file_that_matlab_wrote_in_hdf5():
+    pytest.importorskip("h5py")
     path = Path(scipy.io.matlab.__file__).parent / "tests/data/testhdf5_7.4_GLNX86.mat"
     if not path.exists():
         pytest.skip("this SciPy comes without its samples")
@@ -201,10 +210,10 @@ def test_channels_in_rows_are_turned_only_where_the_times_show_it():
     ("content", "columns", "message"),
     [
         (zipped(a=TEXT, b=TEXT), NAMES, "several files: a, b"),
-        (FILES["npy"][0], NAMES, "integers, numbered from 0 to 2"),
+        (FILES["npy"][0](), NAMES, "integers, numbered from 0 to 2"),
         (mat({"a": np.ones((4, 2)), "b": np.ones((4, 2))}), NUMBERS, r"'a\[0\]'"),
         (mat({"y": [1j, 2]}), {"outputs": "y"}, "complex"),
-        (FILES["hdf5"][0], NAMES, "no column 'y'.*rig.u, rig.y"),
+        (mat({"rig": {"u": U, "y": Y}}), NAMES, "no column 'y'.*rig.u, rig.y"),
         (written(lambda file: np.save(file, cells({}, {}))), NUMBERS, "allow_pickle"),
         (written(FRAME.to_feather), NAMES, "read_feather"),
     ],

@@ -78,7 +78,7 @@ def test_sweeps():
     found = gf.sweep(problem, {"r": np.linspace(2.5, 4.5, 21), "x0[0]": [0.2, 0.3, 0.4]})
     ax = found.plot()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("r", "x0[0]")
-    assert ax.collections[0].get_array().shape == (3, 21)
+    assert ax.collections[0].get_coordinates().shape == (3 + 1, 21 + 1, 2)
     np.testing.assert_array_equal(
         found.plot("r").lines[0].get_ydata()[:10], found.cost.min(axis=1)[:10]
     )

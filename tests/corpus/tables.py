@@ -136,9 +136,10 @@ def engine_map(x, u, p, t):
     return LINEAR_MAP([x[0], u[0]])[0], LINEAR_MAP((x[1], x[2])), NEAREST_MAP(x[:2]).item()
 
 
-@traces
+# Before version 1.13, SciPy has no spline for a whole grid.
+@(traces if hasattr(CUBIC_MAP, "_spline") else refused("not supported"))
 def smooth_map(x, u, p, t):
-    return CUBIC_MAP(np.array([[x[0], x[1]], [x[2], 0.5]]))
+    return CUBIC_MAP(np.array([[x[0], x[1]], [x[2], 0.5]]))  # refused
 
 
 @traces

@@ -15,13 +15,15 @@ rm -rf "$work"
 import sys, tomllib
 
 project = tomllib.load(open("pyproject.toml", "rb"))["project"]
-linters = ("asv", "import-linter", "mypy", "ruff", "scipy-stubs", "types-")
+linters = ("import-linter", "mypy", "ruff", "scipy-stubs", "types-")
 for package in project["dependencies"] + project["optional-dependencies"]["dev"]:
     if not package.startswith(linters):
         print(package.replace(">=", "==") if sys.argv[1] == "oldest" else package)
 END
-"$work/bin/pip" install --quiet --prefer-binary --requirement "$work/requirements.txt" \
-  "$work"/wheel/*.whl
+install=("$work/bin/pip" install --quiet --prefer-binary)
+"${install[@]}" --requirement <(grep -v h5py "$work/requirements.txt") "$work"/wheel/*.whl
+"${install[@]}" --only-binary h5py "$(grep h5py "$work/requirements.txt")" ||
+  echo "h5py has no wheel for this Python, so its tests are skipped"
 
 "$work/bin/python" --version
 "$work/bin/pip" freeze | grep -iE '^(numpy|scipy|pandas|pyarrow|matplotlib)=='

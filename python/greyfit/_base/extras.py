@@ -11,7 +11,7 @@ _EXTRAS = {
     "pandas": "frames",
     "openpyxl": "frames",
     "pyarrow": "frames",
-    "h5py": "frames",
+    "h5py": "hdf5",
     "control": "control",
     "sympy": "sympy",
 }
