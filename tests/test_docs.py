@@ -31,10 +31,23 @@ def test_the_code_runs(name, request, tmp_path, monkeypatch, capsys):
         matplotlib.pyplot.close("all")
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("name", PAGES)
 def test_links(name):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[name].read_text())
-    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[name].read_text()):
+        target = PAGES[name].parent / file if file else PAGES[name]
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), target
+
+
+def test_the_readme_lists_every_page():
+    assert set(PAGES) - set(re.findall(r"docs/([\w-]+\.md)", PAGES["README.md"].read_text())) == {
+        "README.md"
+    }
 
 
 def test_every_public_name_is_on_the_api_page():
