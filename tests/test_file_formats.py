@@ -201,7 +201,11 @@ def test_channels_in_rows_are_turned_only_where_the_times_show_it():
     np.testing.assert_array_equal(
         gf.Data.read(io.BytesIO(content), time="t", outputs="y").y, wide.T
     )
-    for each, column in ((content, "y"), (written(lambda file: np.save(file, wide)), 0)):
+    for each, column in (
+        (content, "y"),
+        (content, "y[1]"),
+        (written(lambda file: np.save(file, wide)), 0),
+    ):
         with pytest.warns(RuntimeWarning, match="transposed"):
             gf.Data.read(io.BytesIO(each), outputs=column)
 
@@ -212,12 +216,13 @@ def test_channels_in_rows_are_turned_only_where_the_times_show_it():
         (zipped(a=TEXT, b=TEXT), NAMES, "several files: a, b"),
         (FILES["npy"][0](), NAMES, "integers, numbered from 0 to 2"),
         (mat({"a": np.ones((4, 2)), "b": np.ones((4, 2))}), NUMBERS, r"'a\[0\]'"),
+        (mat({"d": np.ones((4, 2))}), {"outputs": "d[2]"}, "d has no column 2"),
         (mat({"y": [1j, 2]}), {"outputs": "y"}, "complex"),
         (mat({"rig": {"u": U, "y": Y}}), NAMES, "no column 'y'.*rig.u, rig.y"),
         (written(lambda file: np.save(file, cells({}, {}))), NUMBERS, "allow_pickle"),
         (written(FRAME.to_feather), NAMES, "read_feather"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_refusals(content, columns, message):
     with pytest.raises(gf.InputError, match=message):
@@ -259,3 +264,25 @@ def test_levels_of_an_index_and_labels_that_are_numbers():
         assert_whole(data)
     with pytest.raises(gf.InputError, match=r"position.*label"):
         gf.Data.from_frame(FRAME.set_axis([1, 2, 3], axis=1), outputs=1)
+
+
+def test_times_of_other_types():
+    months = np.rec.fromarrays([np.datetime64("2024-01") + np.arange(3), Y], names="t,y")
+    data = gf.Data.read(
+        io.BytesIO(written(lambda f: np.save(f, months))), time="t", time_unit="day"
+    )
+    assert data.t.tolist() == [0, 31, 60]
+    days = pd.to_datetime(["2025-01-01", "2025-01-01", "2025-01-03"])
+    frame = FRAME.assign(date=days, t=pd.to_timedelta([8, 9, 10], "h"))
+    assert gf.Data.from_frame(frame, time="t", time_unit="hour").t.tolist() == [0, 1, 50]
+    counted = FRAME[["y"]].set_axis(pd.RangeIndex(5, 20, 5, name="t"))
+    assert gf.Data.read(io.BytesIO(written(counted.to_parquet)), time="t").t.tolist() == [5, 10, 15]
+
+
+def test_a_structure_for_each_sample():
+    assert_whole(
+        gf.Data.read(
+            io.BytesIO(mat({"log": FRAME.to_records(index=False)})),
+            **{role: f"log.{name}" for role, name in NAMES.items()},
+        )
+    )

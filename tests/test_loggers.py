@@ -101,6 +101,19 @@ INSTRUMENTS = {
     ),
     "semicolons and no header": ("0;1,5\n0,5;2,5\n1;4\n", {"time": 0, "outputs": 1}),
     "one column and no header": ("1.5\n2.5\n4\n", {"dt": 0.5, "outputs": 0}),
+    "cells with spaces, by number": (
+        "0\tCC Chg\t3\t1.5\t45%\n0.5\tCC Chg\t3\t2.5\t46%\n1\tCC Chg\t3\t4\t47%\n",
+        {"time": 0, "outputs": 3},
+    ),
+    "padded, by number": (
+        "Record Length,2500,,  0.0,  1.5,\n,,,  0.5,  2.5,\n,,,  1.0,  4.0,\n",
+        {"time": 3, "outputs": 4},
+    ),
+    "a word at the end, by number": ("1.5,7,OK\n2.5,7,OK\n4,7,OK\n", {"dt": 0.5, "outputs": 0}),
+    "spaces and decimal commas": ("0,0 1,5\n0,5 2,5\n1,0 4\n", {"time": 0, "outputs": 1}),
+    "signs apart": ("t,y\n0,+ 1.5\n0.5,+ 2.5\n1,+ 4\n", {}),
+    "row names": ('"t" "y"\n"1" 0 1.5\n"2" 0.5 2.5\n"3" 1 4\n', {}),
+    "a message with separators": ("t y\n0 1.5\nread failed\n0.5 2.5\n1 4\n", {}),
     "units for other columns": ("n,y\ns,-\n0,1.5\n1,2.5\n2,4\n", {"dt": 0.5}),
     "messages": ("t,y\nready\n0,1.5\nbattery low\n0.5,2.5\nt,y\n1,4\nEnd of log,bye\n", {}),
 }
@@ -132,11 +145,12 @@ def test_a_column_given_by_number_keeps_its_name():
         ("0,Wait\n1,3\n2,4\n", {"dt": 1, "outputs": 1}, "row 1.*'Wait'"),
         ("t,y,z\n0,1,5\n1,2,6\nt,z,y\n2,7,3\n", {}, "row 4.*another table"),
         ("t,y\n0,1\n,2\n", {}, "row 3, column 't': it is empty"),
-        (column("10:00:00", "10:61:00"), {}, "row 3.*'10:61:00' is not a time"),
+        (column("10:00:00", "10:61:00"), {}, "row 3.*'10:61:00' cannot be read as a time"),
         (column("10:00:05", "10:00:04"), {}, "row 3.*'10:00:04' follows '10:00:05'.*by="),
         (column("10:00:00:10", "10:00:00:60"), {}, "may or may not be milliseconds"),
         (column("2025-02-28", "2025-02-30"), {}, "row 3.*'2025-02-30'"),
-        ("date,t,y\nA,08:00:00,1\nB,09:00:00,2\n", {}, "row 3.*date '.b.'"),
+        ("date,t,y\nA,08:00:00,1\nB,09:00:00,2\n", {}, "row 3.*date in other columns"),
+        (column("0d 20:00:00", "0d 00:00:00"), {}, "row 3.*must increase"),
         ("month,day,t,y\n2,28,08:00:00,1\n3,1,09:00:00,2\n", {}, "row 3.*from_frame"),
         ("t,y\n0,1\n", {"outputs": -1}, "number from 0"),
         ("t,y\n0,1\n", {"time": 0.1}, "a sample time is dt"),
@@ -170,6 +184,10 @@ def test_refusals_name_the_place_and_a_remedy(text, options, message):
         (["28-Feb-2025 23:59:59", "01-Mar-2025 00:00:01"], [0, 2]),
         (["2025-01-01 10:00:00 UTC", "2025-01-01 10:00:07 UTC"], [0, 7]),
         (["2025-10-26 02:59:59+02:00", "2025-10-26 02:00:00+01:00"], [0, 1]),
+        (["00:00.0", "01:01.0"], [0, 61]),
+        (["2024-02", "2024-03"], [0, 29 * DAY]),
+        (["Feb 2024", "Mar 2024"], [0, 29 * DAY]),
+        (["2025-01-01 10:00:00 CET", "2025-01-01 10:00:07 CET"], [0, 7]),
         (["1700-01-01", "2100-01-01"], [0, 146_097 * DAY]),
     ],
 )
@@ -253,9 +271,15 @@ def test_dates_in_columns_of_their_own(names, layout, clock):
         "day,t,y\nSun,23:59:59,1\nMon,00:00:01,2\n",
         "month,day,t,y\n2,28,23:59:59,1\n3,1,00:00:01,2\n",
         "ticks,t,y\n20250101,10:00:00,1\n20252101,10:00:02,2\n",
+        "t,y,dy,Tag,Day/Night\n10:00:00,1,0,0,0\n10:00:02,2,1,1,1\n",
+        "t,y,Day\n23:59:59,1,1\n24:00:01,2,2\n",
+        "Date,Time,t,y\n2025-01-01,23:59:59,00:00:00,1\n2025-01-02,00:00:01,00:00:02,2\n",
+        "t,y,Date\n0:00:00,1,2025-01-01 10:00:00\n0:00:02,2,2025-01-01 10:00:02\n",
+        "t,y,Date\n0:00:00,1,2025-01-01 00:00:00\n0:00:02,2,2025-01-01 00:00:02\n",
+        "Date,t (elapsed),y\n2025-01-01,00:00:00,1\n2025-01-02,00:00:02,2\n",
     ],
 )
-def test_what_agrees_with_the_clock_need_not_be_understood(text):
+def test_other_columns_leave_a_good_clock_alone(text):
     assert read(text).t.tolist() == [0, 2]
 
 
@@ -274,6 +298,22 @@ def test_by_makes_a_record_of_each_run():
     assert repr(runs[2]).startswith("<Data cell=a, step=2: 1 rows")
     with pytest.raises(gf.InputError, match=r"row 5, column 'u'.*whole run"):
         read(LONG, by=["cell", 1], inputs="u", fill="previous")
+
+
+@pytest.mark.parametrize("by_number", [False, True])
+def test_samples_at_the_start_may_have_gaps(by_number):
+    for text, place, values in (
+        ("a,y\n,1\n,2\n3,3\n4,4\n5,5\n6,6\n", 0, [NAN, NAN, 3, 4, 5, 6]),
+        ("a,y\n,1\n,2\n3,3\n4,4\n5,5\n6,6\n", 1, [1, 2, 3, 4, 5, 6]),
+        ("a,y\nA,\nA,2\nA,3\nA,4\n", 1, [NAN, 2, 3, 4]),
+    ):
+        data = read(text, dt=1, outputs=place if by_number else "ay"[place])
+        np.testing.assert_array_equal(data.y[:, 0], values)
+
+
+def test_a_clock_may_repeat_now_and_then():
+    seconds = [0, 10, 10, *range(20, 120, 10)]
+    assert read(column(*(f"0:{s // 60}:{s % 60}" for s in seconds))).t.tolist() == seconds
 
 
 def test_gaps_in_inputs():
@@ -300,7 +340,7 @@ def test_a_likely_fill_value_is_warned_of(value):
 
 
 @pytest.mark.parametrize(
-    "values", [[0, 999, 0], [990, 999, 980], [-9999, -9000, 5000], [1e22, 3e22, 2e22], [99, 1, 2]]
+    "values", [[0, 999, 0], [990, 999, 980], [-9999, -9000, 5000], [1e20, 5e20, 8e21], [99, 1, 2]]
 )
 def test_ordinary_values_are_not(values):
     text = "t,y\n" + "".join(f"{i},{value}\n" for i, value in enumerate(values))

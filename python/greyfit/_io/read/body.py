@@ -70,8 +70,8 @@ class Body:
                 cells = [row[place] for place in self.measured if place < len(row)]
                 if is_timed and not any(map(is_datum, cells)):
                     # With no time and no value it is no sample. But it may head another table.
-                    is_header = [cell.strip() for cell in row] == self.layout.names
-                    if count and not is_header and sum(map(is_word, row)) > 1:
+                    texts, names = [cell.strip() for cell in row], self.layout.names
+                    if count and texts != names and (set(texts) - {""}) & set(names):
                         self.note = self.note or (count, line, row)
                     continue
                 self._check_width(line, row)

@@ -21,14 +21,14 @@ MISSING = frozenset(
 )
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 SHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
-_DATUM = re.compile(rf"^[+-]?[.,]?\d|\b{MONTH}[-/ ]+\d|\d:\d\d:\d\d|^{SHEET_ERROR}")
+_DATUM = re.compile(rf"^[+-]? *[.,]?\d|\b{MONTH}[-/ ]+\d|\d:\d\d:\d\d|^{SHEET_ERROR}")
 _WORDS = {"true": 1.0, "false": 0.0}
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u202f"
 # Thousands are set off by the other mark, or by spaces.
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:(?:\d+|[1-9]\d?\d?(?:[{other}]\d{{3}})+|\d{{1,3}}(?:[{_SPACERS}]\d{{3}})+)"
+        rf"[+-]? *(?:(?:(?:\d+|[1-9]\d?\d?(?:[{other}]\d{{3}})+|\d{{1,3}}(?:[{_SPACERS}]\d{{3}})+)"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)"
     )
     for mark, other in _OTHER.items()
@@ -47,10 +47,11 @@ def tidied(cell: str) -> str:
 def as_text(value: Any) -> str:
     """A spreadsheet's or a frame's cell, as it would be written in a text file."""
     if isinstance(value, datetime.timedelta):
-        return f"{value.days} days {datetime.timedelta(0, value.seconds, value.microseconds)}"
+        clock = datetime.timedelta(0, value.seconds, value.microseconds)
+        return f"{value.days} days {clock}" if value.days else str(clock)
     if isinstance(value, float):
-        # With an exponent, it cannot be taken for a number with a thousands separator.
-        return "" if value != value else f"{value:.17e}"
+        # With an exponent, 1.234 cannot be taken for a number with a thousands separator.
+        return "" if value != value else re.sub(r"\.\d{3}$", r"\g<0>e0", repr(float(value)))
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return "" if value is None else str(value)

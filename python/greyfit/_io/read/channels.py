@@ -42,13 +42,19 @@ def _likely_fill_value(values: Array) -> float | None:
     for value in (np.fmin.reduce(values), np.fmax.reduce(values)):
         if abs(value) < _HUGE and not (abs(_FILL_VALUES - value) < 1e-7 * abs(value)).any():
             continue
+        if abs(value) >= _HUGE:
+            # SCPI has two such marks, which differ by a thousandth.
+            share = abs(values[~np.isnan(values)] / value)
+            if ((share < 1e-6) | (abs(share - 1) < 0.01)).all():
+                return float(value)
+            continue
         rest = values[(abs(values) != abs(value)) & ~np.isnan(values)]
         if len(rest) == 0:
             return float(value)
         low, high = rest.min(), rest.max()
         gap = max(low - value, value - high)
         # A signal of two levels may well switch to 999 or 65535.
-        if value <= -999 < 0 <= low or (gap > high - low and (low < high or not 0 < value < _HUGE)):
+        if value <= -999 < 0 <= low or (gap > high - low and (low < high or value < 0)):
             return float(value)
     return None
 
@@ -96,7 +102,7 @@ def _filled(table: Table, values: Array, times: Array, rows: Any, name: str | in
 
 def _check_order(table: Table, rows: Any, times: Array, u: Array | None, has_clock: bool) -> None:
     """Replicates share a time, and so do the two sides of a step. But a logger's clock that ticks
-    more slowly than it samples would pass for those."""
+    more slowly than it samples would pass for those, and it repeats itself often."""
 
     def row(index: int) -> int:
         return int(np.arange(table.count)[rows][index])
@@ -109,7 +115,7 @@ def _check_order(table: Table, rows: Any, times: Array, u: Array | None, has_clo
         cause = f"times must increase, but {typed(at + 1)} follows {typed(at)}"
         raise BadCell(row(at + 1), f"{cause}; sort the rows, or split the runs with by=")
     repeats = np.flatnonzero(steps == 0)
-    if not has_clock:
+    if not has_clock or len(repeats) <= len(times) / 10:
         repeats = repeats[:0] if u is None else repeats[(u[repeats] != u[repeats + 1]).any(axis=1)]
         repeats = repeats[1:][np.diff(times[repeats]) == 0]
     for at in repeats[:1] + 1:
@@ -161,7 +167,10 @@ def records_of(table: Table) -> list[Channels]:
     time_name = table.name(table.measured[-1]) if request.time else ""
     if has_clock:
         unit = request.time_unit or "second"
-        times, time_name = times / TIME_UNITS[unit], f"{time_name or 'time'} ({unit})"
+        times, time_name = (
+            times / TIME_UNITS[unit],
+            f"{time_name or 'time'} ({unit.removesuffix('s')}s from the start)",
+        )
     keys = [
         (table.name(i) or i, list(table.labels[i].known), table.labels[i].rows()) for i in table.by
     ]

@@ -21,11 +21,11 @@ _CLOCKS = (
     ),
     re.compile(rf"(?<=\d{{8}}[t_ -])(?P<hours>\d\d)(?P<minutes>\d\d)(?P<seconds>\d\d){_FRACTION}"),
 )
-_LOOKS = re.compile(rf"\d:\d|\d[-/.]\w+[-/.]\d|\b{MONTH},? \d|\d{{8}}[t_ -]\d{{6}}")
+_LOOKS = re.compile(rf"\d:\d|\d[-/.]\w+[-/.]\d|\b{MONTH},? \d|\d{{8}}[t_ -]\d{{6}}|^\d{{4}}-\d\d$")
 _DAYS = re.compile(r"(?:(-?\d{1,4})(?: ?d(?:ays?)?,? ?\+?|\.))?00:00:00")
 # No time is written longer.
 _WIDTH = 64
-_NO_TIME = "is not a time like those around it; correct it, or delete the row"
+_NO_TIME = "cannot be read as a time; correct it, or convert the column and use Data.from_frame"
 _SECOND = 10**9
 
 
@@ -54,6 +54,7 @@ class ClockColumn:
         self.rests = Labels()
         # How many digits have been seen after a third colon.
         self.milli_digits = 0
+        self.has_fractions = False
 
     def cell(self, row: int) -> str:
         return _decoded(np.concatenate(self.typed)[row])
@@ -73,7 +74,8 @@ class ClockColumn:
                 clocks[rows] = _nanoseconds(clock, digits.take(rows, axis=0))
                 short[rows] = not (clock["seconds"] or clock.groupdict().get("half"))
                 self.milli_digits = max(self.milli_digits, len(clock["milli"] or ""))
-            elif ":" in shape or not re.search(r"\d[-/., ]+\w", shape):
+                self.has_fractions |= bool(clock["fraction"])
+            elif ":" in shape or not re.search(r"\d[-/., ]+\w|[a-z] \d", shape):
                 clocks[rows] = -1
             for row in rows[clocks[rows] < 0][:1]:
                 raise BadCell(row, f"{_decoded(text[row])!r} {_NO_TIME}")
@@ -100,7 +102,7 @@ class ClockColumn:
         if len(durations) < len(self.rests.known):
             return self._dated(self._readings(clocks, self.rests, runs, dayfirst), runs)
         # Two fields are minutes and seconds if they have fractions.
-        in_minutes = short.any() and (clocks % _SECOND).any()
+        in_minutes = short.any() and self.has_fractions
         if in_minutes:
             clocks = np.where(short, clocks // _SECOND // 60 * _SECOND + clocks % _SECOND, clocks)
         elif short.all() and beside is None:
@@ -110,8 +112,9 @@ class ClockColumn:
             days = np.array([int(match[1] or 0) for match in durations])[self.rests.rows()]
             return _elapsed(DAY * days, clocks, runs)
         turns = runs.turns(clocks / _SECOND, 3600 if in_minutes and short.all() else DAY)
-        by_clock = _elapsed(turns, clocks, runs)
-        if beside is None:
+        # A duration never goes round, and one of over a day has no date.
+        by_clock = _elapsed(turns * (not durations[0][1]), clocks, runs)
+        if beside is None or clocks.max() > DAY * _SECOND:
             return by_clock
         # Dates that merely pass midnight with the clock need no order of day and month.
         readings = self._readings(clocks, beside, runs, dayfirst)
@@ -122,9 +125,9 @@ class ClockColumn:
         for row in np.flatnonzero((runs.steps(beside.rows()) != 0) != (runs.steps(turns) != 0))[:1]:
             raise BadCell(
                 row,
-                f"{self.cell(row)!r} has the date {list(beside.known)[beside.rows()[row]]!r} "
-                "beside it, which does not go with the clock. Sort the rows, split the runs with "
-                "by=, or join date and time in a frame, for Data.from_frame",
+                f"{self.cell(row)!r} has a date in other columns that cannot be read, or does not "
+                "go with the clock. Sort the rows, split the runs with by=, or "
+                "join date and time in a frame, for Data.from_frame",
             )
         return by_clock
 

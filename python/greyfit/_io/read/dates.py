@@ -19,11 +19,14 @@ _DATE = re.compile(
 )
 _PACKED = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 _NAMES = {
-    "date": r"date|datum|fecha|(?:yy)?yymmdd|ddmm(?:yy)?yy|mmdd(?:yy)?yy",
+    "date": r"(?:date|datum|fecha)(?:[\W_].*)?|(?:yy)?yymmdd|ddmm(?:yy)?yy|mmdd(?:yy)?yy",
     "year": r"year|yr|yy|yyyy|jahr|année|año|anno",
     "month": r"month|mon|mo|mm|monat|mois|mes|mese",
-    "day": r"day|dy|dd|doy|jday|julian(?: ?day)?|tag|jour|día|dia|giorno",
+    "day": r"day|doy|jday|julian(?:.?day)?|day.?of.?(?:year|month)",
+    # These have other meanings too, unless there is a month.
+    "day of a month": r"dy|dd|tag|jour|día|dia|giorno",
 }
+_DURATION = re.compile(r"elapsed|duration|total|test|step|run|since|relative|uptime", re.IGNORECASE)
 
 
 def midnights(dates: Sequence[str], dayfirst: bool | None) -> dict[str, Array]:
@@ -33,6 +36,9 @@ def midnights(dates: Sequence[str], dayfirst: bool | None) -> dict[str, Array]:
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)(?:[T_ -]|$)", r"\1-\2-\3 ", regex=True)
     text = text.str.replace(r"^(\d{4})[/.](\d+)[/.]", r"\1-\2-", regex=True)
     text = text.str.replace(r"(\d)[-_,] ?00:00:00", r"\1 00:00:00", regex=True).str.strip()
+    # The name of a zone tells nothing if it is the same throughout.
+    if (zone := re.search(r" [A-Z]{3,5}$", text[0])) and text.str.endswith(zone[0]).all():
+        text = text.str.removesuffix(zone[0])
     spelt, short = {"year": text}, r"^(\d\d?)[-/.](\d\d?)[-/.](\d\d)\b,?"
     if re.match(r"\d\d?[-/.]\d\d?[-/.]\d", text[0]):
         # Spelt out year first, since pandas would quietly swap an impossible day and month.
@@ -47,7 +53,7 @@ def midnights(dates: Sequence[str], dayfirst: bool | None) -> dict[str, Array]:
     found = {}
     for order, each in spelt.items():
         style = "ISO8601" if re.match(r"\d{4}-\d", each[0]) else "mixed"
-        each = each.str.replace(r" (?:UTC|GMT)(?=[+-]|$)", "", regex=True)
+        each = each.str.replace(r" (?:UTC|GMT)(?=[+-])", "", regex=True)
         with warnings.catch_warnings(action="ignore"):
             stamps = pandas.to_datetime(each, format=style, errors="coerce", utc=True)
         since = stamps.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")
@@ -55,13 +61,33 @@ def midnights(dates: Sequence[str], dayfirst: bool | None) -> dict[str, Array]:
     return found
 
 
-def date_role(name: str, first_cell: str) -> str | None:
-    """What a column may tell of the date, by its name and its first value."""
-    for role, names in _NAMES.items():
-        if re.fullmatch(rf"\W*(?:{names})(?:[\W_].*)?", name.casefold()):
-            return "date" if _DATE.fullmatch(tidied(first_cell)) else role
-    cell = tidied(first_cell)
-    return "maybe" if _DATE.fullmatch(cell) or _PACKED.fullmatch(cell) else None
+def _role(name: str, cell: str) -> str | None:
+    if _DATE.fullmatch(cell):
+        return "maybe"
+    name = re.sub(r"\s*[(\[].*", "", name.casefold())
+    named = (role for role, names in _NAMES.items() if re.fullmatch(names, name))
+    return None if ":" in cell else next(named, "maybe" if _PACKED.fullmatch(cell) else None)
+
+
+def date_roles(names: Sequence[str], cells: Mapping[int, str], clock: int) -> dict[int, str]:
+    """What the columns with these first cells may tell of the date of the one at `clock`.
+
+    A duration has no date, and a date belongs to the nearest column that has times of day.
+    """
+    timed = [place for place, cell in cells.items() if re.match(r"\s*\d+:\d\d", cell)]
+    clocks = [place for place in {clock, *timed} if not _DURATION.search(names[place])]
+    roles = {
+        place: role
+        for place in sorted(cells, key=lambda place: abs(place - clock))
+        if (role := _role(names[place], tidied(cells[place])))
+    }
+    if not roles or clock not in clocks:
+        return {}
+    nearest = next(iter(roles))
+    if min(clocks, key=lambda place: abs(place - nearest - 0.1)) != clock:
+        return {}
+    day = "day" if "month" in roles.values() else ""
+    return {place: day if role == "day of a month" else role for place, role in roles.items()}
 
 
 def changing_dates(columns: Sequence[tuple[str, Labels]]) -> Labels | None:
@@ -73,7 +99,9 @@ def changing_dates(columns: Sequence[tuple[str, Labels]]) -> Labels | None:
         is_given = np.array([bool(text) for text in texts])[rows]
         rows = rows[np.maximum.accumulate(np.arange(len(rows)) * is_given)]
         is_date = np.array([bool(_DATE.fullmatch(text)) for text in texts])[rows]
-        is_dated = role == "date" or (role == "maybe" and is_date.mean() > 0.9)
+        is_dated = role == "date" or (
+            role == "maybe" and is_date.mean() > 0.9 and ":" not in "".join(texts)
+        )
         if is_dated and len(set(texts) - {""}) > 1:
             return _relabelled([text or texts[0] for text in texts], rows)
     parts = {role: column for role, column in reversed(columns) if role in ("year", "month", "day")}

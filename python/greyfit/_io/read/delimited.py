@@ -18,8 +18,7 @@ import numpy as np
 import greyfit._core as core
 from greyfit._base.errors import InputError
 from greyfit._io.read.body import FOOTER_ROWS, Body
-from greyfit._io.read.cells import MISSING, is_number, is_word, tidied
-from greyfit._io.read.clocks import is_clock
+from greyfit._io.read.cells import MISSING, is_number
 from greyfit._io.read.layout import (
     HEAD_ROWS,
     Head,
@@ -27,7 +26,6 @@ from greyfit._io.read.layout import (
     find_header,
     find_layout,
     holds_values,
-    last_values,
 )
 from greyfit._io.read.plain import PlainRows
 from greyfit._io.read.request import Request
@@ -101,24 +99,19 @@ def _heads(text: str, request: Request) -> dict[str, Head]:
     return {each: head(each) for each in SEPARATORS if each in text or each == ";"}
 
 
-def _tidiness(head: Head, separator: str, request: Request) -> tuple[bool, float, bool, bool]:
-    """How well it splits the data: into enough cells, and into no fragments."""
-    rows, places = last_values(head, ()), [c for c in request.measured if isinstance(c, int)]
-    cells = [cell for row in rows for cell in row if tidied(cell)]
-    clean = [
-        c
-        for c in cells
-        if is_number(c)
-        or ((is_clock([c]) or is_word(c)) and not re.search(r"[;\t|]|,.*,|\d,\d+ ", c))
-    ]
-    width = max(map(len, rows), default=0)
-    is_split = width > 1 and separator != request.decimal
-    return (
-        width > max(places, default=0),
-        len(clean) / max(len(cells), 1),
-        is_split,
-        separator != " ",
-    )
+def _separator_of_data(heads: dict[str, Head], decimal: str | None) -> str:
+    """The most telling one that splits the head's last rows of values. Cells may hold spaces, so
+    those separate only what is otherwise a run of plain numbers."""
+    texts = heads[";"].texts
+    rows = [i for i in range(len(texts))[::-1] if re.search(r"\d", texts[i])][:5]
+    spaced = [cell for i in rows for cell in texts[i].split()]
+    for separator in (each for each in "\t;|," if each in heads and each != decimal):
+        if 2 * sum(len(heads[separator].cells(i)) > 1 for i in rows) > len(rows):
+            doubted = [cell for cell in spaced if separator in cell or separator == "\t"]
+            is_spaced = all(is_number(cell) and cell[-1] != "," for cell in doubted)
+            has_spaces = any(" " in c.strip() for i in rows for c in heads[separator].cells(i))
+            return " " if is_spaced and has_spaces else separator
+    return " " if len(spaced) > len(rows) and " " in heads else ";"
 
 
 def _dialect(
@@ -143,7 +136,7 @@ def _dialect(
             break
     (found, _, width), header, name, separator, heads = best
     if found == 0:
-        separator = max(heads, key=lambda each: _tidiness(heads[each], each, request))
+        separator = _separator_of_data(heads, request.decimal)
     elif width == 1 and not any(mark in heads[";"].texts[header] for mark in SEPARATORS[:4]):
         separator = ";"  # with one column, a comma can only be part of a number
     return name, separator, heads[separator]

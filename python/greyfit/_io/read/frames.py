@@ -23,7 +23,8 @@ TRANSPOSED = (
 def _as_cells(array: Any) -> Cells:
     if array.dtype.kind in "biuf":
         return array
-    return list(map(as_text, (array.astype(str) if array.dtype.kind == "M" else array).tolist()))
+    kind = {"M": str, "m": "m8[us]"}.get(array.dtype.kind, array.dtype)
+    return list(map(as_text, array.astype(kind, copy=False).tolist()))
 
 
 def _upright(arrays: dict[int, Any], names: Sequence[str], source: str) -> dict[int, Any]:
@@ -56,17 +57,17 @@ def read_named(
                 f"{array.dtype}. Convert it to a vector or a matrix of real numbers"
             )
     arrays = _upright(arrays, names, source)
-    has_stamps = bool(request.time) and arrays[time].dtype.kind in "mM"
 
     def sample(place: int) -> list[str]:
         with contextlib.suppress(ValueError):
-            if not has_stamps and values_at(place).shape == arrays[time].shape[:1]:
+            if values_at(place).shape == arrays[time].shape[:1]:
                 return as_list(_as_cells(values_at(place)[:20]))
         return []
 
     table, rows = Table(request, source, names, sample), range(len(arrays[time]))
-    if has_stamps:
-        table.stamps, arrays[time] = arrays[time], np.zeros(len(rows))
+    # Durations are times of day if they have dates beside them.
+    if request.time and arrays[time].dtype.kind in "mM" and not table.date_roles:
+        table.clock, table.stamps, arrays[time] = None, arrays[time], np.zeros(len(rows))
     if rows:
         cells = {i: _as_cells(arrays[i] if i in arrays else values_at(i)) for i in table.columns}
         table.add(cells, rows)
@@ -114,9 +115,15 @@ def read_parquet(file: IO[bytes], request: Request, source: str) -> Table:
     # That is where pandas keeps an index without a name.
     shown = ["index" if name == "__index_level_0__" else name for name in names]
 
+    # An index that merely counts is kept as a range, and not as a column.
+    indices = (parquet.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    ranges = [index for index in indices if isinstance(index, dict) and index["name"]]
+
     def values_at(place: int) -> Any:
+        if place >= len(names):
+            return np.arange(*(ranges[0][end] for end in ("start", "stop", "step")))
         column = parquet.read([names[place]], use_threads=False)[0]
         is_coded = hasattr(column.type, "index_type")
         return (column.cast(column.type.value_type) if is_coded else column).to_numpy()
 
-    return read_named(shown, values_at, request, source)
+    return read_named(shown + [str(each["name"]) for each in ranges], values_at, request, source)

@@ -109,7 +109,9 @@ def find_header(head: Head, request: Request) -> tuple[tuple[int, bool, int], in
 def last_values(head: Head, places: Sequence[int]) -> list[Row]:
     """The last few rows of the head that look like data, and so are past any preamble."""
     rows = (row for _, row in head.filled(range(len(head.texts))[::-1]))
-    valued = (row for row in rows if holds_values(row, places or range(len(row))[-1:]))
+    valued = (
+        row for row in rows if (holds_values(row, places) if places else any(map(is_datum, row)))
+    )
     return list(itertools.islice(valued, 5))
 
 
@@ -144,7 +146,7 @@ def _is_units(row: Row, below: Sequence[Row], places: Sequence[int], request: Re
     if request.time:
         return not is_number(cells[places[-1]]) or not words.isdisjoint(places)
     last = below[UNIT_ROWS - 1 :]
-    if any(tidied(other[i]) == cells[i] for other in last for i in words if i < len(other)):
+    if any(is_word(a) and a == b for other in last for a, b in zip(row, other, strict=False)):
         return False
     # Every sample has its inputs, and whatever counts the rows.
     keys = {*places[len(request.outputs) :], *({0} & valued - {*places})}
@@ -162,23 +164,42 @@ def _first_values(head: Head, places: Sequence[int], request: Request) -> tuple[
         return len(head.texts), next((_names(row) for _, row in head.after(-1)), [])
     key, width = (_valued(sample) or [len(sample[0]) - 1])[0], min(map(len, sample))
     has_numbers = 2 * sum(is_number(row[key]) for row in sample if key < len(row)) > len(sample)
-    above: list[Row] = []
-    for index, row in head.after(-1):
-        cell = row[key] if len(row) >= max(width, key + 1) else "word"
-        is_alike = is_number(cell) == has_numbers if is_datum(cell) else _is_reading(cell, request)
-        is_gap = not cell.strip() and holds_values(row, places) and not _counts_columns(row)
-        if (is_alike or is_gap) and not re.match(r"(?:#|%|//)\s", row[0].lstrip()):
-            titles = [each for each in above[-1 - UNIT_ROWS :] if len(each) >= width]
-            names = next((each for each in titles if all(map(is_word, each[1:width]))), None)
-            return index, _names(names or titles[-1]) if titles else [""] * len(row)
-        above.append(row)
-    return len(head.texts), []
+
+    def is_alike(row: Row) -> bool:
+        if len(row) < max(width, key + 1) or re.match(r"(?:#|%|//)\s", row[0].lstrip()):
+            return False
+        cell = row[key]
+        return is_number(cell) == has_numbers if is_datum(cell) else _is_reading(cell, request)
+
+    def has_gaps_only(row: Row) -> bool:
+        is_count = len(row) > 2 and _counts_columns(row)
+        is_whole = len(row) >= max(width, key + 1) and not (is_comment(row) or is_count)
+        words = (is_word(row[place]) for place in {*_valued(sample), *places} if place < len(row))
+        return is_whole and not row[key].strip() and not any(words)
+
+    above = list(itertools.takewhile(lambda pair: not is_alike(pair[1]), head.after(-1)))
+    while above and has_gaps_only(above[-1][1]):
+        above.pop()
+    titles = [row for _, row in above[-1 - UNIT_ROWS :] if len(row) >= width]
+    names = next((row for row in titles if all(map(is_word, row[1:width]))), None)
+    start = above[-1][0] + 1 if above else 0
+    return start, _names(names or titles[-1]) if titles else [""] * max(map(len, sample))
 
 
 def find_layout(head: Head, request: Request, source: str) -> Layout:
     (found, leads, _), header = find_header(head, request)
     if found == len(request.names) > 0 or (found and leads):
         names, start = _names(head.cells(header)), header + 1
+        # R leaves the column of its quoted row names without a name.
+        rows_below = list(itertools.islice(head.after(header), SAMPLE_ROWS))
+        if rows_below and all(
+            len(row) == len(names) + 1
+            and row[-1]
+            and head.texts[i].startswith(f'"{row[0]}"')
+            and head.texts[header].startswith('"')
+            for i, row in rows_below
+        ):
+            names = ["", *names]
     else:
         numbers = [column for column in request.measured if isinstance(column, int)]
         start, titles = _first_values(head, numbers, request)

@@ -59,7 +59,7 @@ def _misleads(times: Array, seconds: Array, layout: str, runs: Runs) -> bool:
     return bool(is_even and plain.max() * clock.min() > 1.5 * clock.max() * plain.min())
 
 
-def _are_day_numbers(times: Array, runs: Runs) -> bool:
+def _are_day_numbers(times: Array, runs: Runs, longest: float) -> bool:
     """Whether they fall in this century as Excel counts days, and their step is a round number of
     seconds but not of their own unit."""
 
@@ -69,7 +69,7 @@ def _are_day_numbers(times: Array, runs: Runs) -> bool:
     if len(times) < 3 or not 36_526 <= times.min() < times.max() < 73_051:
         return False
     step = float(np.median(np.diff(times[runs.rows[0]]))) if len(times[runs.rows[0]]) > 1 else 0
-    return 0 < step < 0.05 and is_round(DAY * step, 2) and not is_round(step, 3)
+    return 0 < step < longest and is_round(DAY * step, 2) and not is_round(step, 3)
 
 
 def unpacked(times: Array, runs: Runs, is_asked: bool) -> Array | None:
@@ -98,7 +98,7 @@ def unpacked(times: Array, runs: Runs, is_asked: bool) -> Array | None:
         for name, each in found.items()
         if spreads.get(name, 0) <= min(spreads.values(), default=0) + 1e-9
     }
-    if _are_day_numbers(times, runs):
+    if _are_day_numbers(times, runs, 1 if is_asked else 0.05):
         # Fifteen digits of such a count resolve ten microseconds.
         found["a spreadsheet's count of days"] = runs.since_first(times * DAY).round(4)
     if not found or (is_asked and len(found) == 1):

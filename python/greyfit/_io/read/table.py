@@ -12,7 +12,7 @@ from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError, warn
 from greyfit._io.read.cells import BadCell, Cells, Labels, NumberColumn, as_list, is_datum
 from greyfit._io.read.clocks import ClockColumn, is_clock, lacks_date
-from greyfit._io.read.dates import changing_dates, date_role
+from greyfit._io.read.dates import changing_dates, date_roles
 from greyfit._io.read.packed import unpacked
 from greyfit._io.read.request import Request
 from greyfit._io.read.runs import Runs
@@ -46,10 +46,10 @@ class Table:
             self.clock = ClockColumn()
             if time not in self.measured[:-1]:
                 del self.numbers[time]
-            others = sorted(set(range(len(names))) - set(places), key=lambda i: abs(i - time))
-            for place in others if lacks_date(cells[0]) else ():
-                if role := date_role(names[place], next(iter(sample(place)), "")):
-                    self.date_roles[place] = role
+            if lacks_date(cells[0]):
+                others = set(range(len(names))) - set(places)
+                firsts = {place: next(iter(sample(place)), "") for place in others}
+                self.date_roles = date_roles(self.names, firsts, time)
         self.labels = {place: Labels() for place in (*self.by, *self.date_roles)}
         # The places of all that `add` takes.
         self.columns = sorted({*places, *self.date_roles})
@@ -126,7 +126,13 @@ class Table:
             if self.stamps is None:
                 times = self.numbers[place].values()
             else:
-                since = self.stamps - self.stamps[:1] + np.timedelta64(0, "s")
+                is_calendar = np.datetime_data(self.stamps.dtype)[0] in ("Y", "M")
+                stamps = (
+                    self.stamps.astype(f"{self.stamps.dtype.kind}8[s]")
+                    if is_calendar
+                    else self.stamps
+                )
+                since = stamps - stamps[:1]
                 times = runs.since_first(since) / np.timedelta64(1, "s")
             if times.ndim > 1:
                 raise BadCell(

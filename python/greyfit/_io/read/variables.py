@@ -37,11 +37,19 @@ def _flattened(tree: Any, name: str = "") -> Iterator[tuple[str, Leaf | list[Lea
             yield from ((f"{name}{{{number}{rest}", leaf) for rest, leaf in cell.items())
 
 
-def _column(matrix: Any, number: int) -> Any:
+def _column(matrix: Any, number: int, where: str) -> Any:
     """A leaf, or a list of them, for one column of a matrix."""
-    if isinstance(matrix, list):
-        return [_column(each, number) for each in matrix]
-    return lambda: (array := np.squeeze(matrix())).reshape(len(array), -1)[:, number]
+
+    def column() -> Any:
+        array = np.atleast_1d(np.squeeze(matrix()))
+        rows, width = (array := array.reshape(len(array), -1)).shape
+        if number >= width:
+            raise InputError(f"{where} has no column {number}; they go from 0 to {width - 1}")
+        if width > rows:
+            warn(f"{where} of shape {array.shape} {TRANSPOSED}")
+        return array[:, number]
+
+    return [_column(each, number, where) for each in matrix] if isinstance(matrix, list) else column
 
 
 def _by_position(leaves: dict[str, Any], source: str) -> list[tuple[str, Any]]:
@@ -54,9 +62,8 @@ def _by_position(leaves: dict[str, Any], source: str) -> list[tuple[str, Any]]:
         cause = f"has the variables {', '.join(arrays)}, so a number could count in any of them"
         raise InputError(f"{source} {cause}. Name a column of a matrix as in '{arrays[0]}[0]'")
     (name,), width = arrays, min(shapes[arrays[0]][-1], 10_000)
-    if width > shapes[name][0]:
-        warn(f"{source}: its matrix of shape {shapes[name]} {TRANSPOSED}")
-    return [(name and f"{name}[{i}]", _column(leaves[name], i)) for i in range(width)]
+    where = f"{source}: {name or 'its matrix'}"
+    return [(name and f"{name}[{i}]", _column(leaves[name], i, where)) for i in range(width)]
 
 
 def _read_tree(tree: Any, request: Request, source: str) -> Table | list[Table]:
@@ -65,7 +72,9 @@ def _read_tree(tree: Any, request: Request, source: str) -> Table | list[Table]:
     for name in request.names:
         if (part := re.fullmatch(r"(.+)\[(\d+)\]", name)) and not matches(name, list(leaves)):
             for place in matches(part[1], list(leaves)):
-                leaves[name] = _column(list(leaves.values())[place], int(part[2]))
+                leaves[name] = _column(
+                    list(leaves.values())[place], int(part[2]), f"{source}: {part[1]}"
+                )
     columns = list(leaves.items())
     if len(request.names) < len(request.measured + request.by) or "" in leaves:
         counted = _by_position(leaves, source)
@@ -99,7 +108,10 @@ def _tree(value: Any) -> Any:
     array = np.fromiter(value, dtype=object) if isinstance(value, list) else np.asarray(value)
     if array.dtype.names:
         return {name: _tree(array[name]) for name in array.dtype.names}
-    if array.dtype == object and array.ndim:
+    if array.dtype == object and array.ndim and array.size:
+        # An array of structures that hold one sample each is a table.
+        if all(isinstance(c, dict) and all(map(np.isscalar, c.values())) for c in array.flat):
+            return {name: _tree([cell.get(name) for cell in array.flat]) for name in array.flat[0]}
         if any(isinstance(cell, dict | list) or np.size(cell) > 1 for cell in array.flat):
             return [_tree(cell) for cell in array.ravel("F")]
         cells = [cell if np.size(cell) else None for cell in array.flat]

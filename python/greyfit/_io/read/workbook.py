@@ -27,7 +27,7 @@ def _text(cell: Any, epoch: datetime.datetime) -> str:
         return as_text(int(value) if value % 1 == 0 and abs(value) < 1e15 else value)
     # The fifteen digits of a date resolve ten microseconds.
     span = datetime.timedelta(value // 1, round(value % 1 * 86_400, 5 if value > 1000 else 6))
-    return as_text(epoch + span if value > 1000 else span).removeprefix("0 days ")
+    return as_text(epoch + span if value > 1000 else span)
 
 
 def _is_time(number_format: str) -> bool:
