@@ -28,4 +28,5 @@ install=("$work/bin/pip" install --quiet --prefer-binary)
 "$work/bin/python" --version
 "$work/bin/pip" freeze | grep -iE '^(numpy|scipy|pandas|pyarrow|matplotlib)=='
 # Old releases of one library use what newer ones of another have deprecated.
-"$work/bin/pytest" -q -W error::RuntimeWarning -n 2 --dist worksteal -p no:cacheprovider "$@"
+errors=$([ "$age" = oldest ] && echo error::RuntimeWarning || echo error)
+"$work/bin/pytest" -q -W "$errors" -n 2 --dist worksteal -p no:cacheprovider "$@"

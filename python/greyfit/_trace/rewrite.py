@@ -317,8 +317,9 @@ def _versions(file: str, source: str) -> tuple[dict[tuple[int, str], list[CodeTy
 def needs_rewriting(code: CodeType) -> bool:
     """`flag is True` never asks a symbol, and so would be false without any sign."""
     pairs = (pairwise(dis.get_instructions(nested)) for nested in nested_codes(code))
+    # The name of the instruction that loads True changes between versions of Python.
     return any(
-        type(first.argval) is bool and first.opname == "LOAD_CONST" and second.opname == "IS_OP"
+        type(first.argval) is bool and second.opname == "IS_OP"
         for first, second in chain.from_iterable(pairs)
     )
 

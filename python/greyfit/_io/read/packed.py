@@ -40,7 +40,9 @@ def _seconds(times: Array, layout: str, runs: Runs) -> Array | None:
         return np.asarray(runs.since_first(seconds + runs.turns(seconds, DAY)))
     years = values["Y"] if "Y" in values else 2000 + values["y"]
     months = (12 * (years - 1970) + values["m"] - 1).astype(int).astype("M8[M]")
-    first, after = (month.astype("M8[s]").astype(float) for month in (months, months + 1))
+    first, after = (
+        month.astype("M8[s]").astype(float) for month in (months, months + np.timedelta64(1, "M"))
+    )
     if "d" in layout and (first + seconds >= after).any():
         return None
     return np.asarray(runs.since_first(first) + runs.since_first(seconds))
