@@ -227,6 +227,7 @@ def test_chance_leaves_the_band_once_in_a_hundred(memory, kept):
         (2.1e11, 3.3e9, ("2.100e+11", "3.3e+09")),
         (4.567e-7, 1.2e-9, ("4.567e-07", "1.2e-09")),
         (2.0, 1e-15, ("2", "1.0e-15")),
+        (2.1e7, 3.8e27, ("2e+07", "3.8e+27")),
         (421.0, np.inf, ("~420", "")),
         (0.25, np.nan, ("0.25", "")),
     ],
@@ -249,3 +250,24 @@ def test_the_report_names_strong_correlations(tmp_path):
     assert expected in str(result)
     assert expected in gf.load(tmp_path / "line")._repr_html_()
     assert "corr" not in str(gf.fit(model, gf.Data(y=t + np.sin(t * t), u=t - 110)))
+
+
+def test_a_picture_says_which_record_and_which_errors_it_shows():
+    result = gf.fit(lag(), [lag_data(100), data := lag_data(100, 1)], process_noise="auto")
+    main, below = result.plot(1)
+    assert [text.get_text() for text in main.figure.texts] == ["record 1 of 2"]
+    assert below.get_ylabel() == "innovation / σ"
+    ahead = result.predict(data, 5)
+    np.testing.assert_array_equal(ahead.plot()[1].lines[1].get_ydata(), (ahead.y - data.y)[:, 0])
+
+
+def test_outputs_in_different_units():
+    t, rng = np.linspace(0, 5, 300), np.random.default_rng(0)
+    y = np.exp(-t)[:, None] * [1, 100] + rng.normal(size=(300, 2)) * [1e-4, 5]
+    model = gf.Model.from_ode(
+        lambda x, u, p: -p.k * x, output=lambda x, u, p: x * [1, 100], params={"k": 2}, x0=[1]
+    )
+    assert any('weights="auto"' in each for each in gf.fit(model, gf.Data(y=y, t=t)).warnings)
+    small = gf.fit(model, gf.Data(y=y / 1000, t=t), weights="auto")
+    assert small.warnings == []
+    assert "new weights" in legend(small.plot_convergence())

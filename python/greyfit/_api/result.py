@@ -51,7 +51,7 @@ class _Deferred(Generic[T]):
     the fit did."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.name, self.__doc__ = name, "See the attributes of `Result`."
 
     def __get__(self, result: Result | None, owner: type | None = None) -> T:
         if result is None:
@@ -557,10 +557,9 @@ class Result:
         if isinstance(data, Data):
             return (self.predict(data) if shows_filter else self.simulate(data, warmup))._current()
         number = as_count(data, "the record's number", 0, len(self.x0) - 1)
-        if not shows_filter:
-            return as_fitted(outcome, number, warmup)
         record = outcome.solution_for("a plot without data=").problem.records[number]
-        return forecast(outcome, record, 1)
+        run = forecast(outcome, record, 1) if shows_filter else as_fitted(outcome, number, warmup)
+        return replace(run, title=f"record {number} of {len(self.x0):,}" * (len(self.x0) > 1))
 
     def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
         """Draw the cost at each iteration, with a colour for each horizon.
@@ -581,7 +580,7 @@ class Result:
         >>> result = gf.fit(model, gf.Data(y=[8.1, 3.9, 2.1, 0.9, 0.5], dt=1))
         >>> ax = result.plot_convergence()
         """
-        return plot_convergence(self.history, ax)
+        return plot_convergence(self.history, self.process_noise is not None, ax)
 
     def _repr_html_(self) -> str:
         return as_html(self._current())

@@ -33,6 +33,9 @@ class Simulation:
     innovations: Array | None = None
     # What a plot calls the outputs.
     kind: str = "simulated"
+    title: str = ""
+    # How far a filter has predicted. Its innovations are always those of one step.
+    steps_ahead: int = 0
     # Whether it runs the estimates of a fit that did not succeed.
     has_failed: bool = False
     # If it restarts from a fitted state after so many steps: those, and the run that never does.

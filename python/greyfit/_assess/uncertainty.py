@@ -19,6 +19,10 @@ from greyfit._cost.problem import FitProblem
 from greyfit._cost.scales import predicts_measurements
 from greyfit._solve.point import Point
 
+# An output whose errors are so many times smaller has a tenth of the say in a fit. The others'
+# noise then bends its curve.
+UNLIKE = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
@@ -96,9 +100,14 @@ def _pattern(problem: FitProblem, errors: list[Array], quality: Quality, robust:
     if not found:
         return ""
     advice = " The standard errors may also be far too small, which result.robust() allows for."
+    sizes = root_mean_squares(weighted_errors(problem, errors))[~quality.is_exact]
+    first = ""
+    if is_correlated and len(sizes) and np.nanmax(sizes) > UNLIKE * np.nanmin(sizes):
+        first = ' The outputs\' errors differ much in size, so first try weights="auto".'
     return (
-        f"The residuals are {' and '.join(found)}, so the estimates may be biased. If unmeasured "
-        f'disturbances act on the plant, fit with process_noise="auto".{advice * is_correlated}'
+        f"The residuals are {' and '.join(found)}, so the estimates may be biased.{first} If "
+        'unmeasured disturbances act on the plant, fit with process_noise="auto".'
+        f"{advice * is_correlated}"
     )
 
 

@@ -117,5 +117,6 @@ def forecast(outcome: FitOutcome, record: Record, steps: int) -> Simulation:
         state_half_widths=found.state_half_widths,
         innovations=innovations,
         kind=f"{steps:,} step{'s' * (steps > 1)} ahead" if steps else "filtered",
+        steps_ahead=steps,
         has_failed=not outcome.summary.success,
     )

@@ -62,7 +62,7 @@ def _judged(state: FitState, options: FitOptions, is_poor_fit: bool) -> FitState
     if status.success and chose_segments:
         return state.with_notes(
             "A free run of this model cannot follow the whole record, so the cost belongs to "
-            f"segments of {point.horizon()} steps, the longest that it can.",
+            f"segments of {point.horizon()} steps, over which small errors stay small.",
             _integrators_fault(state),
         )
     # Over a fixed whole horizon, even a vanishing step may only mean a rough cost.

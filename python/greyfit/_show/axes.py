@@ -35,7 +35,10 @@ def label(name: str, width: int = 50) -> str:
     """A user's name on up to four lines. A dollar sign in it is no formula."""
     # A unit in brackets stays on one line.
     tied = re.sub(r"[(\[].{1,8}[)\]]", lambda unit: unit[0].replace(" ", "\u00a0"), name)
-    lines = textwrap.wrap(tied, width) if len(name) > width else [name]
+    # A long tag may break after a dot or an underscore.
+    loose = re.sub(r"(?<=[._])(?=[^\W\d])", "\0 ", tied)
+    lines = textwrap.wrap(loose, width) if len(name) > width else [name]
+    lines = [line.replace("\0 ", "").replace("\0", "") for line in lines]
     if len(lines) > 4:
         # Long names tend to differ at their ends, and have their units there.
         lines = [*lines[:3], "…" + name[1 - width :]]
@@ -67,6 +70,8 @@ def scale_for(ax: Any, side: str, values: Array) -> None:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
             axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
+    elif side == "x":
+        ax.locator_params(axis="x", nbins=5)
 
 
 def _binned(values: Array) -> Array:

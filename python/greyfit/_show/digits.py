@@ -15,8 +15,10 @@ def _exponent(value: float, digits: int) -> int:
 
 def _down_to(value: float, place: int) -> str:
     """Rounded to a multiple of 10^place, with an exponent only where that is much shorter."""
-    value = round(float(value), -place) + 0.0
+    exact, value = value, round(float(value), -place) + 0.0
     first = _exponent(value, 17) if value else place
+    if exact and not value and place > 0:
+        return significant(exact, 1)
     if -5 <= first < 7:
         return f"{value:.{max(-place, 0)}f}"
     return f"{value:.{max(first - place, 0)}e}" if value else "0"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,15 +17,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_convergence(history: Sequence[Iteration], ax: Axes | None) -> Axes:
-    ax, colors = given_or_new(ax), dict[int, str]()
+def plot_convergence(history: Sequence[Iteration], is_filtered: bool, ax: Axes | None) -> Axes:
+    ax, colors, fresh = given_or_new(ax), dict[int, str](), []
     for horizon, run in itertools.groupby(history, key=lambda entry: entry.horizon):
-        points = np.array([(entry.iteration, entry.cost) for entry in run], dtype=float)
-        name = None if horizon in colors else f"{horizon:,} step{'s' * (horizon > 1)}"
+        x, y = np.array([(entry.iteration, entry.cost) for entry in run], dtype=float).T
+        name = "one step, by a filter" if is_filtered else f"{horizon:,} step{'s' * (horizon > 1)}"
+        name = "" if horizon in colors else name
         color = colors.setdefault(horizon, f"C{len(colors)}")
-        ax.plot(
-            *thinned(*points.T), marker="." if len(history) < 200 else None, color=color, label=name
-        )
+        # No optimizer's step raises the cost that much.
+        leaps = np.flatnonzero(y[1:] > y[:-1] + 9 * abs(y[:-1])) + 1
+        fresh += x[leaps].tolist()
+        marker = "." if len(history) < 200 else None
+        ax.plot(*thinned(x, y, leaps), marker=marker, color=color, label=name)
+    if fresh:
+        lines: Any = {"color": "0.7", "ls": ":", "transform": ax.get_xaxis_transform()}
+        ax.vlines(fresh, 0, 1, label="a new start, or new weights", **lines)
     costs = [entry.cost for entry in history if np.isfinite(entry.cost)]
     ax.set(
         xlabel="iteration",
@@ -33,8 +39,10 @@ def plot_convergence(history: Sequence[Iteration], ax: Axes | None) -> Axes:
         yscale="log" if costs and min(costs) >= 0 < max(costs) else "linear",
     )
     ax.locator_params(axis="x", integer=True)
-    if colors:
+    if costs:
         ax.legend(title="horizon")
+    else:
+        ax.text(0.5, 0.5, "no iteration has a finite cost", ha="center", transform=ax.transAxes)
     return ax
 
 

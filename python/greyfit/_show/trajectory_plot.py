@@ -66,10 +66,8 @@ def _widened(limits: tuple[float, float], values: Array, room: float) -> tuple[f
     )
 
 
-def _scored(name: str, fit: float) -> str:
-    if np.isnan(fit):
-        return name
-    return f"{name}: diverges" if np.isinf(fit) else f"{name}: fit {percent(fit)}"
+def _score(fit: float) -> str:
+    return "" if np.isnan(fit) else "diverges" if np.isinf(fit) else f"fit {percent(fit)}"
 
 
 def _draw_output(
@@ -81,7 +79,9 @@ def _draw_output(
         _draw_measured(ax, t, run.record.y[:, output], label="measured")
         limits = _range(run.record.y[:, output])
     limits = _widened(limits, y, SIMULATION_ROOM)
-    name = _scored(run.kind, run.fit_percent()[output])
+    fit = _score(run.fit_percent()[output])
+    # With two runs in the picture, each has its score by its name.
+    name = run.kind if run.free_run is None else f"{run.kind}: {fit}"
     is_cut = _range(y)[0] < limits[0] or _range(y)[1] > limits[1]
     restarts = (
         np.arange(0) if run.horizon is None else np.arange(run.horizon, len(t) - 1, run.horizon)
@@ -94,7 +94,7 @@ def _draw_output(
         lines = {"color": "0.8", "lw": 0.6, "zorder": 0, "transform": ax.get_xaxis_transform()}
         ax.vlines(t[restarts], 0, 1, label="restarts", **lines)
     if (free := run.free_run) is not None:
-        name = _scored("one free run", free.fit_percent()[output])
+        name = f"one free run: {_score(free.fit_percent()[output])}"
         style = {"color": "C0", "lw": 0.8, "alpha": 0.6, "zorder": 1.5, "label": name}
         _draw_line(ax, t, free.outputs[:, output], breaks, **style)
     if band is not None:
@@ -106,6 +106,8 @@ def _draw_output(
         ax.fill_between(*edges, color="C1", alpha=0.25, lw=0, label=name)
     if run.warmup:
         ax.axvspan(t[0], t[run.warmup], color="C0", alpha=0.15, lw=0, label="warm-up")
+    if fit and run.free_run is None:
+        ax.plot([], [], " ", label=fit)
     if run.has_failed:
         ax.plot([], [], " ", label="the fit failed, so no band")
     if limits[0] < limits[1]:
@@ -118,9 +120,9 @@ def _draw_output(
 
 def _draw_residuals(ax: Any, run: Simulation, output: int, main: Any) -> None:
     ax.axhline(0, color="C1", lw=0.8)
-    if run.innovations is not None:
+    if run.innovations is not None and run.steps_ahead <= 1:
         _draw_measured(ax, run.record.t, run.innovations[:, output])
-        set_ylabel(ax, "innovation / σ")
+        ax.set_ylabel("innovation / σ")
         return
     errors, span = run.outputs[:, output] - run.record.y[:, output], np.ptp(main.get_ylim())
     _draw_measured(ax, run.record.t, errors)
@@ -154,6 +156,8 @@ def plot_trajectory(run: Simulation, ax: Any) -> Any:
         count = min(count, MOST_OUTPUTS)
         axes, inputs = _new_axes(count, data.n_outputs > 0, min(data.n_inputs, MOST_INPUTS))
         ax = axes if len(axes) > 1 else axes[0]
+        if title := ", ".join(filter(None, (run.title, data.label))):
+            axes[0].figure.suptitle(label(title, 80), fontsize="medium")
     else:
         given = np.ravel(np.array(ax, dtype=object))
         axes, inputs = given[: 2 * count], given[2 * count :]
