@@ -230,6 +230,7 @@ def test_day_numbers_of_a_spreadsheet():
     [
         [20200301, 20200302, 20200305],
         1_767_000_000 + 60 * np.arange(200),
+        1_801_010_100 + 100 * np.arange(20),
         2_020_033_100 + np.arange(200),
         20_200_101 + 1000 * np.arange(200),
         np.arange(1900, 2100),

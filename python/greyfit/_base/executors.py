@@ -75,9 +75,13 @@ def _perform(
         core.work_alone(None)
 
 
-def _signed(*arguments: Any) -> tuple[tuple[str, int], int, Any]:
-    """The process and the thread that performed a task, and its outcome."""
-    return (socket.gethostname(), os.getpid()), threading.get_ident(), _perform(*arguments)
+def _signed(
+    task: Callable[[Any, Any], T], key: str, payload: bytes | None, item: Any, serial: int
+) -> tuple[tuple[str, int], int, T | _Missing]:
+    """The process and the thread that performed a task, and its outcome. The serial number keeps
+    Dask's executor from answering a task that is sent again with its first outcome."""
+    worker = socket.gethostname(), os.getpid()
+    return worker, threading.get_ident(), _perform(task, key, payload, item)
 
 
 def _is_dask(executor: Any) -> bool:
@@ -121,11 +125,11 @@ def run_tasks(
     key, queue, payload = uuid.uuid4().hex, enumerate(items), None
     pending: dict[futures.Future[Any], tuple[int, Any]] = {}
     asked: Counter[Any] = Counter()
-    seen: set[Any] = set()
+    seen, serial = set[Any](), itertools.count()
     with contextlib.ExitStack() as cleanup:
         if executor is None:
             executor = cleanup.enter_context(futures.ThreadPoolExecutor(core.threads()))
-        pool = _pool_of(executor)
+        pool = executor.get_executor(pure=False) if _is_dask(executor) else executor
         abandoned = threading.Event()
         _own[key] = shared, abandoned
         cleanup.callback(_own.pop, key)
@@ -135,7 +139,7 @@ def run_tasks(
                     threads = _stated_threads(executor)
                 window = DEPTH * (threads or min(max(len(seen), ASSUMED_THREADS), MOST_THREADS))
                 for index, item in itertools.islice(queue, max(window - len(pending), 0)):
-                    pending[pool.submit(_signed, task, key, None, item)] = index, item
+                    pending[pool.submit(_signed, task, key, None, item, next(serial))] = index, item
                 if not pending:
                     return
                 # With a timeout, since on Windows a plain wait does not see Ctrl-C.
@@ -148,7 +152,8 @@ def run_tasks(
                         payload = payload or _packed(shared)
                         asked[worker] += 1
                         attached = payload if asked[worker] % DEPTH == 1 else None
-                        pending[pool.submit(_signed, task, key, attached, item)] = index, item
+                        again = pool.submit(_signed, task, key, attached, item, next(serial))
+                        pending[again] = index, item
                     else:
                         yield index, outcome
         finally:
@@ -184,21 +189,10 @@ def run_in_order(
     return results
 
 
-def _client_of(executor: Any) -> Any:
-    """The Dask client that it is, or that made it; or None."""
-    return next(filter(_is_dask, (executor, getattr(executor, "_client", None))), None)
-
-
-def _pool_of(executor: Any) -> Any:
-    """Unless told otherwise, Dask answers a task that is sent again with its first outcome."""
-    if (client := _client_of(executor)) is None:
-        return executor
-    options = {} if client is executor else getattr(executor, "_kwargs", {})
-    return client.get_executor(**options | {"pure": False})
-
-
 def _stated_threads(executor: Any) -> int | None:
-    if (client := _client_of(executor)) is not None:
+    """A Dask client knows its own, and so does the client behind one of its executors."""
+    client: Any = executor if _is_dask(executor) else getattr(executor, "_client", None)
+    if _is_dask(client):
         return max(int(sum(client.nthreads().values())), 1)
     return getattr(executor, "_max_workers", None)
 

@@ -154,6 +154,13 @@ class ClockColumn:
         return readings[first]
 
 
+def stamp_seconds(stamps: Any, runs: Runs) -> Array:
+    """Of NumPy's dates or durations, since the first row of each run. NaT becomes NaN."""
+    if np.datetime_data(stamps.dtype)[0] in ("Y", "M"):
+        stamps = stamps.astype(f"{stamps.dtype.kind}8[s]")
+    return np.asarray(runs.since_first(stamps - stamps[:1]) / np.timedelta64(1, "s"))
+
+
 def _as_bytes(cells: Cells) -> Any:
     """A NumPy array of them, made without a Python string for each if Arrow has them."""
     if not isinstance(cells, list | np.ndarray):

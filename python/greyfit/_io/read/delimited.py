@@ -87,7 +87,7 @@ def _split(line: str, separator: str) -> Row:
         return [""]
 
 
-def _heads(text: str, request: Request) -> dict[str, Head]:
+def _heads(text: str) -> dict[str, Head]:
     """Under each separator."""
     lines = _with_line_feeds(text.removeprefix("\ufeff")).split("\n", HEAD_ROWS)
     # The last may be cut short.
@@ -123,10 +123,10 @@ def _dialect(
     for name, text in _decodings(start, encoding, source):
         if len(re.findall("[\0-\x08]", text[:4096].rstrip("\0"))) > 2:
             raise InputError(
-                f"{source} is not a text file, nor in a format that greyfit "
-                "reads. Load it with its own library, and pass the arrays to Data"
+                f"{source} is not a text file, nor in a format that greyfit reads. Load it with "
+                "its own library, and pass the arrays to Data"
             )
-        heads = _heads(text, request)
+        heads = _heads(text)
         for separator, head in heads.items():
             # Names hold spaces too, so those separate only if nothing else does.
             score, header = find_header(head, request)

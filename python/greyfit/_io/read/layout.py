@@ -186,20 +186,27 @@ def _first_values(head: Head, places: Sequence[int], request: Request) -> tuple[
     return start, _names(names or titles[-1]) if titles else [""] * max(map(len, sample))
 
 
+def _has_row_names(head: Head, header: int) -> bool:
+    """R quotes those, and leaves their column out of the header."""
+    rows, width = list(itertools.islice(head.after(header), SAMPLE_ROWS)), len(head.cells(header))
+    is_quoted = all(head.texts[index].startswith('"') for index in (header, *dict(rows)))
+    is_quoted = is_quoted and not any(is_clock(row[:1]) for _, row in rows)
+    return is_quoted and bool(rows) and all(len(row) == width + 1 and row[-1] for _, row in rows)
+
+
+def _refuse_count(index: int, first: Row, second: Row, source: str) -> None:
+    if _counts_columns(first) and not all(cell.strip().isdecimal() for cell in second):
+        raise InputError(
+            f"{source}, row {index + 1}: {', '.join(first[:3])}, … may be names or values. If they "
+            "are names, give the columns as strings; if not, write one as a decimal"
+        )
+
+
 def find_layout(head: Head, request: Request, source: str) -> Layout:
     (found, leads, _), header = find_header(head, request)
     if found == len(request.names) > 0 or (found and leads):
         names, start = _names(head.cells(header)), header + 1
-        # R leaves the column of its quoted row names without a name.
-        rows_below = list(itertools.islice(head.after(header), SAMPLE_ROWS))
-        if rows_below and all(
-            len(row) == len(names) + 1
-            and row[-1]
-            and head.texts[i].startswith(f'"{row[0]}"')
-            and head.texts[header].startswith('"')
-            for i, row in rows_below
-        ):
-            names = ["", *names]
+        names = [""] * _has_row_names(head, header) + names
     else:
         numbers = [column for column in request.measured if isinstance(column, int)]
         start, titles = _first_values(head, numbers, request)
@@ -219,11 +226,6 @@ def find_layout(head: Head, request: Request, source: str) -> Layout:
         is_whole = bool(below) and not _OPEN_QUOTE.search(head.texts[sample[0][0]])
         if is_whole and _is_units(sample[0][1], below, measured, request):
             start = sample.pop(0)[0] + 1
-    if not request.names and len(sample) > 1 and len(names) > 2 and not any(names):
-        (index, first), (_, second) = sample[:2]
-        if _counts_columns(first) and not all(cell.strip().isdecimal() for cell in second):
-            raise InputError(
-                f"{source}, row {index + 1}: {', '.join(first[:3])}, … may be names or values. If "
-                "they are names, give the columns as strings; if not, write one as a decimal"
-            )
+    if len(names) > 2 and not any(names) and len(sample) > 1:
+        _refuse_count(*sample[0], sample[1][1], source)
     return Layout(names, places, start, [row for _, row in sample])

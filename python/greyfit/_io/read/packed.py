@@ -81,7 +81,8 @@ def unpacked(times: Array, runs: Runs, is_asked: bool) -> Array | None:
     """
     found, sample = {}, times[:: len(times) // 100 + 1]
     for layout in _LAYOUTS:
-        if _seconds(sample, layout, Runs()) is None:
+        # Hours of the 19th century are less likely than Unix times from 2027 on.
+        if _seconds(sample, layout, Runs()) is None or (layout == "YmdH" and times[0] < 1.9e9):
             continue
         seconds = _seconds(times, layout, runs)
         is_date = is_asked and layout.startswith("Ymd")

@@ -11,7 +11,7 @@ import numpy as np
 from greyfit._base.arrays import Array
 from greyfit._base.errors import InputError, warn
 from greyfit._io.read.cells import BadCell, Cells, Labels, NumberColumn, as_list, is_datum
-from greyfit._io.read.clocks import ClockColumn, is_clock, lacks_date
+from greyfit._io.read.clocks import ClockColumn, is_clock, lacks_date, stamp_seconds
 from greyfit._io.read.dates import changing_dates, date_roles
 from greyfit._io.read.packed import unpacked
 from greyfit._io.read.request import Request
@@ -120,20 +120,10 @@ class Table:
         with self.locating(place):
             if self.clock:
                 columns = [(role, self.labels[i]) for i, role in self.date_roles.items()]
-                return self.clock.seconds(
-                    runs, changing_dates(columns), self.request.dayfirst
-                ), True
-            if self.stamps is None:
-                times = self.numbers[place].values()
-            else:
-                is_calendar = np.datetime_data(self.stamps.dtype)[0] in ("Y", "M")
-                stamps = (
-                    self.stamps.astype(f"{self.stamps.dtype.kind}8[s]")
-                    if is_calendar
-                    else self.stamps
-                )
-                since = stamps - stamps[:1]
-                times = runs.since_first(since) / np.timedelta64(1, "s")
+                dates = changing_dates(columns)
+                return self.clock.seconds(runs, dates, self.request.dayfirst), True
+            stamps = self.stamps
+            times = self.numbers[place].values() if stamps is None else stamp_seconds(stamps, runs)
             if times.ndim > 1:
                 raise BadCell(
                     0, f"it has {times.shape[1]} columns; name one, by [0] after the name"
