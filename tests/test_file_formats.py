@@ -241,8 +241,8 @@ def test_a_spreadsheets_times_are_finer_than_it_shows(start, style):
     np.testing.assert_allclose(data.t, 0.00125 * np.arange(9), atol=1e-9)
 
 
-@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
-def test_nullable_columns(backend):
+@pytest.mark.parametrize("dtypes", ["numpy_nullable", "pyarrow"])
+def test_nullable_columns(dtypes):
     stamps = pd.Timestamp("2025-03-30 01:59:59", tz="Europe/Rome") + pd.to_timedelta(T, "s")
     for changes in (
         {},
@@ -251,10 +251,10 @@ def test_nullable_columns(backend):
         {"t": [datetime.time(9), datetime.time(9, 0, 0, 500_000), datetime.time(9, 0, 2)]},
         {"u": pd.Categorical(U), "y": ["3.25", None, "-1"]},
     ):
-        frame = FRAME.assign(**changes).convert_dtypes(dtype_backend=backend)
+        frame = FRAME.assign(**changes).convert_dtypes(dtype_backend=dtypes)
         assert_whole(gf.Data.from_frame(frame, **NAMES))
         assert_whole(gf.Data.read(io.BytesIO(written(frame.to_parquet)), **NUMBERS))
-    flags = pd.DataFrame({"y": [True, None, False]}).convert_dtypes(dtype_backend=backend)
+    flags = pd.DataFrame({"y": [True, None, False]}).convert_dtypes(dtype_backend=dtypes)
     np.testing.assert_array_equal(gf.Data.from_frame(flags, outputs="y").y[:, 0], [1, np.nan, 0])
 
 
