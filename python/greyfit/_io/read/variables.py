@@ -140,9 +140,8 @@ def _unpacked(dataset: Any) -> Any:
     for name in {"_FillValue", "missing_value"} & attributes.keys():
         values = np.where(np.isin(dataset[()], attributes[name]), np.nan, values)
     if {"scale_factor", "add_offset"} & attributes.keys():
-        values = values * np.float64(attributes.get("scale_factor", 1)) + attributes.get(
-            "add_offset", 0
-        )
+        values = np.multiply(values, attributes.get("scale_factor", 1), dtype=np.float64)
+        values = values + attributes.get("add_offset", 0)
     return values
 
 
